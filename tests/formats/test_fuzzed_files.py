@@ -1,0 +1,86 @@
+"""Whatever a file holds, a reader gives a sound result or an InputError that names the file."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchsamp.errors import InputError
+from torchsamp.formats.config import read_config, write_config
+from torchsamp.formats.positions import read_positions
+from torchsamp.formats.tables import read_profile
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+
+TOKENS = [
+    b"",
+    *b"\n \t , ; \" ' # = [ ] \\ : \0 \xff - 0 -1 2 1,234 1e308 -1e308 1e999 nan pi/0 z".split(b" "),
+]
+
+
+def saved(save):
+    buffer = io.BytesIO()
+    save(buffer)
+    return buffer.getvalue()
+
+
+FILES = {
+    "a.csv": b"z,free_energy,count,period,format_version\n0,1.5,3,4,1\n1,nan,0,4,1\n2,0.5,9,4,1\n",
+    "force.csv": b"Title\nz;mean_force\n0,5;1\n1,5;2\n2,5;-1\n",
+    "a.dat": b"#! FIELDS x f der_x\n#! SET min_x -pi\n#! SET max_x pi\n#! SET nbins_x 2\n"
+    b"#! SET periodic_x true\n-3.14 1 0\n0 2 0\n",
+    "a.grad": b"# 1\n# 0 1 3 1\n\n0.5 1\n1.5 2\n2.5 3\n",
+    "a.toml": b'format_version = 1\nsteps = 10\nout = "a"\nrange = [0.5, 1]\n',
+    "a.xyz": b"2\nProperties=species:S:1:pos:R:3\nX 0 1 2\nX 3 4 5\n2\n\nX 0 1 2\nX 3 4 5\n",
+    "a.npy": saved(lambda file: np.save(file, np.ones((2, 2)))),
+    "a.npz": saved(lambda file: np.savez_compressed(file, positions=np.ones(2))),
+    "a.pt": saved(lambda file: torch.save(torch.ones(2), file)),
+}
+
+
+@st.composite
+def damaged(draw, content):
+    pieces = re.findall(rb"[\w.]+|.", content, re.DOTALL)
+    for _ in range(draw(st.integers(0, 4))):
+        pieces[draw(st.integers(0, len(pieces) - 1))] = draw(st.sampled_from(TOKENS) | st.binary(max_size=4))
+    return b"".join(pieces)[: draw(st.none() | st.integers(0, len(content)))]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("fuzz")
+
+
+@pytest.mark.parametrize("name", FILES)
+@seeded
+@given(data=st.data())
+def test_a_damaged_file_is_read_soundly_or_refused(folder, name, data):
+    path = folder / name
+    path.write_bytes(data.draw(damaged(FILES[name])))
+    try:
+        if path.suffix == ".toml":
+            assert set(read_config(path, ["steps", "out", "range"])) <= {"steps", "out", "range"}
+        elif path.suffix in (".xyz", ".npy", ".npz", ".pt"):
+            assert read_positions(path).isfinite().all()
+        else:
+            profile = read_profile(path)
+            assert (np.diff(profile.z) > 0).all()
+            assert np.isfinite(profile.free_energy).sum() >= 2 and not np.isinf(profile.free_energy).any()
+            assert profile.period is None or profile.period > np.ptp(profile.z)
+    except InputError as error:
+        assert name in str(error)
+
+
+SCALARS = st.text(st.characters()) | st.booleans() | st.integers() | st.floats()
+
+
+@seeded
+@given(st.dictionaries(st.sampled_from(["a", "b-c", "D"]), SCALARS | st.lists(SCALARS, max_size=3)))
+def test_any_settings_read_back_exactly(folder, values):
+    write_config(folder / "round.toml", values)
+    assert repr(read_config(folder / "round.toml", values)) == repr(values)

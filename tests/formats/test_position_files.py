@@ -1,0 +1,127 @@
+import io
+import os
+import zipfile
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+
+from torchsamp.errors import InputError
+from torchsamp.formats.positions import fit_positions, read_positions
+
+FRAMES = np.arange(24.0).reshape(2, 4, 3) / 8
+WRITERS = {
+    "a.npy": lambda path: np.save(path, np.asfortranarray(FRAMES.astype(">f4"))),
+    "only.npz": lambda path: np.savez_compressed(path, FRAMES),
+    "named.npz": lambda path: np.savez(path, other=[1], positions=FRAMES),
+    "a.pt": lambda path: torch.save(torch.tensor(FRAMES, requires_grad=True), path),
+    "dict.pt": lambda path: torch.save({"positions": torch.tensor(FRAMES), "a": torch.ones(1)}, path),
+    "a.xyz": lambda path: ase.io.write(path, [ase.Atoms("H4", x) for x in FRAMES], format="xyz"),
+    "a.extxyz": lambda path: ase.io.write(path, [ase.Atoms("H4", x, momenta=-x, pbc=True) for x in FRAMES]),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_saved_numbers(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    assert torch.equal(read_positions(tmp_path / name), torch.tensor(FRAMES))
+
+
+def test_extended_xyz_finds_the_positions_among_its_columns(tmp_path):
+    text = "1\r\nProperties=species:S:1:forces:R:3:pos:R:3\r\nX\t9 9 9 1,5 2 3\r\n\r\n"
+    (tmp_path / "a.xyz").write_bytes(text.encode("utf-16"))
+    assert read_positions(tmp_path / "a.xyz").tolist() == [[[1.5, 2, 3]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("HEADER protein\n", "line 1: .*number of atoms"),
+        ("999999999\n\nX 0 0 0\n", "line 1: .*declares 999999999"),
+        ("1\n\nX 0 0 0\n2\n\nX 0 0 0\nX 1 1 1\n", "line 4: .*2 atoms"),
+        ("1\n\nX 0 0\n", "line 3: .*x, y and z"),
+        ("1\n\nX 0 nan 0\n", "line 3: 'nan'"),
+        ("1\nProperties=species:S:1:forces:R:3\nX 0 0 0\n", "line 2: .*no positions"),
+    ],
+)
+def test_bad_xyz_is_refused_with_its_line(tmp_path, text, message):
+    (tmp_path / "a.xyz").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_positions(tmp_path / "a.xyz")
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "message"),
+    [
+        ("a.npy", lambda path: np.save(path, [[0, 1], [np.nan, 0]]), r"NaN .*\(1, 0\)"),
+        ("a.npy", lambda path: np.save(path, [1j]), "real numbers"),
+        ("a.npy", lambda path: np.save(path, []), "no coordinates"),
+        ("a.npy", lambda path: path.write_text("1 2"), "numpy.save"),
+        ("a.npz", lambda path: np.savez(path, a=[1], b=[2]), "a, b"),
+        ("a.npz", lambda path: np.savez(path, positions=[1], format_version=2), "Upgrade"),
+        ("a.pt", lambda path: torch.save([1.0], path), "no dense tensor"),
+        ("a.pt", lambda path: torch.save(torch.ones(1).expand(10**6, 10**6), path), "above the limit"),
+    ],
+)
+def test_bad_arrays_are_refused(tmp_path, name, save, message):
+    save(tmp_path / name)
+    with pytest.raises(InputError, match=message):
+        read_positions(tmp_path / name)
+
+
+@pytest.mark.parametrize(("length", "message"), [(10**13, "above the limit"), (10**8, "too short")])
+def test_a_declared_size_is_checked_before_allocating(tmp_path, length, message):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (length,)})
+    (tmp_path / "a.npy").write_bytes(header.getvalue())
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.writestr("positions.npy", header.getvalue())
+    for name in ("a.npy", "a.npz"):
+        with pytest.raises(InputError, match=message):
+            read_positions(tmp_path / name)
+
+
+def test_no_pickle_is_run(tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save(MakesFolder(), tmp_path / "a.pt")
+    np.save(tmp_path / "a.npy", np.array([MakesFolder()]))
+    for name in ("a.pt", "a.npy"):
+        with pytest.raises(InputError):
+            read_positions(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_configurations_are_repeated_in_turn_or_the_last_are_taken():
+    three = torch.arange(6.0).reshape(3, 2)
+    assert torch.equal(fit_positions(three, (2,), None), three)
+    assert torch.equal(fit_positions(three, (2,), 5), three[[0, 1, 2, 0, 1]])
+    assert torch.equal(fit_positions(three, (2,), 2), three[1:])
+    assert torch.equal(fit_positions(three, (3, 2), 2), torch.stack([three, three]))
+    assert torch.equal(fit_positions(torch.stack([-three, three]), (2,), None), three)
+
+
+def test_a_zero_third_coordinate_is_dropped():
+    flat = torch.tensor(FRAMES) * torch.tensor([1, 1, 0])
+    assert torch.equal(fit_positions(flat, (4, 2), None), flat[..., :2])
+    assert torch.equal(fit_positions(flat[:, :1], (2,), None), flat[:, 0, :2])
+
+
+@pytest.mark.parametrize(
+    ("positions", "shape", "replicas", "message"),
+    [
+        (torch.ones(2, 4, 3), (4, 2), 1, "not all zero"),
+        (torch.zeros(2, 4, 3), (2,), 1, r"shape \(2, 4, 3\)"),
+        (torch.zeros(5, 2), (4, 2), 1, r"has \(4, 2\)"),
+        (torch.zeros(2), (2,), 0, "replicas"),
+        (torch.zeros(2), (2,), 10**12, "replicas"),
+        (torch.full((2,), torch.inf), (2,), 1, "infinity"),
+    ],
+)
+def test_positions_that_do_not_fit_are_refused(positions, shape, replicas, message):
+    with pytest.raises(InputError, match=message):
+        fit_positions(positions, shape, replicas)
