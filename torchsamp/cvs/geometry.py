@@ -1,0 +1,239 @@
+"""Functions of the positions that serve as a network's inputs or, with one output, as a CV.
+
+All map positions to ``(replicas, features)``. Those that name particles take positions
+``(replicas, particles, dimensions)``, and ``box``: the side of a periodic box, one side per axis, or None.
+"""
+
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.errors import InputError
+
+Box = float | Sequence[float] | None
+
+
+class Descriptor(nn.Module):
+    """A module that ``type(self)(**self.arguments)`` rebuilds, so that a file can hold it as plain data."""
+
+    arguments: dict[str, Any]
+
+
+class Separations(nn.Module):
+    """Minimum-image vectors from the first particle of each pair to the second."""
+
+    first: Tensor
+    second: Tensor
+
+    def __init__(self, pairs: Sequence[Sequence[int]], box: Box) -> None:
+        super().__init__()
+        self.box = _sides(box)
+        self.particles = 1 + max(map(max, pairs))
+        self.register_buffer("first", torch.tensor([pair[0] for pair in pairs]), persistent=False)
+        self.register_buffer("second", torch.tensor([pair[1] for pair in pairs]), persistent=False)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        if not torch.jit.is_tracing():
+            self._check(tuple(positions.shape[1:]))
+        delta = positions.index_select(1, self.second) - positions.index_select(1, self.first)
+        if isinstance(self.box, list):
+            return torch.stack([_wrap(delta[..., axis], side) for axis, side in enumerate(self.box)], -1)
+        return delta if self.box is None else _wrap(delta, self.box)
+
+    def _check(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != 2 or shape[0] < self.particles:
+            raise InputError(
+                f"a descriptor reads particle {self.particles - 1}, but a replica has shape {shape}. "
+                "Give positions as (replicas, particles, dimensions), and count particles from 0."
+            )
+        if isinstance(self.box, list) and len(self.box) != shape[1]:
+            raise InputError(
+                f"the box has {len(self.box)} sides. Give one, or one for each of {shape[1]} axes."
+            )
+
+
+class Distances(Descriptor):
+    """The distance within each pair.
+
+    A minimum-image distance has a kink where a pair is half a box apart along an axis.
+    Describe particles that drift that far with :class:`Coordination`.
+    """
+
+    def __init__(self, pairs: Iterable[Iterable[int]], box: Box = None) -> None:
+        super().__init__()
+        groups = _groups(pairs, 2)
+        self.arguments = {"pairs": groups, "box": _sides(box)}
+        self.separations = Separations(groups, box)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        delta = self.separations(positions)
+        return _dot(delta, delta).sqrt()
+
+
+class Coordination(Descriptor):
+    """For each centre, a smooth count of the neighbours within ``radius``, itself left out.
+
+    A neighbour counts t³ / (t³ + x³), with x = (r / radius)². Without a box t = 1, which gives the usual
+    1 / (1 + (r / radius)⁶). In a box, t falls linearly in x from 1 at the radius to 0 at half the shortest
+    side, so the count and its first two derivatives vanish before the minimum image switches.
+    """
+
+    def __init__(
+        self, centres: Iterable[int], neighbours: Iterable[int], radius: float, box: Box = None
+    ) -> None:
+        super().__init__()
+        centres, neighbours, sides = _indices(centres), _indices(neighbours), _sides(box)
+        self.radius = _length(radius, "the coordination radius")
+        self.arguments = {"centres": centres, "neighbours": neighbours, "radius": self.radius, "box": sides}
+        self.counts = [len(neighbours) - neighbours.count(centre) for centre in centres]
+        if 0 in self.counts:
+            raise InputError("a coordination centre has no neighbour but itself. List other particles.")
+        self.cutoff = None
+        if sides is not None:
+            half = (min(sides) if isinstance(sides, list) else sides) / 2
+            if self.radius >= half:
+                raise InputError(f"the coordination radius {radius} must be below half the box, {half:.4g}.")
+            self.cutoff = (half / self.radius) ** 2
+        self.separations = Separations([(i, j) for i in centres for j in neighbours if i != j], box)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        delta = self.separations(positions)
+        x = _dot(delta, delta) * self.radius**-2
+        if self.cutoff is None:
+            inside = (1 + x * x * x).reciprocal()
+        else:
+            t = (self.cutoff - x) * (1 / (self.cutoff - 1))
+            cube = torch.where(t > 0, t * t * t, 0.0)
+            inside = cube / (cube + x * x * x)
+        return torch.stack([part.sum(1) for part in inside.split(self.counts, 1)], 1)
+
+
+class Angles(Descriptor):
+    """The angle in [0, π] at the middle particle of each triple, or its cosine.
+
+    Only the cosine stays smooth where the three particles line up.
+    """
+
+    def __init__(self, triples: Iterable[Iterable[int]], box: Box = None, *, cosine: bool = False) -> None:
+        super().__init__()
+        groups = _groups(triples, 3)
+        self.arguments = {"triples": groups, "box": _sides(box), "cosine": bool(cosine)}
+        self.cosine = cosine
+        self.left = Separations([(j, i) for i, j, _ in groups], box)
+        self.right = Separations([(j, k) for _, j, k in groups], box)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        left, right = self.left(positions), self.right(positions)
+        cosine = _dot(left, right) * (_dot(left, left) * _dot(right, right)).rsqrt()
+        return cosine if self.cosine else cosine.acos()
+
+
+class Dihedrals(Descriptor):
+    """The torsion in (−π, π] of each chain of four particles in 3-D, with IUPAC's sign.
+
+    With ``sincos``, all the sines and then all the cosines, which have no seam and so suit a network.
+    """
+
+    def __init__(self, quads: Iterable[Iterable[int]], box: Box = None, *, sincos: bool = False) -> None:
+        super().__init__()
+        groups = _groups(quads, 4)
+        self.arguments = {"quads": groups, "box": _sides(box), "sincos": bool(sincos)}
+        self.sincos = sincos
+        self.bonds = nn.ModuleList(Separations([quad[k : k + 2] for quad in groups], box) for k in range(3))
+        if not sincos:
+            self.periodic_range = (-math.pi, math.pi)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        first, axis, last = (bond(positions) for bond in self.bonds)
+        if not torch.jit.is_tracing() and axis.shape[-1] != 3:
+            raise InputError(f"dihedrals need 3 dimensions, not {axis.shape[-1]}. Use angles instead.")
+        normal = _cross(axis, last)
+        sine = _dot(axis, axis).sqrt() * _dot(first, normal)
+        cosine = _dot(_cross(first, axis), normal)
+        if not self.sincos:
+            return torch.atan2(sine, cosine)
+        scale = (sine * sine + cosine * cosine).rsqrt()
+        return torch.cat([sine * scale, cosine * scale], 1)
+
+
+class Coordinates(Descriptor):
+    """The flattened positions, or those of them at ``indices``. They jump at the faces of a periodic box."""
+
+    indices: Tensor | None
+
+    def __init__(self, indices: Iterable[int] | None = None) -> None:
+        super().__init__()
+        chosen = None if indices is None else _indices(indices)
+        self.arguments = {"indices": chosen}
+        self.register_buffer("indices", None if chosen is None else torch.tensor(chosen), persistent=False)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        flat = positions.unsqueeze(-1).flatten(1)
+        return flat if self.indices is None else flat.index_select(1, self.indices)
+
+
+class Concatenate(nn.Module):
+    """The features of several descriptors, side by side in the order given."""
+
+    def __init__(self, *parts: nn.Module) -> None:
+        super().__init__()
+        if not parts or not all(isinstance(part, nn.Module) for part in parts):
+            raise InputError("Concatenate takes one or more modules, each as an argument of its own.")
+        self.parts = nn.ModuleList(parts)
+        if len(parts) == 1 and hasattr(parts[0], "periodic_range"):
+            self.periodic_range = parts[0].periodic_range
+
+    def forward(self, positions: Tensor) -> Tensor:
+        return torch.cat([part(positions).unsqueeze(-1).flatten(1) for part in self.parts], 1)
+
+
+def _wrap(delta: Tensor, side: float) -> Tensor:
+    return delta - side * (delta.detach() * (1 / side)).round()
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
+
+
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    return torch.stack(
+        [a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], -1
+    )
+
+
+def _length(value: Any, name: str) -> float:
+    try:
+        if 0 < float(value) < math.inf:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+
+def _sides(box: Any) -> float | list[float] | None:
+    box = box.tolist() if hasattr(box, "tolist") else box
+    if isinstance(box, list | tuple):
+        return [_length(side, "each side of the box") for side in box]
+    return None if box is None else _length(box, "the side of the box")
+
+
+def _indices(values: Iterable[int]) -> list[int]:
+    try:
+        indices = [operator.index(value) for value in values]
+    except TypeError:
+        indices = []
+    if not indices or min(indices) < 0:
+        raise InputError(f"a descriptor needs a list of whole indices, counted from 0, not {values!r}.")
+    return indices
+
+
+def _groups(values: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    groups = [_indices(group) for group in values]
+    for group in groups or [[]]:
+        if len(group) != size or len(set(group)) != size:
+            raise InputError(f"this descriptor needs groups of {size} different particles, not {group}.")
+    return groups

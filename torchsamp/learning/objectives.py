@@ -1,0 +1,108 @@
+"""What a CV is trained for. An objective draws batches by weight, so its loss needs no weights."""
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.errors import InputError
+
+RIDGE = 1e-4  # keeps linear fits from leaning on the differences of nearly equal features
+
+
+class Objective:
+    """A loss over the examples of some frames.
+
+    Args:
+        features: ``(frames, replicas, features)``, standardised.
+        weight: one per example.
+    """
+
+    def __init__(self, features: Tensor, weight: Tensor) -> None:
+        if not weight.sum() > 0:
+            raise InputError("too few samples carry weight to train and validate. Sample for longer.")
+        self.features = features.flatten(0, 1)
+        self.cumulative = (weight.flatten() / weight.sum()).cumsum(0)
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Indices of examples, in proportion to their weights, one from each of ``count`` equal strata."""
+        uniform = (torch.arange(count) + torch.rand(count, generator=generator, dtype=torch.float64)) / count
+        return torch.searchsorted(self.cumulative, uniform * self.cumulative[-1])
+
+    def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linear_solution(self, batch: Tensor) -> Tensor:
+        """The slopes of the best linear function of the features."""
+        raise NotImplementedError
+
+
+class SlowMode(Objective):
+    """Deep-TICA with one output: 1 − autocorrelation = ⟨(ξ(t + lag) − ξ(t))²⟩ / (2 Var ξ).
+
+    A pair of frames has the geometric mean of their weights. That keeps the estimate reversible, and undoes
+    a bias to first order in the lag.
+    """
+
+    def __init__(self, features: Tensor, weight: Tensor, lag: int) -> None:
+        super().__init__(features, (weight[:-lag] * weight[lag:]).sqrt())
+        self.offset = lag * features.shape[1]
+
+    def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
+        values = network(self._pairs(batch))
+        return (values[1] - values[0]).square().mean() / (2 * values.var() + 1e-12)
+
+    def linear_solution(self, batch: Tensor) -> Tensor:
+        pairs = self._pairs(batch).double()
+        pairs = pairs - pairs.mean((0, 1))
+        variances, axes = torch.linalg.eigh(_second_moment(pairs.flatten(0, 1)))
+        whiten = axes * (variances + RIDGE).rsqrt()
+        lagged = (pairs[0] @ whiten).T @ (pairs[1] @ whiten)
+        return whiten @ torch.linalg.eigh(lagged + lagged.T)[1][:, -1]
+
+    def _pairs(self, batch: Tensor) -> Tensor:
+        return self.features[torch.stack([batch, batch + self.offset])]
+
+
+class LeastSquares(Objective):
+    """The mean squared distance to ``target``. For two labels, this is Fisher's discriminant."""
+
+    def __init__(self, features: Tensor, weight: Tensor, target: Tensor) -> None:
+        super().__init__(features, weight)
+        self.target = target.flatten().to(features.dtype)
+
+    def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
+        return (network(self.features[batch]).squeeze(-1) - self.target[batch]).square().mean()
+
+    def linear_solution(self, batch: Tensor) -> Tensor:
+        return linear_fit(self.features[batch], self.target[batch])
+
+
+def linear_fit(features: Tensor, values: Tensor) -> Tensor:
+    """The slopes of the least-squares plane through ``values``."""
+    centred = (features - features.mean(0)).double()
+    covariance = _second_moment(centred) + RIDGE * torch.eye(centred.shape[1])
+    return torch.linalg.solve(covariance, centred.T @ values.double() / len(values))
+
+
+def two_states(values: Tensor, weight: Tensor, threshold: float | None) -> tuple[Tensor, Tensor]:
+    """Labels ±1, and weights under which both states count the same.
+
+    The default threshold leaves the least variance within the states.
+    """
+    if threshold is None:
+        ordered, order = values.flatten().sort()
+        share = weight.flatten()[order] / weight.sum()
+        below = share.cumsum(0)
+        moment = (share * (ordered - share @ ordered)).cumsum(0)
+        threshold = float(ordered[(moment.square() / (below * (1 - below)).clamp_min(1e-9)).argmax()])
+    upper = values > threshold
+    totals = weight[upper].sum(), weight[~upper].sum()
+    if not all(totals):
+        raise InputError(
+            f"all samples lie on one side of the threshold {threshold:.4g}, so there is one state. "
+            "Choose another threshold, or sample until both states are visited."
+        )
+    return torch.where(upper, 1.0, -1.0), weight / torch.where(upper, *totals)
+
+
+def _second_moment(rows: Tensor) -> Tensor:
+    return rows.T @ rows / len(rows)
