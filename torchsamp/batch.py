@@ -1,0 +1,73 @@
+"""Small tools for tensors whose first axis runs over replicas, and for nested tuples of them."""
+
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Tree = TypeVar("Tree")
+Sweep = Callable[[Tensor], tuple[Tensor, Tensor]]
+Iterate = Callable[[Sweep, Tensor, int], tuple[Tensor, Tensor]]
+
+#: A compiler sets this while it traces, to record `iterate` in its own way.
+traced_iterate: ContextVar[Iterate | None] = ContextVar("traced_iterate", default=None)
+
+
+def map_leaves(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Apply `function` to the matching tensors of nested (named) tuples."""
+    if not isinstance(tree, tuple):
+        return function(tree, *others)
+    items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
+    return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)  # type: ignore[return-value]
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    return [leaf for branch in tree for leaf in leaves(branch)] if isinstance(tree, tuple) else [tree]
+
+
+def with_leaves(tree: Tree, values: Iterable[Tensor]) -> Tree:
+    """The inverse of `leaves`."""
+    source = iter(values)
+    return map_leaves(lambda _: next(source), tree)
+
+
+def select(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """Replica by replica, `chosen` where `mask` holds and `other` elsewhere."""
+    return map_leaves(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(1)
+
+
+def widen(vector: Tensor, like: Tensor) -> Tensor:
+    """Pad a vector on the CV's coordinates, which come first, with zeros to the width of `like`."""
+    missing = like.shape[1] - vector.shape[1]
+    return torch.nn.functional.pad(vector, (0, missing)) if missing else vector
+
+
+def iterate(sweep: Sweep, guess: Tensor, budget: int) -> tuple[Tensor, Tensor]:
+    """Improve `guess` by `value, converged = sweep(value)`, at most `budget` times."""
+    if traced := traced_iterate.get():
+        return traced(sweep, guess, budget)
+    # Asking whether all have converged would make any other device wait for the host.
+    return iterate_plainly(sweep, guess, budget, stop_early=guess.device.type == "cpu")
+
+
+def iterate_plainly(
+    sweep: Sweep, value: Tensor, budget: int, stop_early: bool = False
+) -> tuple[Tensor, Tensor]:
+    done = torch.zeros_like(value[:, 0], dtype=torch.bool)
+    for _ in range(budget):
+        value, done = sweep_unless_done(sweep, value, done)
+        if stop_early and done.all():
+            break
+    return value, done
+
+
+def sweep_unless_done(sweep: Sweep, value: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:
+    """A converged replica keeps its value, so that no result depends on the rest of the batch."""
+    improved, converged = sweep(value)
+    return select(done, value, improved), done | converged

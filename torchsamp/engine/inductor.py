@@ -1,0 +1,69 @@
+"""The general compiled path: torch's Inductor, for what the fused kernel cannot take."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsamp.batch import iterate_plainly, traced_iterate
+
+Flat = Callable[..., list[Tensor]]
+
+
+def replicas_last(tensor: Tensor) -> Tensor:
+    """The same tensor, stored so that vector lanes and GPU threads run across replicas."""
+    return tensor.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
+
+
+class InductorKernel:
+    """`function(*inputs, *shared)` at one batch size. On CUDA, a step is one replay of a CUDA graph."""
+
+    def __init__(self, function: Flat, inputs: list[Tensor], shared: list[Tensor], looped: bool) -> None:
+        from torch.fx.experimental.proxy_tensor import make_fx  # slow to import, and seldom needed
+
+        self.looped, self.graph = looped, None
+        self.arguments = [*map(replicas_last, inputs), *map(torch.clone, shared)]
+        # torch.compile cannot differentiate twice, so autograd is first traced into a plain graph.
+        token = traced_iterate.set(iterate_plainly)
+        try:
+            traced = make_fx(lambda *tensors: [replicas_last(x) for x in function(*tensors)])(*self.arguments)
+        finally:
+            traced_iterate.reset(token)
+        traced.graph.eliminate_dead_code()
+        traced.recompile()
+        options = {"cpp.enable_tiling_heuristics": False}
+        self.compiled = torch.compile(traced, fullgraph=True, dynamic=False, options=options)  # type: ignore[call-overload]
+        self.outputs = self._step()
+        if inputs[0].is_cuda:
+            self._capture(inputs[0].device)
+
+    def __call__(self, inputs: list[Tensor], shared: list[Tensor], steps: int) -> list[Tensor]:
+        torch._foreach_copy_(self.arguments, [*inputs, *shared])  # a graph reads fixed addresses
+        for _ in range(steps):
+            if self.graph:
+                self.graph.replay()
+            else:
+                self.outputs = self._step()
+        # The next replay overwrites the outputs.
+        return [output.clone(memory_format=torch.contiguous_format) for output in self.outputs]
+
+    def _step(self) -> list[Tensor]:
+        with torch.no_grad():
+            outputs = self.compiled(*self.arguments)
+        if self.looped:
+            torch._foreach_copy_(self.arguments[: len(outputs)], outputs)
+        return list(outputs)
+
+    def _capture(self, device: torch.device) -> None:
+        with torch.cuda.device(device):
+            side = torch.cuda.Stream()
+            side.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(side):  # autotuning and library set-up must be over before the capture
+                for _ in range(3):
+                    self._step()
+            torch.cuda.current_stream().wait_stream(side)
+            graph = torch.cuda.CUDAGraph()
+            # NCCL's watchdog thread makes CUDA calls of its own, which must not void the capture.
+            with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+                self.outputs = self._step()
+        self.graph = graph

@@ -1,0 +1,56 @@
+"""What is counted at every step, inside the compiled kernel."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp.samplers.base import Info, Outcome
+
+#: The observables that every run has.
+OBSERVABLES = ("cv", "potential", "upper_state")
+# The columns of the sums. Moments are weighted, and taken about `Watch.centre` for float32's sake.
+WEIGHT, FIRST, SECOND = 0, slice(1, 4), slice(4, 7)
+OUTCOMES, NON_FINITE, TRANSITIONS, UPPER, COLUMNS = slice(7, 14), 14, 15, 16, 17
+
+
+class Watch(NamedTuple):
+    """How to read the judge's value, for all replicas."""
+
+    low: Tensor  #: the lower transition set ends here,
+    high: Tensor  #: and the upper one starts here
+    period: Tensor  #: the judge's, or 0
+    centre: Tensor  #: a typical value of each observable
+
+    def fold(self, value: Tensor) -> Tensor:
+        """On a circle, mirror the far arc between the wells onto the near one, so that both are crossed alike."""
+        margin = (self.high - self.low) / 8
+
+        def distance(well: Tensor) -> Tensor:
+            return (value - well - self.period * ((value - well) / self.period).round()).abs()
+
+        folded = 0.5 * (self.low + self.high + distance(self.low - margin) - distance(self.high + margin))
+        return torch.where(self.period > 0, folded, value)
+
+
+class Tally(NamedTuple):
+    sums: Tensor  #: (replicas, COLUMNS), since they were last taken away
+    side: Tensor  #: the set visited last: −1, 1, or 0 for neither yet
+    wait: Tensor  #: the steps since the last accepted move
+    longest_wait: Tensor
+
+    @classmethod
+    def empty(cls, like: Tensor) -> "Tally":
+        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(3, len(like)))
+
+    def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
+        judged = watch.fold(judged)
+        side = torch.where(judged < watch.low, -1, torch.where(judged > watch.high, 1, self.side))
+        upper = (judged > 0.5 * (watch.low + watch.high)).to(cv.dtype)
+        values = torch.stack([cv, energy, upper], 1) - watch.centre
+        events = [info.outcome == int(outcome) for outcome in Outcome if outcome != Outcome.UNDER_WAY]
+        counts = torch.stack([*events, info.non_finite, side * self.side < 0], 1).to(cv.dtype)
+        weight = weight[:, None]
+        terms = torch.cat([weight, weight * values, weight * values**2, counts, upper[:, None]], 1)
+        wait = torch.where(events[0], 0, self.wait + 1)
+        return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait))

@@ -1,0 +1,123 @@
+"""Prints a traced function as C++ on vectors of replicas."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchsamp.batch import leaves
+from torchsamp.fusion.graph import INTEGER, REAL
+from torchsamp.fusion.rules import kind_of
+from torchsamp.fusion.schedule import schedule
+from torchsamp.fusion.trace import Trace
+
+INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shift": ">>"}
+COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+
+
+def source(traced: Trace) -> str:
+    printer = _Printer(traced)
+    double = traced.dtype == torch.float64
+    slots = max(sum(leaf.numel() for leaf in traced.inputs), len(traced.outputs))
+    return "\n".join(
+        [
+            f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
+            Path(__file__).with_name("lanes.h").read_text(),
+            *printer.matrices(),
+            "static __attribute__((noinline)) void",
+            "step(const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared) {",
+            *printer.body(),
+            "}",
+            f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
+            'extern "C" void run(void** in, void** out, real* shared, int64_t replicas, int64_t steps, int threads)',
+            f"{{ advance<{slots}, step>(IN, OUT, in, out, shared, replicas, steps, threads); }}\n",
+        ]
+    )
+
+
+def _layout(tensors: list[Tensor]) -> str:
+    return "{" + "".join(f"{{'{kind_of(tensor)}', {tensor.numel()}}}, " for tensor in tensors) + "{0, 0}}"
+
+
+def _number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(value + 0)  # which also makes an int of a bool
+    return "NOT_A_NUMBER" if math.isnan(value) else "INF" if value > 0 else "-INF"
+
+
+class _Printer:
+    def __init__(self, traced: Trace) -> None:
+        self.nodes, self.order = traced.graph.nodes, schedule(traced.graph, traced.outputs)
+        self.stores: dict[int, list[int]] = defaultdict(list)
+        for slot, number in enumerate(traced.outputs):
+            self.stores[number].append(slot)
+
+    def matrices(self) -> Iterator[str]:
+        for number, node in enumerate(self.nodes):
+            if node.op == "matrix":
+                rows = ", ".join("{" + ", ".join(f"(real){_number(x)}" for x in row) + "}" for row in node.detail)
+                yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
+
+    def body(self) -> Iterator[str]:
+        yield from self._block(0)
+        for number in sorted(self.stores.keys() - set(self.order[0])):
+            yield from self._store(number)
+
+    def _block(self, scope: int) -> Iterator[str]:
+        for number in self.order[scope]:
+            node = self.nodes[number]
+            if node.op == "loop":
+                yield from self._loop(number)
+            elif node.op == "product":
+                vector, rows = ", ".join(map(self._name, node.arguments)), len(self.nodes[node.detail].detail)
+                yield f"vf v{number}[{rows}]; {{ vf x[] = {{{vector}}}; product(m{node.detail}, x, v{number}); }}"
+            elif node.op != "carried":
+                yield f"v{node.kind} v{number} = {self._expression(number)};"
+                yield from self._store(number)
+
+    def _store(self, number: int) -> Iterator[str]:
+        for slot in self.stores.get(number, ()):
+            yield f"out[{slot}].{self.nodes[number].kind} = {self._name(number)};"
+
+    def _loop(self, number: int) -> Iterator[str]:
+        carried, following, scope, budget = self.nodes[number].loop_parts()
+        for item in carried:
+            yield f"v{self.nodes[item].kind} v{item} = {self._name(self.nodes[item].arguments[0])};"
+        yield f"for (int sweep = 0; sweep < {budget} && !all(v{carried[-1]}); sweep++) {{"
+        yield from self._block(scope)
+        yield from (f"v{item} = {self._name(new)};" for item, new in zip(carried, following, strict=True))
+        yield "}"
+
+    def _name(self, number: int) -> str:
+        node = self.nodes[number]
+        if node.op == "constant":
+            return f"{node.kind.upper()}({_number(node.detail)})"
+        if node.op == "input":
+            return f"in[{node.detail}].{node.kind}"
+        return f"F(shared[{node.detail}])" if node.op == "shared" else f"v{number}"
+
+    def _expression(self, number: int) -> str:
+        op, kind, arguments, detail = self.nodes[number]
+        names = [self._name(argument) for argument in arguments]
+        first, last = names[0], names[-1]
+        if op in INFIX:
+            return f"{first} {INFIX[op]} {last}"
+        if op in COMPARISONS:
+            test = f"{first} {COMPARISONS[op]} {last}"
+            return f"TO(vb, {test})" if self.nodes[arguments[0]].kind == INTEGER else test
+        if op == "where":
+            return f"{f'TO(vi, {first})' if kind == INTEGER else first} ? {names[1]} : {last}"
+        if op == "lookup":
+            return f"lookup(shared + {detail[0]}, {first}, {detail[1]})"
+        return {
+            "neg": f"-{first}",
+            "not": f"~{first}",
+            "cast": f"TO(v{kind}, {first})",
+            "logical_shift": f"(vi)((vu){first} >> (vu){last})",
+            "entry": f"{first}[{detail}]",
+            "final": last,
+            "abs": f"v_abs({first})" if kind == REAL else f"{first} < 0 ? -{first} : {first}",
+        }.get(op, f"v_{op}({', '.join(names)})")

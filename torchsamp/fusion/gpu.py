@@ -1,0 +1,146 @@
+"""Prints a traced function as one Triton kernel, with a thread to each replica, and launches it."""
+
+import hashlib
+import importlib.util
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp.batch import leaves
+from torchsamp.fusion.cpp import COMPARISONS, INFIX
+from torchsamp.fusion.graph import INTEGER, MASK, REAL, Unsupported
+from torchsamp.fusion.native import cache_folder
+from torchsamp.fusion.schedule import schedule
+from torchsamp.fusion.trace import Trace
+
+#: One warp to a block: the solves then stop early for 32 replicas at a time, and small batches spread out.
+BLOCK = 32
+#: A thread has no arrays to loop over, so matrices are written out. Beyond this, Inductor serves better.
+MOST_LINES = 30_000
+
+_BUILT_IN = {"abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor"}
+_TYPES = {REAL: "REAL", INTEGER: "tl.int32", MASK: "tl.int1"}
+
+
+class TritonKernel:
+    """The traced function for CUDA tensors: any number of steps in one launch."""
+
+    def __init__(self, traced: Trace, looped: bool, announce: Callable[[str], None]) -> None:
+        text = source(traced, looped)
+        path = cache_folder() / f"kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}.py"
+        if not path.exists() or path.read_text() != text:  # Triton reads a kernel's source from its file
+            announce("compiling a kernel for this system; later runs reuse it")
+            path.write_text(text)
+        spec = importlib.util.spec_from_file_location(path.stem, path)
+        assert spec and spec.loader
+        self.module: Any = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(self.module)
+        self._results = leaves(traced.result)
+
+    def __call__(self, inputs: list[Tensor], shared: Tensor, steps: int) -> list[Tensor]:
+        replicas = len(inputs[0])
+        outputs = [leaf.new_empty((replicas, *leaf.shape[1:])) for leaf in self._results]
+        launch = self.module.kernel[(math.ceil(replicas / BLOCK),)]
+        with torch.cuda.device(shared.device if shared.is_cuda else -1):
+            launch(*inputs, *outputs, shared, replicas, steps, num_warps=1)
+        return outputs
+
+
+def source(traced: Trace, looped: bool) -> str:
+    """With `looped`, a step's outputs replace the leading inputs of the next."""
+    printer, results = _Printer(traced), leaves(traced.result)
+    pointers = [f"in{i}" for i in range(len(traced.inputs))] + [f"out{i}" for i in range(len(results))]
+    lines = [
+        f"replica = tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})",
+        "row = tl.minimum(replica, replicas - 1)",
+        *(f"x{slot} = tl.load({place})" for slot, place in enumerate(_places("in", traced.inputs))),
+    ]
+    body, names = list(printer.block(0)), [printer.name(number) for number in traced.outputs]
+    if len(body) > MOST_LINES:
+        raise Unsupported(f"one replica's step has more than {MOST_LINES:,} operations")
+    if looped:
+        body += [f"y{slot} = {name}" for slot, name in enumerate(names)]
+        names = [f"x{slot}" for slot in range(len(names))]
+        body = ["for _ in range(steps):", *_indent([*body, *(f"{x} = y{x[1:]}" for x in names)])]
+    places = _places("out", results)
+    stores = [f"tl.store({place}, {name}, replica < replicas)" for place, name in zip(places, names, strict=True)]
+    return "\n".join(
+        [
+            "import triton\nimport triton.language as tl\nfrom triton.language.extra import libdevice\n",
+            f"REAL = tl.constexpr(tl.{str(traced.dtype).removeprefix('torch.')})\n",
+            '@triton.jit(do_not_specialize=["replicas", "steps"])',
+            f"def kernel({', '.join(pointers)}, shared, replicas, steps):",
+            *_indent([*lines, *body, *stores]),
+            "",
+        ]
+    )
+
+
+def _places(prefix: str, tensors: list[Tensor]) -> Iterator[str]:
+    for i, tensor in enumerate(tensors):
+        yield from (f"{prefix}{i} + row * {tensor.numel()} + {k}" for k in range(tensor.numel()))
+
+
+def _indent(lines: list[str]) -> list[str]:
+    return ["    " + line for line in lines]
+
+
+def _filled(value: Any, kind: str) -> str:
+    literal = repr(value) if math.isfinite(value) else f'float("{value}")'
+    return f"tl.full([{BLOCK}], {literal}, {_TYPES[kind]})"
+
+
+class _Printer:
+    def __init__(self, traced: Trace) -> None:
+        self.nodes, self.order = traced.graph.nodes, schedule(traced.graph, traced.outputs)
+
+    def block(self, scope: int) -> Iterator[str]:
+        for number in self.order[scope]:
+            op, _, arguments, detail = self.nodes[number]
+            if op == "loop":
+                yield from self._loop(number)
+            elif op == "entry":
+                product = self.nodes[arguments[0]]
+                yield f"v{number} = {self.name(0)}"
+                for weight, term in zip(self.nodes[product.detail].detail[detail], product.arguments, strict=True):
+                    yield f"v{number} += {_filled(weight, REAL)} * {self.name(term)}"
+            elif op not in ("carried", "product"):
+                yield f"v{number} = {self._expression(number)}"
+
+    def _loop(self, number: int) -> Iterator[str]:
+        carried, following, scope, budget = self.nodes[number].loop_parts()
+        yield from (f"v{item} = {self.name(self.nodes[item].arguments[0])}" for item in carried)
+        yield f"sweep{scope} = 0"
+        yield f"while (sweep{scope} < {budget}) & (tl.min(v{carried[-1]}.to(tl.int32), 0) == 0):"
+        updates = (f"v{item} = {self.name(new)}" for item, new in zip(carried, following, strict=True))
+        yield from _indent(list(itertools.chain(self.block(scope), updates, [f"sweep{scope} += 1"])))
+
+    def name(self, number: int) -> str:
+        node = self.nodes[number]
+        if node.op == "constant":
+            return _filled(node.detail, node.kind)
+        if node.op == "shared":
+            return f"tl.load(shared + {_filled(node.detail, INTEGER)})"
+        return f"x{node.detail}" if node.op == "input" else f"v{number}"
+
+    def _expression(self, number: int) -> str:
+        op, kind, arguments, detail = self.nodes[number]
+        names = [self.name(argument) for argument in arguments]
+        first, last = names[0], names[-1]
+        if symbol := INFIX.get(op) or COMPARISONS.get(op):
+            return f"{first} {symbol} {last}"
+        if op == "lookup":
+            return f"tl.load(shared + {detail[0]} + tl.minimum(tl.maximum({first}, 0), {detail[1] - 1}))"
+        return {
+            "neg": f"-{first}",
+            "not": f"~{first}",
+            "inverse": f"1 / {first}",
+            "cast": f"{first}.to({_TYPES[kind]})",
+            "logical_shift": f"({first}.to(tl.uint32) >> {last}.to(tl.uint32)).to(tl.int32)",
+            "round": f"libdevice.nearbyint({first})",
+            "final": last,
+        }.get(op, f"{'tl' if op in _BUILT_IN or op == 'where' else 'libdevice'}.{op}({', '.join(names)})")

@@ -1,0 +1,139 @@
+"""The generalised Störmer–Verlet scheme with its reversibility check.
+
+The Hamiltonian is H = V − ln det D/(2β) + pᵀDp/2. Samplers hold the momentum as u = √β D^½ p, which is
+standard normal whatever D is, so that D can be learned or tuned between steps without upsetting it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsamp.batch import dot, iterate, select, widen
+from torchsamp.diffusion import Diffusion
+from torchsamp.landscape import Landscape, Tuning
+from torchsamp.samplers.base import Outcome, Site, first_failure, standing
+from torchsamp.target import Function, Point, Target
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The budget and tolerances of the implicit solves. None stands for the dtype's default.
+
+    Tolerances have no units: they are shares of a thermal momentum, and of the step that it makes.
+    """
+
+    sweeps: int | None = None
+    tolerance: float | None = None
+    reversibility_tolerance: float | None = None
+
+    def resolved(self, dtype: torch.dtype) -> tuple[int, float, float]:
+        sweeps, tolerance = (16, 1e-6) if dtype == torch.float64 else (8, 1e-3)
+        tolerance = self.tolerance or tolerance
+        return self.sweeps or sweeps, tolerance, self.reversibility_tolerance or 10 * tolerance
+
+
+class Integrator:
+    """One step of the scheme for every replica. Only the CV's coordinates enter the solves."""
+
+    def __init__(self, target: Target, solver: Solver, tuning: Tuning, landscape: Landscape) -> None:
+        self.target, self.tuning, self.landscape = target, tuning, landscape
+        self.beta, self.half = landscape.beta, 0.5 * tuning.step_size
+        self.sweeps, self.tolerance, self.reversibility_tolerance = solver.resolved(self.half.dtype)
+
+    def energy(self, point: Point, momentum: Tensor) -> Tensor:
+        """βH, up to a constant."""
+        site = Site.at(point, self.tuning, self.landscape)
+        return self.beta * site.energy + 0.5 * (dot(momentum, momentum) - site.diffusion.log_boost)
+
+    def step(self, point: Point, momentum: Tensor) -> tuple[Point, Tensor, Tensor]:
+        """The new point and momentum, and the `Outcome` of the solves and of the reversibility check."""
+        k, half = self.target.cv_dimension, self.half[:, None]
+        here = Site.at(point, self.tuning, self.landscape)
+        start = here.diffusion.apply(momentum, -0.5) / self.beta.sqrt()
+        hessian = self.target.hessian(here.position)
+        middle, move, outcome = self._solve(here, hessian, start[:, :k], standing(self.half), backward=False)
+
+        others = start[:, k:] - half * here.gradient[:, k:]
+        others_move = 2 * half * self.tuning.scale[:, None] * others
+        point = self.target.evaluate(here.position + torch.cat([move, others_move], 1))
+        there = Site.at(point, self.tuning, self.landscape)
+        hessian = self.target.hessian(there.position)
+        force = there.gradient + widen(self._metric_force(there.diffusion, hessian, middle), start)
+        end = torch.cat([middle, others], 1) - half * force
+
+        _, back, checked = self._solve(there, hessian, -end[:, :k], outcome, backward=True)
+        returned = self._length(here.diffusion, move + back) < self.reversibility_tolerance**2
+        checked = first_failure(checked, returned, Outcome.REVERSIBILITY)
+        # A potential that is not finite is no fault of the solver: the Metropolis test will refuse it.
+        outcome = torch.where(point.energy.isfinite(), checked, outcome)
+        return point, there.diffusion.apply(end, 0.5) * self.beta.sqrt(), outcome
+
+    def _solve(
+        self, site: Site, hessian: Function, momentum: Tensor, outcome: Tensor, backward: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The two implicit stages: the momentum at mid-step, and the move."""
+        middle, found = self._solve_momentum(site, hessian, momentum)
+        outcome = first_failure(
+            outcome, found, Outcome.BACKWARD_MOMENTUM if backward else Outcome.FORWARD_MOMENTUM
+        )
+        # Failed replicas go on at rest, so that they hold up no solve and hand no NaN to a user's module.
+        middle = select(outcome == int(Outcome.ACCEPTED), middle, torch.zeros_like(middle))
+        move, found = self._solve_position(site, middle)
+        outcome = first_failure(
+            outcome, found, Outcome.BACKWARD_POSITION if backward else Outcome.FORWARD_POSITION
+        )
+        return middle, select(found, move, torch.zeros_like(move)), outcome
+
+    def _solve_momentum(self, site: Site, hessian: Function, momentum: Tensor) -> tuple[Tensor, Tensor]:
+        """p′ = p − Δt/2 ∇H(q, p′). Its stiff part is a quadratic in n·p′, solved in closed form."""
+        diffusion, half = site.diffusion, self.half[:, None]
+        constant, quadratic = self._slope_force(diffusion)
+        kicked = momentum - half * (site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal)
+
+        def solve_stiff(rest: Tensor) -> Tensor:
+            root = (1 + 4 * self.half * quadratic * diffusion.component(rest)).sqrt()
+            return diffusion.stretch(rest, 2 / (1 + root), torch.ones_like(root))
+
+        def sweep(guess: Tensor) -> tuple[Tensor, Tensor]:
+            better = solve_stiff(kicked - half * _turning_force(diffusion, hessian, guess))
+            change = better - guess
+            return better, self.beta * dot(change, diffusion.apply(change)) < self.tolerance**2
+
+        return iterate(sweep, solve_stiff(kicked), self.sweeps)
+
+    def _solve_position(self, site: Site, momentum: Tensor) -> tuple[Tensor, Tensor]:
+        """δ = Δt/2 (D(q) + D(q + δ)) p, by Newton's method with the Jacobian's rank-one part."""
+        coordinates, half = site.position[:, : momentum.shape[1]], self.half[:, None]
+        first_half = half * site.diffusion.apply(momentum)
+
+        def sweep(move: Tensor) -> tuple[Tensor, Tensor]:
+            there = self.landscape.diffusion(*self.target.cv_and_gradient(coordinates + move), self.tuning)
+            residual = move - first_half - half * there.apply(momentum)
+            slope = 1 - 2 * self.half * self._slope_force(there)[1] * there.component(momentum)
+            change = there.stretch(residual, 1 / slope, torch.ones_like(slope))
+            return move - change, self._length(site.diffusion, change) < self.tolerance**2
+
+        return iterate(sweep, 2 * first_half, self.sweeps)
+
+    def _slope_force(self, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
+        """The part of ∇H that comes from a′ is (c₀ + c₂ (n·p)²) n. These are c₀ and c₂."""
+        slope = 0.5 * diffusion.log_slope * diffusion.norm
+        return -slope / self.beta, slope * diffusion.scale * diffusion.boost
+
+    def _metric_force(self, diffusion: Diffusion, hessian: Function, momentum: Tensor) -> Tensor:
+        """∇H − ∇V."""
+        constant, quadratic = self._slope_force(diffusion)
+        along = constant + quadratic * diffusion.component(momentum) ** 2
+        return along[:, None] * diffusion.normal + _turning_force(diffusion, hessian, momentum)
+
+    def _length(self, diffusion: Diffusion, move: Tensor) -> Tensor:
+        """The square of a move's length, in thermal steps."""
+        return self.beta * dot(move, diffusion.apply(move, -1)) / self.tuning.step_size**2
+
+
+def _turning_force(diffusion: Diffusion, hessian: Function, momentum: Tensor) -> Tensor:
+    """The part of ∇H that comes from the turning of n."""
+    along = diffusion.component(momentum)
+    weight = diffusion.scale * (diffusion.boost - 1) * along / diffusion.norm
+    return weight[:, None] * hessian(momentum - along[:, None] * diffusion.normal)
