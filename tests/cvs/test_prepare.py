@@ -120,6 +120,12 @@ def test_a_module_in_training_mode_is_evaluated_in_eval_mode_and_left_as_it_was(
     assert module.training and all(parameter.requires_grad for parameter in module.parameters())
 
 
+def test_torchscript_hidden_in_a_function_of_another_dtype_is_explained():
+    script = torch.jit.trace(nn.Linear(2, 1), POSITIONS.float())
+    with pytest.raises(InputError, match="attribute of a module"):
+        prepare(lambda q: script(q), like=POSITIONS, role="CV")
+
+
 def test_a_function_that_squeezes_the_replica_axis_is_right_for_one_replica():
     function = prepare(lambda q: q[:, None].squeeze()[:, 1], like=POSITIONS, role="CV")
     assert torch.equal(function(POSITIONS[:1]), POSITIONS[:1, 1])

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from typing import Any
 
 import torch
@@ -85,14 +86,14 @@ def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:
     except InputError:
         raise
     except Exception as error:
+        cause = first_line(error).rstrip(".")
+        fix = "It must take any number of replicas along the first axis."
+        if re.search("dtype|scalar type|device", cause):
+            fix = "If it calls TorchScript, make that an attribute of a module, so that it can be converted."
+        elif role != "potential":
+            fix += " If it expects descriptors, put them first with --descriptors."
         raise InputError(
-            f"the {role} fails on {probe.dtype} positions of shape {tuple(probe.shape)}: "
-            f"{first_line(error)}. It must take any number of replicas along the first axis."
-            + (
-                ""
-                if role == "potential"
-                else " If it expects descriptors, put them first with --descriptors."
-            )
+            f"the {role} fails on {probe.dtype} positions of shape {tuple(probe.shape)}: {cause}. {fix}"
         ) from error
 
 

@@ -86,7 +86,7 @@ def train_cv(
     if method != "tica" and not label_scale > 1e-12 * label_mean.abs():
         raise InputError(f"{method} needs labels that are finite and vary. Pass such a CV as the target.")
 
-    parts = split(*weight.shape, lag if method == "tica" else 0)
+    parts = split(len(weight), weight.shape[1], lag if method == "tica" else 0)
     objectives: list[Objective]
     if method == "tica":
         objectives = [SlowMode(features[part], weight[part], lag) for part in parts]
