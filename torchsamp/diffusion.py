@@ -36,9 +36,9 @@ class Diffusion(NamedTuple):
         extra = ((along - across) * self.component(vector))[:, None] * self.normal
         return across[:, None] * vector + widen(extra, vector)
 
-    def apply(self, vector: Tensor, power: float = 1.0) -> Tensor:
-        """Multiply by D^power = κ^power [I + (a^power − 1) n nᵀ]."""
-        scale = self.scale**power
+    def apply(self, vector: Tensor, power: float = 1.0, factor: Tensor | float = 1.0) -> Tensor:
+        """Multiply by D^power = κ^power [I + (a^power − 1) n nᵀ], and by each replica's `factor`."""
+        scale = factor * self.scale**power
         return self.stretch(vector, scale * self.boost**power, scale)
 
     def log_determinant(self, dimension: int) -> Tensor:

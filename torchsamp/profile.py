@@ -1,8 +1,10 @@
 """The free energy along the CV and its companions, as a table."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -42,6 +44,13 @@ class Profile:
             dtype, unknown = (np.int64, 0) if name == "count" else (np.float64, np.nan)
             column = np.full(len(self.z), unknown) if given is None else np.asarray(given)
             object.__setattr__(self, name, column.astype(dtype))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: torch.tensor(getattr(self, name)) for name in COLUMNS} | {"period": self.period and float(self.period)}  # type: ignore[operator]
+
+    @classmethod
+    def from_state_dict(cls, saved: dict[str, Any]) -> "Profile":
+        return cls(**saved)
 
 
 COLUMNS = ("z", "free_energy", "mean_force", "sigma2", "drift", "count", "free_energy_stderr", "probability")

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -20,4 +21,23 @@ class Samples(NamedTuple):
     positions: Tensor
     cv: Tensor
     potential: Tensor
+    log_weight: Tensor
+
+
+def join(parts: list[Samples]) -> Samples | None:
+    """Consecutive frames as one record."""
+    return Samples(*map(torch.cat, zip(*parts, strict=True))) if parts else None
+
+
+class Traces(NamedTuple):
+    """The CV of the first few replicas through the whole run, thinned to a bounded length.
+
+    Attributes:
+        step: ``(points,)``, counted from the start of warm-up.
+        cv: ``(points, replicas)``.
+        log_weight: ``(points, replicas)``.
+    """
+
+    step: Tensor
+    cv: Tensor
     log_weight: Tensor

@@ -39,20 +39,21 @@ class Curvature(NamedTuple):
 class Target:
     """The potential and the CV, as private copies on the device and dtype of `positions`.
 
-    Samplers work on flat coordinates, ordered so that the k which the CV reads come first.
+    Samplers work on flat coordinates, ordered so that the k which the CV reads come first. Those are
+    found by tracing the CV, unless `reads` lists their flat indices.
     """
 
-    def __init__(self, potential: Function, cv: Function, positions: Tensor) -> None:
+    def __init__(self, potential: Function, cv: Function, positions: Tensor, *, reads: list[int] | None = None) -> None:
         self.potential = prepare(potential, like=positions, role="potential")
         self.cv = prepare(cv, like=positions, role="CV")
         self.shape = tuple(positions.shape[1:])
         self.dimension = math.prod(self.shape)
-        read = inputs_read(self.cv, positions[:1]) or list(range(self.dimension))
-        self.cv_dimension = len(read)
-        self.order = read + sorted(set(range(self.dimension)) - set(read))
-        self._order = torch.tensor(self.order, device=positions.device)
+        self.reads = reads or inputs_read(self.cv, positions[:1]) or list(range(self.dimension))
+        self.cv_dimension = len(self.reads)
+        order = self.reads + sorted(set(range(self.dimension)) - set(self.reads))
+        self._order = torch.tensor(order, device=positions.device)
         self._inverse = self._order.argsort()
-        self._in_order = self.order == sorted(self.order)
+        self._in_order = order == sorted(order)
 
     def flatten(self, positions: Tensor) -> Tensor:
         flat = positions.reshape(-1, self.dimension)

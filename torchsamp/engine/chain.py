@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsamp.batch import leaves, map_leaves, select, with_leaves
 from torchsamp.engine.program import Program
 from torchsamp.engine.ranks import Ranks
-from torchsamp.engine.tally import Tally, Watch
+from torchsamp.engine.tally import COLUMNS, Tally, Watch
 from torchsamp.errors import InputError
 from torchsamp.landscape import Landscape, Tuning
 from torchsamp.learning.estimator import Observation, observe
@@ -44,6 +44,9 @@ class Chain:
         position = self.target.flatten(positions[ranks.own].detach())
         self.batch = Batch(None, stream, Tally.empty(position))
         self.restart(position)
+        #: The sums of all steps taken away so far, over this rank's replicas, and those steps' number.
+        self.lifetime = torch.zeros(COLUMNS, dtype=torch.float64, device=ranks.device)
+        self.lifetime_steps = self._steps = 0
 
     @property
     def point(self) -> Point:
@@ -59,6 +62,11 @@ class Chain:
 
     def advance(self, steps: int) -> None:
         self.batch = self.stepper((self.batch, self.tuning), (self.landscape, self.watch), steps)
+        self._steps += steps
+
+    def rehearse(self, steps: int) -> Tensor:
+        """The sums that some steps would give. The replicas stay where they are."""
+        return self.stepper((self.batch, self.tuning), (self.landscape, self.watch), steps).tally.sums
 
     def observe(self) -> Observation:
         # Made late, so that it starts on the path that the step has settled on, and warns no second time.
@@ -69,7 +77,9 @@ class Chain:
         """The tally's sums in float64. The tally starts again from zero."""
         sums = self.batch.tally.sums
         self.batch = self.batch._replace(tally=self.batch.tally._replace(sums=torch.zeros_like(sums)))
-        return sums.to(self.ranks.device).double()
+        sums = sums.to(self.ranks.device).double()
+        self.lifetime, self.lifetime_steps = self.lifetime + sums.sum(0), self._steps
+        return sums
 
     def forget_waits(self) -> None:
         zero = torch.zeros_like(self.batch.tally.wait)

@@ -7,8 +7,8 @@ from pathlib import Path
 from torchsamp.errors import InputError
 
 
-def write_atomically(path: Path, data: bytes | str) -> None:
-    """Replace ``path`` by ``data``, text being written as UTF-8."""
+def write_atomically(path: Path, data: bytes | str, *, move_old_to: Path | None = None) -> None:
+    """Replace ``path`` by ``data``, text being written as UTF-8. The old file can be kept under another name."""
     path = Path(path)
     # A fixed name, so that repeated kills leave one stray file and not a pile.
     temporary = path.parent / f".{path.name}.tmp"
@@ -17,6 +17,8 @@ def write_atomically(path: Path, data: bytes | str) -> None:
             file.write(data.encode(errors="backslashreplace") if isinstance(data, str) else data)
             file.flush()
             os.fsync(file.fileno())
+        if move_old_to:
+            os.replace(path, move_old_to)
         os.replace(temporary, path)
     except OSError as error:
         raise InputError(

@@ -22,7 +22,7 @@ class Terrain:
     """
 
     def __init__(self, profile: Profile, beta: float) -> None:
-        self.z, self.period = profile.z, profile.period
+        self.profile, self.z, self.period = profile, profile.z, profile.period
         self.known = np.isfinite(profile.free_energy)
         self.free_energy = self._filled(beta * profile.free_energy)
         self.free_energy -= self.free_energy.min()
@@ -49,6 +49,15 @@ class Terrain:
             start, end = sorted(arc[self.wells[:2]])
             low, high = np.interp([0.9 * start + 0.1 * end, 0.1 * start + 0.9 * end], arc, self.z)
         return float(low), float(high)
+
+    def resembles(self, earlier: "Terrain", depth: float) -> bool:
+        """Whether, below `depth`, this reaches hardly further than an earlier one and has the same shape."""
+        mine, theirs = (terrain.known & (terrain.height < depth) for terrain in (self, earlier))
+        if mine.sum() < 2 or theirs.sum() < 2:
+            return depth == 0
+        change = np.interp(earlier.z[theirs], self.z, self.height) - earlier.height[theirs]
+        reach, earlier_reach = (used.sum() * (z[1] - z[0]) for used, z in ((mine, self.z), (theirs, earlier.z)))
+        return bool(reach < 1.02 * earlier_reach and change.std() < 0.15)
 
     def paper_scale(self, alpha: ArrayLike, dimension: int) -> Array:
         """The paper's κ for a = e^{αβF}/σ², summed over the known bins."""

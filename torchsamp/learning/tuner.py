@@ -77,10 +77,11 @@ class Tuner:
         self.still = self.still + 1 if np.abs(move).max() < 0.15 else 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"centre": self.centre.tolist(), "history": torch.tensor(self.history), "still": self.still}
+        return {"start": self.start, "centre": self.centre.tolist(), "history": torch.tensor(self.history), "still": self.still}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.centre, self.history, self.still = np.array(saved["centre"]), saved["history"].numpy(), saved["still"]
+        self.start, self.still = saved["start"], saved["still"]
+        self.centre, self.history = np.array(saved["centre"]), saved["history"].numpy()
 
     def _near(self, count: int, purpose: int) -> Array:
         random = np.random.default_rng([self.seed, self.windows, purpose])

@@ -50,7 +50,7 @@ class Integrator:
         """The new point and momentum, and the `Outcome` of the solves and of the reversibility check."""
         k, half = self.target.cv_dimension, self.half[:, None]
         here = Site.at(point, self.tuning, self.landscape)
-        start = here.diffusion.apply(momentum, -0.5) / self.beta.sqrt()
+        start = here.diffusion.apply(momentum, -0.5, self.beta.rsqrt())
         hessian = self.target.hessian(here.position)
         middle, move, outcome = self._solve(here, hessian, start[:, :k], standing(self.half), backward=False)
 
@@ -67,7 +67,7 @@ class Integrator:
         checked = first_failure(checked, returned, Outcome.REVERSIBILITY)
         # A potential that is not finite is no fault of the solver: the Metropolis test will refuse it.
         outcome = torch.where(point.energy.isfinite(), checked, outcome)
-        return point, there.diffusion.apply(end, 0.5) * self.beta.sqrt(), outcome
+        return point, there.diffusion.apply(end, 0.5, self.beta.sqrt()), outcome
 
     def _solve(
         self, site: Site, hessian: Function, momentum: Tensor, outcome: Tensor, backward: bool

@@ -12,6 +12,9 @@ from torchsamp.noise import Noise
 from torchsamp.samplers.base import Info, Outcome, Site, metropolis, standing
 from torchsamp.target import FEW_COORDINATES, Point, Target
 
+#: The bound on each coordinate of the drift, in standard deviations of the noise.
+MOST_DRIFT = 1.5
+
 
 class State(NamedTuple):
     point: Point
@@ -22,32 +25,35 @@ class State(NamedTuple):
 class MALA:
     """Proposes q + Δt (−D∇V + div D/β) + √(2Δt/β) D^½ G.
 
-    The part of div D that comes from the CV's curvature costs one Hessian-vector product for each
-    coordinate that the CV reads. Any drift is exact, so that part is left out for a CV that reads many,
-    unless `full_divergence` is set.
+    Any drift is exact, and unless `literal` is set two liberties are taken with it. It is clipped, because
+    a replica on a steep wall would otherwise overshoot and be refused thousands of times in a row. And the
+    part of div D that comes from the CV's curvature is left out if the CV reads many coordinates, because
+    it costs one Hessian-vector product for each.
     """
 
     target: Target
-    full_divergence: bool = False
+    literal: bool = False
 
     def start(self, point: Point, noise: Noise) -> State:
-        if self.full_divergence or self.target.cv_dimension <= FEW_COORDINATES:
+        if self.literal or self.target.cv_dimension <= FEW_COORDINATES:
             return State(point, self.target.bending(point))
         return State(point, torch.zeros_like(point.cv_gradient))
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
-        step_size, beta = tuning.step_size[:, None], landscape.beta
-        spread = (2 * step_size / beta).sqrt()
+        beta, spread = landscape.beta, (2 * tuning.step_size / landscape.beta).sqrt()
 
         def drift(site: Site, bending: Tensor) -> Tensor:
-            divergence = widen(site.diffusion.divergence(bending), site.gradient)
-            return step_size * (divergence / beta - site.diffusion.apply(site.gradient))
+            """In units of the noise, so that the move is spread · D^½ (drift + G)."""
+            diffusion = site.diffusion
+            divergence = widen(diffusion.apply(diffusion.divergence(bending), -1), site.gradient)
+            whole = diffusion.apply(site.gradient - divergence / beta, 0.5, -0.5 * beta * spread)
+            return whole if self.literal else whole.clamp(-MOST_DRIFT, MOST_DRIFT)
 
         here = Site.at(state.point, tuning, landscape)
-        move = drift(here, state.bending) + spread * here.diffusion.apply(noise.normal, 0.5)
+        move = here.diffusion.apply(drift(here, state.bending) + noise.normal, 0.5, spread)
         candidate = self.start(self.target.evaluate(here.position + move), noise)
         there = Site.at(candidate.point, tuning, landscape)
-        normal_back = there.diffusion.apply((move + drift(there, candidate.bending)) / spread, -0.5)
+        normal_back = there.diffusion.apply(move, -0.5, 1 / spread) + drift(there, candidate.bending)
         log_ratio = (
             beta * (here.energy - there.energy)
             + 0.5 * (here.diffusion.log_boost - there.diffusion.log_boost)

@@ -1,0 +1,119 @@
+"""A run's folder: its lock, its checkpoints and its kept samples."""
+
+import io
+import json
+import os
+import shlex
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from torchsamp.errors import InputError, first_line, warn
+from torchsamp.formats.atomic import write_atomically
+from torchsamp.samples import Samples
+
+VERSION = 1
+CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
+#: All that a run writes, and so all that overwriting one removes.
+OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "free_energy.png"
+OWN_PATTERNS = "samples/from_*.pt", "events.out.tfevents.*.torchsamp"
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._lock = filelock.FileLock(self.path / ".lock")
+        self._sound = True  # whether the newest checkpoint is fit to become the previous one
+
+    def command(self, *words: str) -> str:
+        """A shell command that ends in this folder."""
+        name = str(self.path)
+        return shlex.join([*words, f"./{name}" if name.startswith("-") else name])
+
+    def lock(self) -> None:
+        """The system releases the lock when the process ends, however it ends."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(f"another process is using {self.path}. Wait for it, or choose another folder.") from None
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot use {self.path} as a folder: {first_line(error)}. Choose another.") from None
+
+    def unlock(self) -> None:
+        self._lock.release()
+
+    def refuse_if_used(self) -> None:
+        if found := [name for name in OWN_FILES if os.path.exists(self.path / name)]:
+            raise InputError(
+                f"{self.path} already holds a run ({found[0]}). Continue it with "
+                f"`{self.command('torchsamp', 'resume')}`, choose another folder, or pass --overwrite (overwrite=True)."
+            )
+
+    def clear(self) -> None:
+        for pattern in (*OWN_FILES, *OWN_PATTERNS):
+            for file in self.path.glob(pattern):
+                file.unlink()
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        write_atomically(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+    def write_checkpoint(self, state: dict[str, Any]) -> None:
+        """The one before stays, so that damage to the newest file costs one interval."""
+        newest, previous = (self.path / name for name in CHECKPOINTS)
+        keep = previous if self._sound and newest.exists() else None
+        write_atomically(newest, pack("run", state), move_old_to=keep)
+        self._sound = True
+
+    def read_checkpoint(self, quietly: bool = False) -> dict[str, Any]:
+        newest, previous = (self.path / name for name in CHECKPOINTS)
+        if not os.path.exists(newest) and not os.path.exists(previous):
+            raise InputError(f"{self.path} holds no run. Give the folder that --out named, or start the run anew.")
+        try:
+            return unpack("run", newest)
+        except Damaged as error:
+            if not previous.exists():
+                raise
+            state, self._sound = unpack("run", previous), False
+            if newest.exists() and not quietly:
+                warn(f"{error} Going back to the checkpoint before it, at step {state['step']:,}.")
+            return state
+
+    def write_samples(self, samples: Samples) -> str:
+        """Add a shard, and return the name under which a checkpoint lists it."""
+        name = f"from_{int(samples.step[0]):010d}.pt"
+        (self.path / "samples").mkdir(exist_ok=True)
+        write_atomically(self.path / "samples" / name, pack("samples", samples._asdict()))
+        return name
+
+    def read_samples(self, names: list[str]) -> list[Samples]:
+        shards = (unpack("samples", self.path / "samples" / Path(name).name) for name in names)
+        return [Samples(*(shard[field] for field in Samples._fields)) for shard in shards]
+
+
+class Damaged(InputError):
+    """A stored file is missing, cut short or altered."""
+
+
+def pack(kind: str, state: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    torch.save({"format": f"torchsamp {kind}", "format_version": VERSION, **state}, buffer)
+    return buffer.getvalue()
+
+
+def unpack(kind: str, path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch.load checks no sums
+                raise zipfile.BadZipFile("a checksum is wrong")
+        state = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise Damaged(f"{path} is damaged or missing ({first_line(error)[:80]}).") from error
+    if not isinstance(state, dict) or state.get("format") != f"torchsamp {kind}":
+        raise InputError(f"{path} is not a torchsamp {kind} file. Give a folder that torchsamp wrote.")
+    if state.get("format_version") != VERSION:
+        raise InputError(f"{path} has format version {state.get('format_version')}, from a newer torchsamp. Upgrade.")
+    return state

@@ -1,0 +1,1 @@
+"""A whole run: warm-up, freeze, production, result."""

@@ -1,0 +1,142 @@
+"""Every option of a run, with its default, its meaning and its limits. The command line is made from this."""
+
+import dataclasses
+import difflib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsamp.errors import InputError
+
+MOST_STEPS = 10**9  # warm-up and production together must fit the noise's 32-bit counter
+MOST_REPLICAS = 2**24
+MOST_BINS = 100_000
+TINY, HUGE = 1e-30, 1e30
+
+
+def option(default: Any, kind: Any, text: str, least: float = TINY, most: float = HUGE) -> Any:
+    """A field whose `kind` is int, float, bool, str, tuple (two ascending numbers) or a list of choices."""
+    return dataclasses.field(default=default, metadata={"kind": kind, "help": text, "bounds": (least, most)})
+
+
+class Checked:
+    """A dataclass of `option`s that turns its values into plain Python ones, or says which is wrong."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            checked = field.default if value is None else _checked(field.name, value, field.metadata)
+            object.__setattr__(self, field.name, checked)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Settings(Checked):
+    """The keyword options of `sample`. None leaves the choice to the run."""
+
+    sampler: str = option("rmghmc", ["mala", "rmhmc", "rmghmc"], "The algorithm.")
+    preset: str | None = option(None, ["paper"], "The paper's algorithm, corrected: its a, κ, range, bins and γ.")
+    diffusion: str = option("adaptive", str, "adaptive, constant (D = I), or a free-energy table.")
+    energy_unit: float = option(1.0, float, "The table's unit of energy, in the potential's units.")
+    beta: float | None = option(None, float, "1/kT. [default: the system's, or 1]")
+    bias: float = option(0.0, float, "Lower the barriers of F by this share, and reweight.", 0, 1)
+    warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
+    steps: int = option(50_000, int, "Steps of production.", 1, MOST_STEPS)
+    seed: int = option(0, int, "The seed of all noise.", 0, 2**63 - 1)
+
+    step_size: float | None = option(None, float, "Δt. [default: tuned]")
+    alpha: float | None = option(None, float, "α, the power of the barrier in a. [default: tuned]", -10, 10)
+    balance: float | None = option(None, float, "a in the deepest well. [default: tuned]")
+    cap: float | None = option(None, float, "The bound on a and on 1/a. [default: 30; tuned for MALA]", 1)
+    friction: float | None = option(None, float, "γ, for RMGHMC. [default: tuned]")
+    leaps: int | None = option(None, int, "Mean steps per proposal, for RMHMC. [default: tuned]", 1, 10**6)
+    persistent: bool | None = option(None, bool, "Neal's persistent uniform, for RMGHMC. [default: on]")
+
+    cv_range: tuple[float, float] | None = option(None, tuple, "The range of the bins. [default: found]")
+    periodic: bool = option(False, bool, "The CV's range is one period.")
+    transition_sets: tuple[float, float] | None = option(
+        None, tuple, "A transition goes from below LOW to above HIGH, or back. [default: from the wells]"
+    )
+    bins: int | None = option(None, int, "The number of bins. [default: 256]", 4, MOST_BINS)
+    min_count: int | None = option(None, int, "N_min, the samples that a bin needs. [default: 20]", 1)
+    update_every: int = option(20, int, "N_update, the steps between updates of the diffusion.", 1)
+    keep_learning: bool = option(False, bool, "Update the diffusion in production too, which is not exact.")
+    explore_depth: float = option(25.0, float, "The highest barrier that warm-up looks behind, in kT.", 0, 80)
+
+    sweeps: int | None = option(None, int, "The budget of each solve. [default: 8; 16 in float64]", 1, 1000)
+    tolerance: float | None = option(None, float, "Of the solves. [default: 1e-3; 1e-6 in float64]", most=0.1)
+    reversibility_tolerance: float | None = option(None, float, "[default: 10 × tolerance]", most=1)
+
+    keep_every: int | None = option(None, int, "Keep the positions at every so many production steps.", 1)
+    keep_replicas: int | None = option(None, int, "Keep those of the first so many replicas only.", 1)
+    checkpoint_every: int | None = option(None, int, "Steps between checkpoints. [default: a minute]", 1)
+    compile: bool = option(True, bool, "Compile the step.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, sampler in (("friction", "rmghmc"), ("persistent", "rmghmc"), ("leaps", "rmhmc")):
+            if getattr(self, name) is not None and self.sampler != sampler:
+                raise InputError(f"{_both(name)} is for the sampler {sampler}, not {self.sampler}. Leave it out.")
+        if self.keep_replicas and not self.keep_every:
+            raise InputError(f"{_both('keep_replicas')} keeps nothing without {_both('keep_every')}. Give both.")
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        for name in options.keys() - set(cls.names()):
+            near = difflib.get_close_matches(name, cls.names(), 1)
+            raise InputError(f"there is no option {name}. " + (f"Did you mean {near[0]}?" if near else "See Settings."))
+        return cls(**options)
+
+
+def _both(name: str) -> str:
+    return f"{name} (--{name.replace('_', '-')})"
+
+
+def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
+    kind, (least, most) = metadata["kind"], metadata["bounds"]
+    plain = _plain(value)
+    if isinstance(kind, list):
+        if isinstance(plain, str) and plain.lower() in kind:
+            return plain.lower()
+        wanted = "one of " + ", ".join(kind)
+    elif kind is tuple:
+        if isinstance(plain, list) and len(plain) == 2 and all(map(_is_number, plain)) and plain[0] < plain[1]:
+            return float(plain[0]), float(plain[1])
+        wanted = "two finite numbers, the lower first"
+    elif kind is list:
+        if isinstance(plain, str) or (isinstance(plain, list) and all(isinstance(x, str) for x in plain)):
+            return [plain] if isinstance(plain, str) else plain
+        wanted = "a list of texts"
+    elif kind in (bool, str):
+        if isinstance(plain, kind):
+            return kind(plain)
+        wanted = "true or false" if kind is bool else "text"
+    else:
+        if _is_number(plain) and least <= plain <= most and (kind is float or plain == int(plain)):
+            return kind(plain)
+        wanted = "a whole number" if kind is int else "a number"
+        wanted += " above 0" if least == TINY else f" from {least:,}"
+        wanted += "" if most == HUGE else f" up to {most:,}"
+    raise InputError(f"{_both(name)} is {repr(value)[:80]}. Give {wanted}.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | torch.Tensor):
+        return value.tolist()
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return False
+    return abs(float(value)) <= HUGE if not isinstance(value, Integral) else abs(int(value)) <= HUGE
