@@ -46,7 +46,9 @@ class Profile:
             object.__setattr__(self, name, column.astype(dtype))
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: torch.tensor(getattr(self, name)) for name in COLUMNS} | {"period": self.period and float(self.period)}  # type: ignore[operator]
+        return {name: torch.tensor(getattr(self, name)) for name in COLUMNS} | {
+            "period": self.period and float(self.period)
+        }  # type: ignore[operator]
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Profile":

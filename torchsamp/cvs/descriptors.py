@@ -10,21 +10,11 @@ from torch import nn
 from torchsamp.cvs.geometry import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
 from torchsamp.errors import InputError, warn
 
-__all__ = [
-    "GRAMMAR",
-    "Angles",
-    "Concatenate",
-    "Coordinates",
-    "Coordination",
-    "Dihedrals",
-    "Distances",
-    "parse_descriptors",
-]
-
 GRAMMAR = (
     "distances:0-1,0-2, distances:all, coordination:0,1@1.5, coordination:0,1/2..15@1.5, angles:0-1-2, "
     "cos-angles:0-1-2, dihedrals:0-1-2-3, sincos-dihedrals:0-1-2-3, coordinates or coordinates:0,2..5"
 )
+KINDS = {example.partition(":")[0] for example in GRAMMAR.split()} - {"or"}
 
 
 def parse_descriptors(specs: Sequence[str], *, shape: tuple[int, ...], box: float | None) -> nn.Module:

@@ -130,10 +130,16 @@ def _users_code(action: str) -> Iterator[None]:
         raise InputError(f"{action} failed{place}: {first_line(error)}. {fix}") from error
 
 
-def _instantiate(found: Any, spec: str) -> Callable[..., Any]:
+def call_if_factory(found: Any, spec: str) -> Any:
+    """What a class, or a function of no arguments, makes. Anything else is returned as it is."""
     if isinstance(found, type) or (not isinstance(found, nn.Module) and _is_factory(found)):
         with _users_code(f"calling {spec} without arguments"):
-            found = found()
+            return found()
+    return found
+
+
+def _instantiate(found: Any, spec: str) -> Callable[..., Any]:
+    found = call_if_factory(found, spec)
     if not callable(found):
         raise InputError(
             f"{spec} gives a {type(found).__name__}. Name a module, or a function of the positions."

@@ -17,8 +17,7 @@ from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Unsupported
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES = {
     **dict.fromkeys(
-        "clone cat stack index index_select gather take roll flip repeat triu tril diag_embed "
-        "select_backward slice_backward diagonal_backward".split(),
+        ["clone", "cat", "stack", "index", "index_select", "gather", "take", "roll", "flip", "repeat", "triu", "tril", "diag_embed", "select_backward", "slice_backward", "diagonal_backward"],
         (0,),
     ),
     **dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), (0, 1)),
@@ -26,7 +25,7 @@ MOVES = {
 
 #: Their results depend on the shapes of their arguments alone.
 SHAPE_ONLY = {
-    *"zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty".split(),
+    *["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"],
     "new_empty_strided",
 }
 
@@ -73,7 +72,7 @@ def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
     def remainder(a: int, b: int) -> int:
         return do("sub", a, do("mul", b, do("floor", divide(a, b))))
 
-    same = "mul neg abs sqrt exp log log1p expm1 sin cos tanh asin acos atan atan2 erf floor lt le eq".split()
+    same = ["mul", "neg", "abs", "sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "asin", "acos", "atan", "atan2", "erf", "floor", "lt", "le", "eq"]
     rules: dict[str, Callable[..., int]] = {name: functools.partial(do, name) for name in same}
     for name in ("and", "or", "xor", "not"):
         rules[f"bitwise_{name}"] = rules[f"logical_{name}"] = functools.partial(do, name)
@@ -139,7 +138,9 @@ def reduce(rule: Callable[[int, int], int], numbers: Tensor, dims: Any) -> Tenso
 def scatter_sum(graph: Graph, base: Tensor, places: Tensor, terms: Tensor) -> Tensor:
     """Add each term to the entry of `base` with that flat index."""
     total = base.flatten().tolist()
-    for place, term in zip(places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True):
+    for place, term in zip(
+        places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True
+    ):
         total[place] = graph.apply("add", total[place], term)
     return numbered(total)
 

@@ -77,7 +77,12 @@ class Tuner:
         self.still = self.still + 1 if np.abs(move).max() < 0.15 else 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"start": self.start, "centre": self.centre.tolist(), "history": torch.tensor(self.history), "still": self.still}
+        return {
+            "start": self.start,
+            "centre": self.centre.tolist(),
+            "history": torch.tensor(self.history),
+            "still": self.still,
+        }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.start, self.still = saved["start"], saved["still"]
@@ -89,7 +94,9 @@ class Tuner:
         for column, (name, start) in enumerate(self.start.items()):
             reach, *bounds = KNOBS[name]
             with np.errstate(divide="ignore"):
-                distances = np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
+                distances = (
+                    np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
+                )
             points[:, column] = points[:, column].clip(*distances / reach)
         return points
 

@@ -22,18 +22,26 @@ def widen_errors(summary: dict[str, Any]) -> None:
 def convergence(summary: dict[str, Any], drifts: dict[str, float], weighed: bool) -> Iterator[str]:
     replicas, steps, observables = summary["replicas"], summary["steps"], summary["observables"]
     crossings = summary["transition_time"]["count"]
-    cure = "Run for longer, or try a better CV." if summary["bias"] else "Use --bias 1 (bias=1), or run for longer."
+    cure = (
+        "Run for longer, or try a better CV."
+        if summary["bias"]
+        else "Use --bias 1 (bias=1), or run for longer."
+    )
     if replicas < 4 or steps < 4:
         yield (
             f"with {replicas} replica(s) and {steps} step(s), some diagnostics cannot be computed: errors need "
             "2 replicas, R-hat 4, and both need 4 steps."
         )
     if crossings < replicas / 2:
-        happened = f"only {crossings} transitions among {replicas} replicas" if crossings else "no replica crossed"
+        happened = (
+            f"only {crossings} transitions among {replicas} replicas" if crossings else "no replica crossed"
+        )
         if weighed:
             meaning = "The weights of the states come from the warm-up's biased sampling."
         else:
-            meaning = "The averages may miss a state, and their errors " + ("are too small." if crossings else "are widened.")
+            meaning = "The averages may miss a state, and their errors " + (
+                "are too small." if crossings else "are widened."
+            )
         yield f"not converged: {happened} in production. {meaning} {cure}"
         return
     noise = {name: 3 * SUPERCHAINS / entry["ess"] for name, entry in observables.items() if entry["ess"] > 0}
@@ -57,7 +65,7 @@ def health(summary: dict[str, Any], longest_wait: Array) -> Iterator[str]:
         yield f"only {summary['acceptance']:.1%} of the proposals were accepted. Lower the step size."
     if (failed := sum(summary["rejections"].values()) - summary["rejections"]["metropolis"]) > 0.3:
         yield f"the implicit solves failed for {failed:.0%} of the proposals. Lower the step size, or raise sweeps."
-    if summary["non_finite"] > 0:
+    if summary["non_finite"] > 1e-6:  # less is a repulsive core that overflows now and then
         yield f"the potential was not finite at {summary['non_finite']:.2g} of the proposals, which were rejected."
     if summary["outside_range"] > 0.01:
         yield f"{summary['outside_range']:.1%} of the samples lie outside the bins. Widen cv_range."

@@ -89,7 +89,9 @@ class Integrator:
         """p′ = p − Δt/2 ∇H(q, p′). Its stiff part is a quadratic in n·p′, solved in closed form."""
         diffusion, half = site.diffusion, self.half[:, None]
         constant, quadratic = self._slope_force(diffusion)
-        kicked = momentum - half * (site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal)
+        kicked = momentum - half * (
+            site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal
+        )
 
         def solve_stiff(rest: Tensor) -> Tensor:
             root = (1 + 4 * self.half * quadratic * diffusion.component(rest)).sqrt()

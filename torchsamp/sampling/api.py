@@ -86,7 +86,7 @@ def start(
     folder = None if out is None else RunFolder(out)
     problem = Problem(potential, positions, settings, **modules)
     ranks = Ranks(len(problem.positions), problem.positions.device)
-    with _locked(folder, ranks), explaining_memory(problem.positions):
+    with locked(folder, ranks.rank == 0), explaining_memory(problem.positions):
         if folder and ranks.rank == 0 and not overwrite:
             folder.refuse_if_used()
         run = Run(problem, ranks, stored)
@@ -96,11 +96,16 @@ def start(
 
 
 def carry_on(
-    folder: RunFolder, potential: Function, modules: dict[str, Any], steps: int | None, device: str, progress: bool | None
+    folder: RunFolder,
+    potential: Function,
+    modules: dict[str, Any],
+    steps: int | None,
+    device: str,
+    progress: bool | None,
 ) -> Result:
     place = choose_device(device)
     ranks = Ranks(len(folder.read_checkpoint(quietly=True)["positions"]), place)
-    with _locked(folder, ranks):
+    with locked(folder, ranks.rank == 0):
         saved = folder.read_checkpoint()  # again, now that nobody else can be writing it
         settings = Settings.of(saved["settings"] | ({} if steps is None else {"steps": steps}))
         if settings.steps < saved["production"]["step"]:
@@ -124,7 +129,9 @@ def settings_and_profile(options: dict[str, Any]) -> tuple[Settings, Profile | N
     if settings.diffusion in ("adaptive", "constant"):
         return settings, None
     if not os.path.exists(settings.diffusion):
-        raise InputError(f"diffusion is {settings.diffusion!r}, which is no file. Give adaptive, constant or a table.")
+        raise InputError(
+            f"diffusion is {settings.diffusion!r}, which is no file. Give adaptive, constant or a table."
+        )
     return settings, read_profile(settings.diffusion, energy_unit=settings.energy_unit)
 
 
@@ -144,8 +151,8 @@ def explaining_memory(positions: Tensor) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _locked(folder: RunFolder | None, ranks: Ranks) -> Iterator[None]:
-    if folder and ranks.rank == 0:
+def locked(folder: RunFolder | None, writes: bool) -> Iterator[None]:
+    if folder and writes:
         folder.lock()
     try:
         yield

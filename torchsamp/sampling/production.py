@@ -29,7 +29,11 @@ class Production:
         self.settings, self.observables = adaptation.problem.settings, adaptation.problem.observables
         self.step, self.seconds = 0, 0.0
         self.totals = self._zeros(COLUMNS)
-        self.early, self.own, self.start = self._zeros(2, COLUMNS), self._zeros(len(self.observables), 3), self._zeros()
+        self.early, self.own, self.start = (
+            self._zeros(2, COLUMNS),
+            self._zeros(len(self.observables), 3),
+            self._zeros(),
+        )
         self.own_centre = torch.zeros(len(self.observables), dtype=torch.float64)
         self.frames: list[Samples] = []
         if self.settings.keep_every:
@@ -46,7 +50,9 @@ class Production:
         self.adaptation.estimator.clear_histogram()
         self.start = self._wide(self.chain.watch.fold(self.chain.judged(self.chain.point)))
         if self.observables:
-            self.own_centre = self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0) / self.ranks.replicas
+            self.own_centre = (
+                self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0) / self.ranks.replicas
+            )
 
     def until_due(self) -> int:
         periods = filter(None, (BLOCK, self.settings.keep_every))
@@ -91,7 +97,9 @@ class Production:
 
     def _own_values(self) -> Tensor:
         with torch.no_grad():
-            values = [self._wide(function(self.chain.positions.clone())) for function in self.observables.values()]
+            values = [
+                self._wide(function(self.chain.positions.clone())) for function in self.observables.values()
+            ]
         return torch.stack(values, 1)
 
     def _own_terms(self) -> Tensor:

@@ -19,15 +19,21 @@ def summarise(production: Production, warmup: Warmup, profile: Profile) -> dict[
     problem, sums, steps = adaptation.problem, production.gathered(), production.step
     totals, early, replicas = sums["totals"], sums["early"], chain.ranks.replicas
 
-    moments = [(totals[:, WEIGHT], *pair) for pair in zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)]
+    moments = [
+        (totals[:, WEIGHT], *pair) for pair in zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)
+    ]
     moments += [tuple(own) for own in sums["own"].transpose(1, 2, 0)]
     centres = [*chain.watch.centre.tolist(), *production.own_centre.tolist()]
     observables = {
         name: statistics.describe(weight, first, second, centre, sums["start"])
-        for name, (weight, first, second), centre in zip([*OBSERVABLES, *problem.observables], moments, centres, strict=True)
+        for name, (weight, first, second), centre in zip(
+            [*OBSERVABLES, *problem.observables], moments, centres, strict=True
+        )
     }
     drifts = {
-        name: statistics.drift(totals[:, WEIGHT], totals[:, FIRST][:, i], early[:, WEIGHT], early[:, FIRST][:, i])
+        name: statistics.drift(
+            totals[:, WEIGHT], totals[:, FIRST][:, i], early[:, WEIGHT], early[:, FIRST][:, i]
+        )
         for i, name in enumerate(OBSERVABLES)
     }
     crossings = totals[:, TRANSITIONS]

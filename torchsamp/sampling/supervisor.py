@@ -41,7 +41,9 @@ class Supervisor:
     progress: whether to show a bar. None shows it on a terminal only.
     """
 
-    def __init__(self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None) -> None:
+    def __init__(
+        self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None
+    ) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
         self.progress = progress if run.ranks.rank == 0 else False
         self.shards: list[str] = []

@@ -54,10 +54,17 @@ class Warmup:
     def __init__(self, adaptation: Adaptation) -> None:
         self.adaptation, self.chain, self.ranks = adaptation, adaptation.chain, adaptation.chain.ranks
         self.settings, self.now = adaptation.problem.settings, Progress()
-        self.phases = ["settle", *(["learn"] if adaptation.problem.paper else ["explore", "refine"]), "tune", "done"]
+        self.phases = [
+            "settle",
+            *(["learn"] if adaptation.problem.paper else ["explore", "refine"]),
+            "tune",
+            "done",
+        ]
         # Few replicas need more steps to change F as much.
         self.check_every = TICK * min(max(10, 1000 // self.ranks.replicas), 100)
-        self.totals = torch.zeros(len(self.chain.point.cv), COLUMNS, dtype=torch.float64, device=self.ranks.device)
+        self.totals = torch.zeros(
+            len(self.chain.point.cv), COLUMNS, dtype=torch.float64, device=self.ranks.device
+        )
         self.pool, self.previous = self.chain.point.position, adaptation.terrain
         self.tuner = self._new_tuner(adaptation.parameters)
 
@@ -136,7 +143,9 @@ class Warmup:
     def _settle(self, sums: Tensor) -> bool:
         """Leave the start behind. Each replica has a step size of its own, since one may start on a wall."""
         outcomes = sums[:, OUTCOMES].cpu().numpy()
-        surplus = (outcomes[:, 0] - ACCEPTANCE[self.settings.sampler] * outcomes.sum(1)) / outcomes.sum(1).clip(1)
+        surplus = (outcomes[:, 0] - ACCEPTANCE[self.settings.sampler] * outcomes.sum(1)) / outcomes.sum(
+            1
+        ).clip(1)
         step_size = self.chain.tuning.step_size.cpu().numpy() * np.exp(surplus)
         self.adaptation.use_scout(step_size.clip(1e-20, self.now.ceiling), damping=0.2, leaps=2)
         return False
@@ -147,7 +156,9 @@ class Warmup:
         self.adaptation.use_scout(self.now.step_size, bias=1)
         if self.now.step % self.check_every == 0:
             terrain = self.adaptation.terrain
-            self.now.calm = self.now.calm + 1 if terrain.resembles(self.previous, self.settings.explore_depth) else 0
+            self.now.calm = (
+                self.now.calm + 1 if terrain.resembles(self.previous, self.settings.explore_depth) else 0
+            )
             self.previous, self.now.explored = terrain, self.now.calm >= 2
         return self.now.explored
 
@@ -213,17 +224,25 @@ class Warmup:
             wanted = min(3 * steps * self.ranks.replicas / max(crossed, 1), 800, now.length / 8)
             now.window = TICK * max(2, round(wanted / TICK))
         elif tuner.start:
-            upper = self.totals[:, UPPER].cpu().numpy() / steps
-            columns = [np.bincount(group, x, tuner.groups) for x in (upper * (1 - upper), upper, upper**0)]
-            score, share, size = self.ranks.sum(torch.tensor(np.array(columns))).numpy()
-            tuner.learn(score / size, share / size)
+            totals = self.totals.cpu().numpy()
+            upper, outcomes = totals[:, UPPER] / steps, totals[:, OUTCOMES]
+            # Rare long jumps can score well while they trap some replicas for longer than a window shows.
+            moving = (outcomes[:, 0] + 1) / (0.6 * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
+            columns = upper * (1 - upper), upper, moving.clip(max=1), np.ones_like(upper)
+            sums = self.ranks.sum(
+                torch.tensor(np.array([np.bincount(group, x, tuner.groups) for x in columns]))
+            )
+            score, share, health = (sums[:3] / sums[3]).numpy()
+            tuner.learn(score * health**2, share)
             self.adaptation.parameters |= tuner.best
             now.crossings += crossed
         self.adaptation.use_parameters(**{name: value[group] for name, value in tuner.trials().items()})
         self.totals.zero_()
         now.mark = now.step
         settled = tuner.windows >= 16 and tuner.still >= 4 and now.crossings > 30 * self.ranks.replicas
-        return self.settings.warmup is None and (settled or tuner.windows >= MOST_WINDOWS or not tuner.start)
+        blind = tuner.windows >= 4 and now.crossings < 10 * tuner.windows
+        over = settled or blind or tuner.windows >= MOST_WINDOWS or not tuner.start
+        return over and self.settings.warmup is None
 
     def _steer(self, sums: Tensor) -> None:
         accepted, *rejected = self.ranks.sum(sums[:, OUTCOMES].sum(0)).tolist()

@@ -1,0 +1,3 @@
+from torchsamp.cli import main
+
+main()

@@ -1,0 +1,146 @@
+"""The commands that check, train and export CVs."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import click
+
+from torchsamp.cli.common import PATH, options_of, split_options
+from torchsamp.cli.recipe import Recipe, find_cv
+from torchsamp.cli.runs import sample_into
+from torchsamp.errors import InputError
+from torchsamp.formats.cv_file import export_torchscript, read_cv, save_cv
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.learning import training
+from torchsamp.result import load
+from torchsamp.sampling.api import FROM_PYTHON
+from torchsamp.sampling.discovery import discover_cv
+from torchsamp.sampling.problem import Problem
+from torchsamp.settings import Settings
+
+
+def training_options(command: Any) -> Any:
+    def widths(_: Any, __: Any, text: str) -> tuple[int, ...]:
+        if not all(part.strip().isdecimal() and int(part) <= 4096 for part in text.split(",") if part):
+            raise click.BadParameter("give widths up to 4096 with commas between them, such as 12,12.")
+        return tuple(int(part) for part in text.split(",") if part)
+
+    for option in (
+        click.option("--hidden", default="12,12", callback=widths, help="The hidden layers' widths."),
+        click.option("--linearity", default=0.5, help="The share of the CV replaced by its linear fit."),
+        click.option("--epochs", default=40, help="Passes over the samples."),
+    ):
+        command = option(command)
+    return command
+
+
+@click.command("check-cv")
+@options_of(Recipe, set(Recipe.names()) - {"replicas"})
+def check_cv(**flags: Any) -> None:
+    """Check a CV as every run does first: its shape, its independence of replicas and its derivatives."""
+    (potential, cv, judge), positions = split_options(flags)[0].build(compiled=False)
+    problem = Problem(potential, positions, Settings(), cv=cv, judge=judge)
+    for note in problem.notes:
+        click.echo(f"warning: {note}")
+    target = problem.target
+    click.echo(f"The CV can be used. It reads {target.cv_dimension} of {target.dimension} coordinates.")
+
+
+@click.command("train-cv", context_settings={"show_default": True})
+@click.argument("folder", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The CV checkpoint to write.")
+@click.option("--overwrite", is_flag=True, help="Replace that file.")
+@options_of(Recipe, ("descriptors",))
+@click.option("--method", type=click.Choice(["tica", "discriminant", "regression"]), default="tica")
+@click.option("--lag", default=1, help="For tica: the time lag, in kept frames.")
+@click.option("--target", help="The CV to learn, or to split in two. [default: the run's]")
+@click.option("--threshold", type=float, help="For discriminant: where to split it.")
+@training_options
+@click.option("--seed", default=0)
+def train_cv(
+    folder: Path,
+    out: Path,
+    overwrite: bool,
+    descriptors: list[str] | None,
+    target: str | None,
+    **options: Any,
+) -> None:
+    """Train a CV on the samples that the run in FOLDER kept. The losses go to its TensorBoard."""
+    _refuse_existing(out, overwrite)
+    samples, recipe = (
+        load(folder).samples,
+        Recipe(**RunFolder(folder).read_checkpoint(quietly=True)["recipe"]),
+    )
+    if samples is None:
+        raise InputError(f"the run in {folder} kept no samples. Run it with --keep-every.")
+    if recipe.system == FROM_PYTHON and (descriptors or target):
+        raise InputError(
+            "this run was started from Python, so its box is not known. Use torchsamp.train_cv()."
+        )
+    potential = recipe.potential()[0] if descriptors or target else None
+    shape = tuple(samples.positions.shape[2:])
+    inputs = Recipe(descriptors=descriptors).inputs(potential, shape)
+    labels = find_cv(target, potential, shape) if target else None
+    out.parent.mkdir(parents=True, exist_ok=True)
+    save_cv(
+        training.train_cv(
+            samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options
+        ),
+        out,
+    )
+    click.echo(f"To sample with it: {RunFolder(out).command('torchsamp', 'run', '--cv')}")
+
+
+@click.command()
+@click.argument("config", required=False, type=PATH)
+@click.option("--out", type=PATH, required=True, help="The folder for the rounds, cv.pt and the last run.")
+@click.option("--rounds", default=2, show_default=True, help="Of sampling and training.")
+@click.option("--lag", default=40, show_default=True, help="The time lag, in steps.")
+@click.option(
+    "--heat", default=2.0, show_default=True, help="The first round's temperature, over the true one."
+)
+@training_options
+@options_of(Recipe, set(Recipe.names()) - {"cv", "cv_output"})
+@options_of(Settings)
+def discover(config: Path | None, out: Path, **flags: Any) -> None:
+    """Learn a CV from the potential alone, then sample with it."""
+    learning = {name: flags.pop(name) for name in ("rounds", "lag", "heat", "hidden", "linearity", "epochs")}
+    recipe, options = split_options(flags, config)
+    settings, plain = (
+        Settings.of(options),
+        dataclasses.replace(recipe, descriptors=None, cv=None, cv_output=None),
+    )
+    _refuse_existing(out / "cv.pt", False)
+    (potential, _, _), positions = plain.build()
+    inputs = recipe.inputs(potential, tuple(positions.shape[1:]))
+    cv = discover_cv(
+        potential,
+        positions,
+        descriptors=inputs,
+        beta=settings.beta,
+        seed=settings.seed,
+        out=out,
+        progress=True,
+        **learning,
+    )
+    save_cv(cv, out / "cv.pt")
+    sample_into(out / "final", dataclasses.replace(plain, cv=str((out / "cv.pt").resolve())), options, False)
+
+
+@click.command("export-cv")
+@click.argument("checkpoint", type=PATH)
+@click.option("--out", type=PATH, required=True, help="The TorchScript file to write.")
+@click.option("--overwrite", is_flag=True, help="Replace that file.")
+@click.option(
+    "--with-descriptors", is_flag=True, help="Take positions, not descriptor values as from PLUMED."
+)
+def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bool) -> None:
+    """Write a learned CV as TorchScript, for PLUMED's PYTORCH_MODEL."""
+    _refuse_existing(out, overwrite)
+    export_torchscript(read_cv(checkpoint), out, with_descriptors=with_descriptors)
+
+
+def _refuse_existing(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another --out, or remove it.")
