@@ -9,7 +9,6 @@ from mlcolvar.cvs import DeepTICA
 from mlcolvar.data import DictDataset, DictModule
 
 import torchsamp
-from torchsamp.formats.models import load_cv
 from torchsamp.systems import DoubleWell
 
 PATH = "mlcolvar_cv.ptc"
@@ -35,11 +34,11 @@ def train(frames: torch.Tensor) -> None:
 
 def main() -> None:
     system = DoubleWell()
-    start = system.initial_positions(256)
+    start = system.initial_positions(512)
     first = torchsamp.sample(system, start, cv=system.cv, beta=BETA, steps=4000, keep_every=20, seed=0)
     train(first.samples.positions)
 
-    second = torchsamp.sample(system, start, cv=load_cv(PATH), beta=BETA, steps=4000, keep_every=20, seed=0)
+    second = torchsamp.sample(system, start, cv=torchsamp.load_cv(PATH), beta=BETA, steps=4000, keep_every=20, seed=0)
     energy = second.summary["observables"]["potential"]
 
     axis = torch.linspace(-4, 4, 801, dtype=torch.float64)

@@ -3,7 +3,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchsamp.cvs.check import check_cv
-from torchsamp.cvs.descriptors import Dihedrals
+from torchsamp.cvs import Dihedrals
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.models import load_cv

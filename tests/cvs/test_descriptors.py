@@ -3,15 +3,8 @@ import math
 import pytest
 import torch
 
-from torchsamp.cvs.descriptors import (
-    Angles,
-    Concatenate,
-    Coordinates,
-    Coordination,
-    Dihedrals,
-    Distances,
-    parse_descriptors,
-)
+from torchsamp.cvs import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
+from torchsamp.cvs.descriptors import parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, SamplingWarning
 

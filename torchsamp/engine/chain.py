@@ -67,7 +67,8 @@ class Chain:
 
     def restart(self, position: Tensor) -> None:
         """Put the replicas at other flat positions."""
-        self.batch = Batch(*self._starter((position, self.batch.stream)), Tally.empty(position))
+        state, stream = self._starter((position, self.batch.stream))
+        self.batch = Batch(state, stream, Tally.empty(position))
 
     def advance(self, steps: int) -> None:
         self.batch = self.stepper((self.batch, self.tuning), (self.landscape, self.watch), steps)

@@ -1,6 +1,7 @@
 """The general compiled path: torch's Inductor, for what the fused kernel cannot take."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,8 @@ class InductorKernel:
     def __init__(self, function: Flat, inputs: list[Tensor], shared: list[Tensor], looped: bool) -> None:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import, and seldom needed
 
-        self.looped, self.graph = looped, None
+        self.looped = looped
+        self.graph: torch.cuda.CUDAGraph | None = None
         self.arguments = [*map(replicas_last, inputs), *map(torch.clone, shared)]
         # torch.compile cannot differentiate twice, so autograd is first traced into a plain graph.
         token = traced_iterate.set(iterate_plainly)
@@ -31,8 +33,8 @@ class InductorKernel:
             traced_iterate.reset(token)
         traced.graph.eliminate_dead_code()
         traced.recompile()
-        options = {"cpp.enable_tiling_heuristics": False}
-        self.compiled = torch.compile(traced, fullgraph=True, dynamic=False, options=options)  # type: ignore[call-overload]
+        options: dict[str, Any] = {"cpp.enable_tiling_heuristics": False}
+        self.compiled = torch.compile(traced, fullgraph=True, dynamic=False, options=options)
         self.outputs = self._step()
         if inputs[0].is_cuda:
             self._capture(inputs[0].device)

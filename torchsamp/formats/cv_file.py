@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchsamp.cvs.descriptors import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
+from torchsamp.cvs import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, first_line
 from torchsamp.formats.atomic import write_atomically

@@ -46,8 +46,8 @@ class Node(NamedTuple):
 
     def loop_parts(self) -> tuple[tuple[int, ...], tuple[int, ...], int, int]:
         """Of a loop: its carried values, the last being `done`; their successors; its number; its budget."""
-        half = len(self.arguments) // 2
-        return self.arguments[:half], self.arguments[half:], *self.detail
+        half, (scope, budget) = len(self.arguments) // 2, self.detail
+        return self.arguments[:half], self.arguments[half:], scope, budget
 
 
 class Graph:

@@ -15,19 +15,14 @@ from torch import Tensor
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Unsupported
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
-MOVES = {
-    **dict.fromkeys(
-        ["clone", "cat", "stack", "index", "index_select", "gather", "take", "roll", "flip", "repeat", "triu", "tril", "diag_embed", "select_backward", "slice_backward", "diagonal_backward"],
-        (0,),
-    ),
-    **dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), (0, 1)),
+MOVES: dict[str, tuple[int, ...]] = {
+    **dict.fromkeys("clone cat stack index index_select gather take roll flip repeat triu tril".split(), (0,)),
+    **dict.fromkeys("diag_embed select_backward slice_backward diagonal_backward".split(), (0,)),
+    **dict.fromkeys("select_scatter slice_scatter diagonal_scatter".split(), (0, 1)),
 }
 
 #: Their results depend on the shapes of their arguments alone.
-SHAPE_ONLY = {
-    *["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"],
-    "new_empty_strided",
-}
+SHAPE_ONLY = "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()
 
 #: A matrix of constants with this many entries becomes a loop, not straight-line code.
 LOOPED_MATRIX = 100
@@ -72,7 +67,7 @@ def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
     def remainder(a: int, b: int) -> int:
         return do("sub", a, do("mul", b, do("floor", divide(a, b))))
 
-    same = ["mul", "neg", "abs", "sqrt", "exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "asin", "acos", "atan", "atan2", "erf", "floor", "lt", "le", "eq"]
+    same = "mul neg abs sqrt exp log log1p expm1 sin cos tanh asin acos atan atan2 erf floor lt le eq".split()
     rules: dict[str, Callable[..., int]] = {name: functools.partial(do, name) for name in same}
     for name in ("and", "or", "xor", "not"):
         rules[f"bitwise_{name}"] = rules[f"logical_{name}"] = functools.partial(do, name)

@@ -115,7 +115,7 @@ class _Tracer(TorchDispatchMode):
             return numbered(self.graph.constant(value, kind))  # type: ignore[arg-type]
         if self.varies(value):
             return elementwise(lambda number: self.graph.cast(number, kind), self._shadow(value))
-        values = [0] * value.numel() if value.is_meta or value._is_zerotensor() else value.flatten().tolist()
+        values = [0] * value.numel() if value._is_zerotensor() else value.flatten().tolist()
         return numbered([self.graph.constant(item, kind) for item in values]).view(value.shape)
 
     def write(self, tensor: Tensor, numbers: Tensor, fresh: bool = True) -> None:

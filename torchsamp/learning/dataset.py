@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsamp.cvs.descriptors import Angles, Concatenate, Dihedrals
+from torchsamp.cvs import Angles, Concatenate, Dihedrals
 from torchsamp.errors import InputError, first_line
 from torchsamp.samples import Samples
 

@@ -21,7 +21,7 @@ GROUPS = 16
 class Observation(NamedTuple):
     """What one sample of each replica adds to its bin."""
 
-    count: Tensor  #: 1, or 0 for a sample that cannot be used
+    used: Tensor  #: 1, or 0 for a sample that cannot be used
     cv: Tensor
     mean_force: Tensor  #: the local mean force f
     sigma2: Tensor  #: |∇ξ|²
@@ -51,7 +51,7 @@ def observe(target: Target, point: Point, beta: float | Tensor, noise: Noise) ->
     )
     usable = defined & torch.stack(terms, 1).sum(1).isfinite()
     count = usable.to(norm.dtype)
-    return Observation(count, *(torch.where(usable, term, 0) for term in terms), count)
+    return Observation._make([count, *(torch.where(usable, term, 0) for term in terms), count])
 
 
 class Estimator:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp.cvs.copying import private_copy
-from torchsamp.cvs.descriptors import Coordinates
+from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import Head, NeuralCV
 from torchsamp.cvs.prepare import prepare
 from torchsamp.errors import InputError, warn

@@ -30,7 +30,7 @@ SPEED = "1_overview/6_speed_replica_steps_per_second"
 COST = "3_mixing/steps_per_effective_sample"
 TRANSITION_TIME = "3_mixing/transition_time"
 ACCEPTANCE = "4_moves/acceptance"
-COMPARED = ["system", "cv", "sampler", "preset", "diffusion", "bias", "beta", "replicas", "step_size", "alpha", "seed"]
+COMPARED = "system cv sampler preset diffusion bias beta replicas step_size alpha seed".split()
 
 
 class Snapshot(NamedTuple):

@@ -51,8 +51,8 @@ def discover_cv(
     if not (rounds >= 1 and lag >= 1 and heat >= 1):
         raise InputError("rounds, lag and heat must each be at least 1.")
     folders = [None if out is None else Path(out, f"round-{number + 1}") for number in range(rounds)]
-    for folder in filter(None, folders):
-        RunFolder(folder).refuse_if_used()
+    for path in filter(None, folders):
+        RunFolder(path).refuse_if_used()
     cv: Any = Coordinate(0)
     options: dict[str, Any] = {"beta": beta / heat, "diffusion": "constant", "explore_depth": 0}
     for number, folder in enumerate(folders):

@@ -91,7 +91,7 @@ def integrate(
 
 def _find_range(problem: Problem) -> tuple[float, float]:
     """Up to 4 kT above the highest barrier."""
-    options = {"beta": problem.beta, "seed": problem.settings.seed, "compile": problem.settings.compile}
+    options: dict[str, Any] = {"beta": problem.beta, "seed": problem.settings.seed, "compile": problem.settings.compile}
     options |= {"steps": 1, "warmup": 6000, "diffusion": "constant"}
     positions = problem.positions[torch.arange(1024) % len(problem.positions)]
     result = start(

@@ -53,18 +53,18 @@ def check_device(device: torch.device, dtype: torch.dtype, replicas: int) -> Ite
             )
 
 
-def _five_steps(sampler: str, positions: torch.Tensor, compiled: bool) -> torch.Tensor:
-    problem = Problem(Dimer(), positions, Settings(sampler=sampler, compile=compiled))
-    chain = Chain(
-        problem.sampler(), positions, Ranks(len(positions), positions.device), seed=0, path=problem.path
-    )
-    z = np.linspace(-0.2, 1.2, 256)
-    chain.landscape = Landscape.of(
-        positions, beta=1, z=z, height=np.sin(3 * z) ** 2, barrier=np.sin(3 * z) ** 2
-    )
-    chain.tuning = Tuning.of(
-        chain.point.cv, step_size=STEP_SIZES[sampler], alpha=1, balance=2, leaps=2, bias=1
-    )
+def probe_chain(problem: Problem) -> Chain:
+    """A chain with made-up tables, under which every term of the step matters."""
+    positions, z = problem.positions, np.linspace(-0.2, 1.2, 256)
+    chain = Chain(problem.sampler(), positions, Ranks(len(positions), positions.device), seed=0, path=problem.path)
+    chain.landscape = Landscape.of(positions, beta=1, z=z, height=np.sin(3 * z) ** 2, barrier=np.sin(3 * z) ** 2)
+    step_size = STEP_SIZES[problem.settings.sampler]
+    chain.tuning = Tuning.of(chain.point.cv, step_size=step_size, alpha=1, balance=2, leaps=2, bias=1)
     chain.set_watch((0.1, 0.9), None)
+    return chain
+
+
+def _five_steps(sampler: str, positions: torch.Tensor, compiled: bool) -> torch.Tensor:
+    chain = probe_chain(Problem(Dimer(), positions, Settings(sampler=sampler, compile=compiled)))
     chain.advance(5)
     return chain.ranks.gather(chain.point.position).double()
