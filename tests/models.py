@@ -77,7 +77,7 @@ def quietly(function, *arguments, **options):
 
 
 def sample_tilted(replicas=1024, dtype=torch.float32, device="cpu", **options):
-    options = {"cv": Curved(), "beta": BETA, "warmup": 3000, "steps": 3000} | options
+    options = {"cv": Curved(), "beta": BETA, "warmup": 3000, "steps": 8000} | options
     return quietly(torchsamp.sample, Tilted(), Tilted().initial_positions(replicas).to(device, dtype), **options)
 
 

@@ -30,7 +30,7 @@ def test_a_default_run_is_exact(sampler, dtype):
 @pytest.mark.parametrize("options", [{"preset": "paper"}, {"balance": 2}, {"balance": 2, "bias": 0.7}], ids=str)
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_wrong_profile_costs_no_exactness(sampler, options):
-    result = sample_tilted(sampler=sampler, diffusion=WRONG, alpha=1, step_size=STEP[sampler], steps=8000, **options)
+    result = sample_tilted(sampler=sampler, diffusion=WRONG, alpha=1, step_size=STEP[sampler], steps=30_000, **options)
     assert_means(result.summary, TRUTH, largest_error=0.01)
     assert np.nanmax(result.boost) > 3 * np.nanmin(result.boost)
 
@@ -97,8 +97,8 @@ def test_a_periodic_cv_is_sampled_exactly_and_its_free_energy_closes():
     profile, phi = result.profile, torch.tensor(result.profile.z)
     assert len(phi) == 300 and profile.period == pytest.approx(2 * math.pi)
     assert_means(result.summary, {"cos": float((-torsion(phi)).softmax(0) @ phi.cos())}, largest_error=0.01)
-    truth = (torsion(phi) - torsion(phi)[profile.free_energy.argmin()]).numpy()
-    assert (abs(profile.free_energy - truth) < 4 * profile.free_energy_stderr + 0.005).all()
+    error = profile.free_energy - torsion(phi).numpy()
+    assert abs(error - error.mean()).max() < 4 * np.median(profile.free_energy_stderr) < 0.05
     assert result.summary["observables"]["upper_state"]["ess"] > 10_000
 
 

@@ -28,6 +28,25 @@ SHAPE_ONLY = "zeros_like ones_like full_like empty_like new_zeros new_ones new_f
 LOOPED_MATRIX = 100
 
 
+def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
+    total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
+    return total / (x.numel() // total.numel() - (1 if correction is None else correction))
+
+
+def _running(x: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    return torch.stack(list(itertools.accumulate(x.unbind(dim), combine)), dim)
+
+
+#: Where torch has no decomposition, or one that would make too many operations.
+DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+    "var": _variance,
+    "cumsum": lambda x, dim, **_: _running(x, dim, torch.add),
+    "cumprod": lambda x, dim, **_: _running(x, dim, torch.mul),
+    "max": lambda x, *dim: NotImplemented if dim else x.amax(),
+    "min": lambda x, *dim: NotImplemented if dim else x.amin(),
+}
+
+
 def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
     """The elementwise operations, on operands that have been cast to one kind."""
     do, real = graph.apply, graph.constant

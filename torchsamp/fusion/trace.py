@@ -73,6 +73,7 @@ class _Tracer(TorchDispatchMode):
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
         self.dtype, self.graph, self.loops = dtype, Graph(), 0
+        self.unfolding: list[Any] = []
         self.scalar_rules = rules.scalar_rules(self.graph)
         self.shadows: dict[int, tuple[torch.UntypedStorage, Tensor]] = {}
 
@@ -165,13 +166,10 @@ class _Tracer(TorchDispatchMode):
         if name in ("_local_scalar_dense", "is_nonzero", "equal"):
             raise Untraceable("it branches on a tensor's value, or calls .item(); use torch.where")
         in_place = name.endswith("_") and not name.endswith("__")
-        rule = self._rule(name.removesuffix("_") if in_place else name, args, kwargs)
+        primitive = func.namespace == "prims"
+        rule = None if primitive else self._rule(name.removesuffix("_") if in_place else name, args, kwargs)
         if rule is None or "out" in kwargs:
-            with self:
-                result = decomposition_table.get(func, func.decompose)(*args, **kwargs)
-            if result is NotImplemented:
-                raise Unsupported(f"the fused kernel lacks the operation {name}")
-            return result
+            return self._decompose(func, name, args, kwargs)
         if in_place:
             self.write(args[0], rule(args[0]), fresh=False)
         result = func(*args, **kwargs)
@@ -179,6 +177,19 @@ class _Tracer(TorchDispatchMode):
             raise Unsupported("it computes in float64 within a float32 run")
         if not in_place and result.numel():
             self.write(result, rule(result))
+        return result
+
+    def _decompose(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
+        """Run an operation as simpler ones. Some of torch's own decompositions only lead back to it."""
+        simpler = func.impl_aten if func.namespace == "prims" else decomposition_table.get(func, func.decompose)
+        result = NotImplemented
+        if self.unfolding.count(func) < 3:
+            self.unfolding.append(func)
+            with self:
+                result = rules.DECOMPOSITIONS.get(name, simpler)(*args, **kwargs)
+            self.unfolding.pop()
+        if result is NotImplemented:
+            raise Unsupported(f"the fused kernel lacks the operation {name}")
         return result
 
     def _rule(self, name: str, args: Any, kwargs: Any) -> Callable[[Tensor], Tensor] | None:

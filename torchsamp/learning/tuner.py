@@ -27,7 +27,7 @@ KNOBS = {
     "step_size": Knob(0.2),
     "alpha": Knob(0.3, -0.5, 2.0),
     "balance": Knob(0.7, 0.1, 30.0),
-    "cap": Knob(0.8, 3.0, 1000.0),
+    "cap": Knob(0.8, 3.0, 300.0),
     "damping": Knob(0.7, 1e-3, 2.0),  # γΔt, which unlike γ has no units
     "leaps": Knob(0.6, 1.0, 200.0),
 }

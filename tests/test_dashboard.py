@@ -1,0 +1,115 @@
+"""TensorBoard: what is logged, and that a browser sees it change."""
+
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from models import Curved, Tilted, quietly, sample_tilted
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchsamp
+from torchsamp.report import dashboard
+from torchsamp.report.dashboard import Dashboard, Snapshot
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 0}).Reload()
+
+
+def test_the_learning_the_moves_and_the_choices_are_logged(tmp_path):
+    summary = sample_tilted(256, steps=500, out=tmp_path).summary
+    logged = events(tmp_path)
+    tags = logged.Tags()
+    for name in "free_energy mean_force sigma2 drift boost count cv_traces".split():
+        assert any(tag.endswith(name) for tag in tags["images"]), name
+    for name in [*summary["rejections"], *"acceptance transition_time kappa per_second rhat wait change".split()]:
+        assert any(tag.endswith(name) for tag in tags["scalars"]), name
+    assert tags["histograms"] and "hparams" in logged.PluginTagToContent("hparams").popitem()[0]
+    assert logged.Scalars("5_tuning/step_size")[-1].value == pytest.approx(summary["tuning"]["step_size"])
+
+
+def test_no_curve_doubles_back_after_a_resume(tmp_path, monkeypatch):
+    monkeypatch.setattr(Dashboard, "due", lambda _: True)
+    sample_tilted(320, warmup=200, steps=600, checkpoint_every=500, out=tmp_path)
+    (tmp_path / "checkpoint.pt").unlink()  # as if killed after logging, and before saving
+    quietly(torchsamp.resume, tmp_path, Tilted(), cv=Curved(), steps=700, device="cpu")
+    steps = [event.step for event in events(tmp_path).Scalars(dashboard.WAIT)]
+    assert (np.diff(steps) > 0).all() and steps[0] < 100 and steps[-1] == 900
+
+
+def snapshot(result, cv):
+    recent = {"longest_wait": np.inf, "replica_steps_per_second": 1, "transition_time": np.nan, **result.summary}
+    return Snapshot(1, "production", result, recent | {"transition_time": np.nan}, {"alpha": 1}, np.array(cv))
+
+
+def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
+    result = sample_tilted(16, warmup=20, steps=20)
+    with Dashboard(tmp_path, 0, {}) as board:
+        for cv in ([np.nan], [np.nan, np.inf, 1e300, 3.0, 3.0], [-1e29, 1e29]):
+            board.log(snapshot(result, cv))
+    assert events(tmp_path).Histograms("3_mixing/cv_histogram")[-1].histogram_value.num == 2
+
+
+def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
+    logged, clock, counts = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0], {"log": 0, "draw": 0}
+    with Dashboard(tmp_path, 0, {}) as board:
+        sizes = [board.file.tell()]
+        for draw in (True, False):
+            board.log(logged, draw)
+            sizes.append(board.file.tell())
+    monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(Dashboard, "_draw", lambda *_: counts.update(draw=counts["draw"] + 1) or clock.__setitem__(0, clock[0] + 0.1))
+    with Dashboard(tmp_path, 0, {}) as board:
+        while clock[0] < 86_400:
+            board.log(logged)
+            clock[0], counts["log"] = board.next_log, counts["log"] + 1
+    assert counts["draw"] > 100 and np.diff(sizes) @ [counts["draw"], counts["log"]] < 100e6
+
+
+@contextlib.contextmanager
+def running(*arguments, **options):
+    process = subprocess.Popen([sys.executable, "-m", *map(str, arguments)], **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@contextlib.contextmanager
+def browser_on(folder):
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium") or shutil.which("google-chrome")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    for flag in [*flags.split(), "--disable-component-update", "--window-size=1700,1050"]:
+        options.add_argument(flag)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    serve = "tensorboard.main", "--logdir", folder, "--host", "127.0.0.1", "--port", 0, "--reload_interval", 1
+    with running(*serve, "--load_fast", "false", stderr=subprocess.PIPE, text=True) as server:
+        address = next(found[0] for line in server.stderr if (found := re.search(r"http://127.0.0.1:\d+", line)))
+        with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+            yield browser, address
+
+
+@pytest.mark.skipif(not shutil.which("chromedriver"), reason="needs Chromium and its driver")
+def test_a_browser_sees_the_curves_change_while_the_run_goes_on(tmp_path):
+    command = "torchsamp", "run", "--system", "double-well", "--replicas", 512, "--steps", 10**9, "--out", tmp_path
+    with running(*command) as run, browser_on(tmp_path) as (browser, address):
+        pictures, deadline = set(), time.monotonic() + 180
+        while len(pictures) < 2 and time.monotonic() < deadline:
+            browser.get(address)
+            time.sleep(3)
+            cards = browser.find_elements("css selector", "image-card img")
+            pictures |= {card.get_attribute("src") for card in cards[:1] if card.get_property("naturalWidth")}
+        assert len(pictures) == 2 and run.poll() is None
+        first_screen = browser.find_element("tag name", "body").text
+        assert all(word in first_screen for word in ("learning", "converged", "stuck", "speed"))

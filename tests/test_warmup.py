@@ -1,0 +1,85 @@
+"""What a run finds out for itself: the range, the states, the wells' weights and the settings."""
+
+import numpy as np
+import pytest
+import torch
+from models import BETA, Curved, Tilted, assert_means, averages, quietly, sample_tilted
+
+import torchsamp
+from torchsamp.learning.resampling import pour
+from torchsamp.learning.tuner import Tuner
+from torchsamp.systems import DoubleWell, MullerBrown
+
+
+@pytest.mark.parametrize("length", [0.01, 100])
+@pytest.mark.parametrize("kind", [DoubleWell, MullerBrown])
+def test_the_defaults_need_no_units(kind, length):
+    system, plain = kind(length=length), kind()
+    summary, reference = (torchsamp.sample(s, s.initial_positions(512), steps=6000).summary for s in (system, plain))
+    box = {"x": (-2.6 * length, 2.6 * length), "y": (-2.6 * length, 2.6 * length), "points": 2001}
+    assert_means(summary, averages(system, system.cv, summary["beta"], np.mean(summary["transition_sets"]), **box))
+    assert summary["warnings"] == []
+    assert summary["steps_per_effective_sample"] < 2 * reference["steps_per_effective_sample"]
+
+
+def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
+    warps = [lambda z: z, lambda z: 1000 * z + 7, lambda z: -z, lambda z: torch.tanh(1.2 * z)]
+    options = {"sampler": "mala", "alpha": 1, "balance": 1, "cap": 50, "step_size": 0.02, "judge": Curved(), "replicas": 4096}
+    results = [sample_tilted(cv=lambda q, warp=warp: warp(Curved()(q)), steps=3000, **options) for warp in warps]
+    costs = [result.summary["steps_per_effective_sample"] for result in results]
+    assert max(costs) < 1.25 * min(costs)
+    assert all(np.nanmax(result.boost) > 5 for result in results)
+
+
+@pytest.mark.parametrize("sampler", ["mala", "rmghmc"])
+def test_a_state_behind_a_high_barrier_is_found_and_rightly_weighted(sampler):
+    system = Tilted(barrier=7)  # 17 kT
+    truth = averages(system, system.cv, BETA, points=1600)["upper_state"]
+    result = quietly(torchsamp.sample, system, system.initial_positions(1024), sampler=sampler, beta=BETA, steps=1000)
+    assert_means(result.summary, {"upper_state": truth}, largest_error=0.02)
+    assert "--bias 1" in str(result.summary["warnings"])
+    z, known = result.profile.z, abs(result.profile.z) < 1.2
+    assert np.ptp((result.profile.free_energy - 7 * (z * z - 1) ** 2 - 0.25 * z + 0.045 * z * z)[known]) < 0.03
+
+    biased = torchsamp.sample(system, system.initial_positions(1024), sampler=sampler, beta=BETA, steps=3000, bias=1)
+    assert_means(biased.summary, {"upper_state": truth}, largest_error=0.003)
+
+
+@pytest.mark.parametrize("sampler", ["mala", "rmhmc", "rmghmc"])
+def test_tuning_does_no_worse_than_the_constant_diffusion(sampler):
+    tuned, constant = (sample_tilted(2048, sampler=sampler, warmup=None, steps=4000, diffusion=d) for d in ("adaptive", "constant"))
+    assert tuned.summary["steps_per_effective_sample"] < constant.summary["steps_per_effective_sample"]
+    assert (constant.boost == 1).all() and constant.summary["tuning"]["kappa"] == 1
+
+
+def test_what_the_user_gives_is_kept():
+    summary = sample_tilted(steps=10, step_size=0.11, friction=0.7, balance=45).summary
+    assert [summary["tuning"][name] for name in ("step_size", "friction", "balance")] == [0.11, 0.7, 45]
+    assert summary["tuning"]["cap"] >= 45 and summary["tuned"] == ["alpha"] and summary["warmup"] == 3000
+
+
+def test_a_judge_without_sets_gets_them_from_its_own_two_states():
+    summary = sample_tilted(judge=lambda q: 10 * q[:, 0] + 3, steps=2000).summary
+    assert summary["transition_sets"] == pytest.approx([-5, 11], abs=1)
+    middle = (np.mean(summary["transition_sets"]) - 3) / 10
+    assert_means(summary, {"upper_state": averages(Tilted(), Tilted().cv, BETA, middle)["upper_state"]})
+
+
+def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_without_a_signal():
+    def tuned(score):
+        tuner, random = Tuner({"alpha": 0.0, "balance": 1.0}, 256, 0), np.random.default_rng(0)
+        for _ in range(20):
+            tuner.learn(score(**tuner.trials()) + 0.05 * random.normal(size=256), random.random(256))
+        return tuner.best
+
+    peak = tuned(lambda alpha, balance: -((alpha - 0.8) ** 2) - 0.2 * np.log(balance / 6) ** 2)
+    assert peak == pytest.approx({"alpha": 0.8, "balance": 6}, rel=0.15)
+    assert tuned(lambda alpha, balance: 0 * alpha + 1) == pytest.approx({"alpha": 0, "balance": 1}, abs=0.7)
+
+
+def test_the_pool_is_a_fair_draw_from_all_snapshots():
+    random, pool, total = np.random.default_rng(0), torch.zeros(20_000, 1), -np.inf
+    for shift in range(4):  # together, uniform on [0, 4]
+        values = shift + random.random(20_000)
+        pool, total = pour(pool, total, torch.tensor(values[:, None]).float(), np.log(values), random)
+    assert abs(pool.mean() - 8 / 3) < 4 * pool.std() / len(pool) ** 0.5
