@@ -54,7 +54,7 @@ def test_a_run_fills_its_folder_and_its_settings_rerun_it(tmp_path, capsys):
     for table in ("fes.dat", "free_energy.pmf"):
         assert np.nanmax(torchsamp.read_profile(exported / table).free_energy) == np.nanmax(result.profile.free_energy)
     assert len(ase.io.read(exported / "samples.extxyz", ":")) == 3200
-    assert np.loadtxt(exported / "COLVAR.0")[-1, :2] == pytest.approx([1000, result.positions[0, 0]])
+    assert np.loadtxt(exported / "COLVAR.0")[-1, :2] == pytest.approx([1000, float(result.positions[0, 0])])
     assert result.to_arviz().posterior["cv"].shape == (320, 10)
     run(f"run {SMALL} --positions runs/1/export/samples.npz --diffusion runs/1/export/free_energy.pmf --alpha 1 --out b")
     assert np.nanmax(torchsamp.load("b").boost) / np.nanmin(torchsamp.load("b").boost) > 10

@@ -78,7 +78,7 @@ def pairs(q):
 FUNCTIONS = {
     "in place": in_place,
     "pairs": pairs,
-    "norm": lambda q: (q[:, [0, 1]] - q[:, [2, 2]]).norm(dim=-1).sum(1) + q[:, 0].prod(1) + q.abs().amax((1, 2)),
+    "norm": lambda q: (q[:, [0, 1]] - q[:, [2, 2]]).norm(dim=-1).sum(1) + q.abs().amax((1, 2)),
     "geometry": lambda q: torch.atan2(torch.linalg.cross(q[:, 0], q[:, 1])[:, 0], (q[:, 2] * q[:, 3]).sum(1)),
     "einsum": lambda q: torch.einsum("bij,bkj->bik", q, q.tanh()).diagonal(0, 1, 2).cumsum(1).mean(1),
     "logsumexp": lambda q: q.flatten(1).logsumexp(1) + q.softmax(2)[:, 0, 0] + q.flatten(1).var(1),

@@ -30,18 +30,19 @@ def test_the_effective_drift_and_noise_obey_their_identity():
     boost = np.exp(0.7 * BETA * profile.free_energy) / profile.sigma2
     z, drift, sigma, _ = torchsamp.effective_dynamics(profile, boost=boost, beta=BETA, transition_sets=(-1, 1))
     identity = -(sigma**2) * np.gradient(profile.free_energy, z) + np.gradient(sigma**2, z) / BETA
-    np.testing.assert_allclose(drift[1:-1], identity[1:-1], atol=2e-3)
+    np.testing.assert_allclose(drift[1:-1], identity[1:-1], rtol=1e-3, atol=1e-3)
     assert abs(drift).max() > 2
 
 
 @pytest.mark.parametrize("alpha", [0, 0.8])
 def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha):
-    system, sets, step_size = DoubleWell(1.2), (-0.9, 0.9), 5e-4
-    options = {"sampler": "mala", "beta": BETA, "alpha": alpha, "balance": 2, "step_size": step_size, "steps": 80_000}
+    # One-step RMHMC follows the overdamped dynamics, with a time step of Δt²/2, more closely than MALA does.
+    system, sets, step_size = DoubleWell(1.2), (-0.9, 0.9), 0.03
+    options = {"sampler": "rmhmc", "leaps": 1, "beta": BETA, "alpha": alpha, "balance": 2, "step_size": step_size, "steps": 80_000}
     result = torchsamp.sample(system, system.initial_positions(1024), transition_sets=sets, warmup=20_000, **options)
     predicted = torchsamp.effective_dynamics(result.profile, boost=result.boost, beta=BETA, transition_sets=sets)
     time = result.summary["transition_time"]
-    assert abs(predicted.transition_time / step_size - time["mean"]) < 4 * time["stderr"] < 0.07 * time["mean"]
+    assert abs(predicted.transition_time / (step_size**2 / 2) - time["mean"]) < 4 * time["stderr"] < 0.07 * time["mean"]
 
 
 def sweep(**options):

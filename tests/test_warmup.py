@@ -69,7 +69,7 @@ def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_without_a_signal():
     def tuned(score):
         tuner, random = Tuner({"alpha": 0.0, "balance": 1.0}, 256, 0), np.random.default_rng(0)
         for _ in range(20):
-            tuner.learn(score(**tuner.trials()) + 0.05 * random.normal(size=256), random.random(256))
+            tuner.learn(score(**tuner.trials()) + 0.05 * random.normal(size=256), *random.random((2, 256)))
         return tuner.best
 
     peak = tuned(lambda alpha, balance: -((alpha - 0.8) ** 2) - 0.2 * np.log(balance / 6) ** 2)

@@ -11,7 +11,7 @@ from torchsamp.samplers.base import Info, Outcome
 OBSERVABLES = ("cv", "potential", "upper_state")
 # The columns of the sums. Moments are weighted, and taken about `Watch.centre` for float32's sake.
 WEIGHT, FIRST, SECOND = 0, slice(1, 4), slice(4, 7)
-OUTCOMES, NON_FINITE, TRANSITIONS, UPPER, COLUMNS = slice(7, 14), 14, 15, 16, 17
+OUTCOMES, NON_FINITE, TRANSITIONS, COLUMNS = slice(7, 14), 14, 15, 16
 
 
 class Watch(NamedTuple):
@@ -53,6 +53,6 @@ class Tally(NamedTuple):
         events = [info.outcome == int(outcome) for outcome in Outcome if outcome != Outcome.UNDER_WAY]
         counts = torch.stack([*events, info.non_finite, side * self.side < 0], 1).to(cv.dtype)
         weight = weight[:, None]
-        terms = torch.cat([weight, weight * values, weight * values**2, counts, upper[:, None]], 1)
+        terms = torch.cat([weight, weight * values, weight * values**2, counts], 1)
         wait = torch.where(events[0], 0, self.wait + 1)
         return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait))

@@ -2,7 +2,7 @@
 
 In each window of steps, every group of replicas tries its own settings near the current ones. The score
 is the variance, within the window, of the upper state's indicator: m(1 − m) for a replica that spent the
-share m of it there. That is the total variance less that of the window's mean, so it rises with the
+share m of it there, weighted if there is a bias. That is the total variance less that of the window's mean, so it rises with the
 effective sample size, and a quick recrossing adds almost nothing to it. A quadratic is fitted to the
 scores, and the settings move only as far as the fit shows a gain beyond its own error.
 """
@@ -24,7 +24,7 @@ class Knob(NamedTuple):
 
 
 KNOBS = {
-    "step_size": Knob(0.2),
+    "step_size": Knob(0.25),
     "alpha": Knob(0.3, -0.5, 2.0),
     "balance": Knob(0.7, 0.1, 30.0),
     "cap": Knob(0.8, 3.0, 300.0),
@@ -34,12 +34,17 @@ KNOBS = {
 
 
 class Tuner:
-    """Moves the settings in `start`. The same scores and seed give the same choice."""
+    """Moves the settings in `start`. The same scores and seed give the same choice.
+
+    While `holding` counts down, a window at a time, the diffusion's shape stays as it is. From D = I, the
+    search therefore leaves a tuned D = I only for something better.
+    """
 
     def __init__(self, start: dict[str, float], groups: int, seed: int) -> None:
         self.start, self.groups, self.seed = start, groups, seed
         self.centre = np.zeros(len(start))  # in units of each knob's reach, from the start
-        self.history = np.zeros((0, len(start) + 2))  # a row a group and window: where, score, upper share
+        self.history = np.zeros((0, len(start) + 3))  # a row a group and window: where, and `learn`'s values
+        self.holding = 0
         self.still = 0  # the windows since the centre last moved far
 
     @property
@@ -54,25 +59,31 @@ class Tuner:
         """Each group's settings for the coming window."""
         return self._settings(self._near(self.groups, 0))
 
-    def learn(self, score: Array, upper: Array) -> None:
-        """Take in each group's mean of m(1 − m) and of m over the window."""
-        self.history = np.vstack([self.history, np.column_stack([self._near(self.groups, 0), score, upper])])
-        offset, (score, upper) = self.history[:, :-2] - self.centre, self.history[:, -2:].T
+    def learn(self, score: Array, upper: Array, weight: Array) -> None:
+        """Take in each group's mean score, weighted indicator and weight over the window."""
+        self.history = np.vstack([self.history, np.column_stack([self._near(self.groups, 0), score, upper, weight])])
+        self._move()
+        if self.holding:
+            self.holding = 0 if self.still >= 2 else self.holding - 1
+            self.still *= bool(self.holding)
+
+    def _move(self) -> None:
+        offset, (score, *controls) = self.history[:, :-3] - self.centre, self.history[:, -3:].T
         root = np.exp(-((offset / 1.2) ** 4).sum(1) / 4)  # of the weights: far trials say little of here
-        # The upper share has the same mean under all settings, so fitting it only takes noise away.
-        design = root[:, None] * np.column_stack([_quadratic(offset), np.ones(len(offset)), upper])
+        # The last two have the same mean under all settings, so fitting them only takes noise away.
+        design = root[:, None] * np.column_stack([_quadratic(offset), np.ones(len(offset)), *controls])
         if (root**2).sum() < 4 * design.shape[1] or np.count_nonzero(score) < 3 * design.shape[1]:
             return
         inverse = np.linalg.pinv(design.T @ design)
         coefficients = inverse @ design.T @ (root * score)
         leverage = design * (root * score - design @ coefficients)[:, None]
-        covariance = (inverse @ leverage.T @ leverage @ inverse)[:-2, :-2]
+        covariance = (inverse @ leverage.T @ leverage @ inverse)[:-3, :-3]
 
         candidates = self._near(2000, 1) - self.centre
-        candidates *= np.linspace(0, 0.8, len(candidates))[:, None]
+        candidates *= np.linspace(0, 1, len(candidates))[:, None]
         terms = _quadratic(candidates)
         error = np.sqrt(((terms @ covariance) * terms).sum(1).clip(0))
-        move = candidates[np.argmax(terms @ coefficients[:-2] - 1.5 * error)]
+        move = candidates[np.argmax(terms @ coefficients[:-3] - 1.2 * error)]
         self.centre = self.centre + move
         self.still = self.still + 1 if np.abs(move).max() < 0.15 else 0
 
@@ -82,10 +93,11 @@ class Tuner:
             "centre": self.centre.tolist(),
             "history": torch.tensor(self.history),
             "still": self.still,
+            "holding": self.holding,
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.start, self.still = saved["start"], saved["still"]
+        self.start, self.still, self.holding = saved["start"], saved["still"], saved["holding"]
         self.centre, self.history = np.array(saved["centre"]), saved["history"].numpy()
 
     def _near(self, count: int, purpose: int) -> Array:
@@ -97,7 +109,8 @@ class Tuner:
                 distances = (
                     np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
                 )
-            points[:, column] = points[:, column].clip(*distances / reach)
+            held = self.holding and name in ("alpha", "balance")
+            points[:, column] = 0 if held else points[:, column].clip(*distances / reach)
         return points
 
     def _settings(self, points: Array) -> dict[str, Array]:

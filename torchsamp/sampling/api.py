@@ -72,6 +72,7 @@ def resume(
     return _with_warnings(carry_on(RunFolder(folder), potential, modules, steps, str(device), progress))
 
 
+@torch.inference_mode(False)
 def start(
     potential: Function,
     positions: Tensor,
@@ -95,6 +96,7 @@ def start(
         return Supervisor(run, folder, recipe, progress).finish()
 
 
+@torch.inference_mode(False)
 def carry_on(
     folder: RunFolder,
     potential: Function,

@@ -26,6 +26,7 @@ from torchsamp.target import Function
 OPTIONS = ("beta", "cv_range", "periodic", "bins", "warmup", "steps", "step_size", "seed", "compile")
 
 
+@torch.inference_mode(False)
 def integrate(
     potential: Function,
     positions: Tensor,

@@ -157,4 +157,4 @@ def _checked_positions(positions: Any) -> Tensor:
             f"the positions have shape {tuple(positions.shape)}. Give (replicas, ...), not empty."
         )
     check_size(len(positions), positions[0].numel(), positions.element_size(), positions.is_cpu)
-    return positions.detach()
+    return positions.detach().clone()

@@ -30,6 +30,7 @@ ROUND = 500
 SAVE_SECONDS = 20
 
 
+@torch.inference_mode(False)
 def sweep(
     potential: Function,
     positions: Tensor,

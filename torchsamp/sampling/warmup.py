@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.engine.tally import COLUMNS, OUTCOMES, TRANSITIONS, UPPER
+from torchsamp.engine.tally import COLUMNS, FIRST, OUTCOMES, TRANSITIONS, WEIGHT
 from torchsamp.learning.resampling import match_histogram, pour
 from torchsamp.learning.terrain import Terrain
 from torchsamp.learning.tuner import Tuner
@@ -26,7 +26,7 @@ DEADLINES = {
     "learn": (0.7, 30_000),
     "tune": (1.0, 40_000),
 }
-MOST_WINDOWS = 40
+MOST_WINDOWS = 48
 
 
 @dataclass
@@ -223,29 +223,34 @@ class Warmup:
         if not now.window:  # three transition times show how lasting a crossing is
             wanted = min(3 * steps * self.ranks.replicas / max(crossed, 1), 800, now.length / 8)
             now.window = TICK * max(2, round(wanted / TICK))
+            if self.settings.sampler != "mala" and tuner.start.keys() - {"alpha", "balance"}:
+                tuner.holding = min(10, now.length // now.window // 4)
         elif tuner.start:
             totals = self.totals.cpu().numpy()
-            upper, outcomes = totals[:, UPPER] / steps, totals[:, OUTCOMES]
+            weight, upper, outcomes = totals[:, WEIGHT] / steps, totals[:, FIRST][:, 2] / steps, totals[:, OUTCOMES]
             # Rare long jumps can score well while they trap some replicas for longer than a window shows.
             moving = (outcomes[:, 0] + 1) / (0.6 * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
-            columns = upper * (1 - upper), upper, moving.clip(max=1), np.ones_like(upper)
+            columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
             sums = self.ranks.sum(
                 torch.tensor(np.array([np.bincount(group, x, tuner.groups) for x in columns]))
             )
-            score, share, health = (sums[:3] / sums[3]).numpy()
-            tuner.learn(score * health**2, share)
+            score, health, *controls = (sums[:-1] / sums[-1]).numpy()
+            tuner.learn(score * health**2, *controls)
             self.adaptation.parameters |= tuner.best
             now.crossings += crossed
         self.adaptation.use_parameters(**{name: value[group] for name, value in tuner.trials().items()})
         self.totals.zero_()
         now.mark = now.step
-        settled = tuner.windows >= 16 and tuner.still >= 4 and now.crossings > 30 * self.ranks.replicas
+        settled = tuner.windows >= 16 and tuner.still >= 5 and now.crossings > 30 * self.ranks.replicas
         blind = tuner.windows >= 4 and now.crossings < 10 * tuner.windows
         over = settled or blind or tuner.windows >= MOST_WINDOWS or not tuner.start
         return over and self.settings.warmup is None
 
     def _steer(self, sums: Tensor) -> None:
-        accepted, *rejected = self.ranks.sum(sums[:, OUTCOMES].sum(0)).tolist()
+        """Weighted, so that a step too long for the wells cannot hide behind a flattened barrier."""
+        weight = sums[:, WEIGHT] if self.now.phase == "refine" else torch.ones_like(sums[:, WEIGHT])
+        *counts, total = self.ranks.sum(torch.cat([weight @ sums[:, OUTCOMES], weight.sum()[None]])).tolist()
+        accepted, *rejected = (count * self.ranks.replicas / (total or 1) for count in counts)
         proposals = accepted + sum(rejected)
         surplus = (accepted - ACCEPTANCE[self.settings.sampler] * proposals) / (proposals + 200)
         self.now.step_size = min(max(self.now.step_size * math.exp(0.5 * surplus), 1e-20), self.now.ceiling)
