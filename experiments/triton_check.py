@@ -41,7 +41,9 @@ def interpret(kernel, function, batch, shared, steps):
     for _ in range(steps):
         result = function(batch, shared)
         batch = result, batch[1]
-    worst = max(float(((a.double() - b).abs() / (1 + b.abs())).max()) for a, b in zip(ours, leaves(result), strict=True))
+    worst = max(
+        float(((a.double() - b).abs() / (1 + b.abs())).max()) for a, b in zip(ours, leaves(result), strict=True)
+    )
     assert worst < 1e4 * torch.finfo(ours[0].dtype).eps, worst
     return f"differs from eager by {worst:.0e}"
 
@@ -74,7 +76,11 @@ def main():
         ):
             traced = trace(function, batch, shared)
             kernel = TritonKernel(traced, steps > 1, lambda _: None)
-            found = build(kernel, traced) if options.mode == "compile" else interpret(kernel, function, batch, shared, steps)
+            found = (
+                build(kernel, traced)
+                if options.mode == "compile"
+                else interpret(kernel, function, batch, shared, steps)
+            )
             print(f"ok  {sampler} {name}: {found}", flush=True)
 
 

@@ -14,7 +14,9 @@ os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 def kernel_cache(tmp_path_factory):
     """One cache for all workers, away from the user's own."""
     base = tmp_path_factory.getbasetemp()
-    os.environ.setdefault("TORCHSAMP_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+    os.environ.setdefault(
+        "TORCHSAMP_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+    )
 
 
 @pytest.fixture(params=["cpu", "cuda", "mps"])

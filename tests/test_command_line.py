@@ -56,12 +56,16 @@ def test_a_run_fills_its_folder_and_its_settings_rerun_it(tmp_path, capsys):
     assert len(ase.io.read(exported / "samples.extxyz", ":")) == 3200
     assert np.loadtxt(exported / "COLVAR.0")[-1, :2] == pytest.approx([1000, float(result.positions[0, 0])])
     assert result.to_arviz().posterior["cv"].shape == (320, 10)
-    run(f"run {SMALL} --positions runs/1/export/samples.npz --diffusion runs/1/export/free_energy.pmf --alpha 1 --out b")
+    run(
+        f"run {SMALL} --positions runs/1/export/samples.npz --diffusion runs/1/export/free_energy.pmf --alpha 1 --out b"
+    )
     assert np.nanmax(torchsamp.load("b").boost) / np.nanmin(torchsamp.load("b").boost) > 10
 
 
 def test_flags_override_the_file_and_a_users_files_are_found_from_anywhere(tmp_path, monkeypatch):
-    (tmp_path / "a.toml").write_text('System = "mine.py:Bowl"\ncv = "mine.py:two"\ncv-output = 1\nsteps = 9\nwarmup = 900')
+    (tmp_path / "a.toml").write_text(
+        'System = "mine.py:Bowl"\ncv = "mine.py:two"\ncv-output = 1\nsteps = 9\nwarmup = 900'
+    )
     (tmp_path / "sub").mkdir()
     monkeypatch.chdir(tmp_path / "sub")
     run("run ../a.toml --steps 50 --replicas 512 --dtype float64 --out here")

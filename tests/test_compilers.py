@@ -21,7 +21,10 @@ pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
 
 
 def assert_like_eager(sampler, positions, path, tolerance=1e-9, **system):
-    compiled, eager = make_chain(sampler, positions, path, **system), make_chain(sampler, positions.cpu(), "eager", **system)
+    compiled, eager = (
+        make_chain(sampler, positions, path, **system),
+        make_chain(sampler, positions.cpu(), "eager", **system),
+    )
     start = eager.point.position
     for chain in (compiled, eager):
         chain.advance(6)
@@ -39,7 +42,9 @@ def test_the_compiled_step_equals_the_eager_one(sampler, device):
 
 def test_the_dimers_compiled_step_equals_the_eager_one_in_float32():
     dimer = Dimer()
-    assert_like_eager("rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01)
+    assert_like_eager(
+        "rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01
+    )
 
 
 def test_inductors_step_equals_the_eager_one(device):
@@ -67,7 +72,9 @@ def in_place(q):
 
 def network(activation, width=12):
     torch.manual_seed(0)
-    return nn.Sequential(nn.Flatten(), nn.Linear(12, width), activation, nn.Linear(width, width), activation, nn.Linear(width, 1))
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(12, width), activation, nn.Linear(width, width), activation, nn.Linear(width, 1)
+    )
 
 
 def pairs(q):
@@ -83,7 +90,9 @@ FUNCTIONS = {
     "einsum": lambda q: torch.einsum("bij,bkj->bik", q, q.tanh()).diagonal(0, 1, 2).cumsum(1).mean(1),
     "logsumexp": lambda q: q.flatten(1).logsumexp(1) + q.softmax(2)[:, 0, 0] + q.flatten(1).var(1),
     "periodic": lambda q: ((q + 0.3) % 0.7).pow(2.5).sum((1, 2)) + (q.square() + 1).pow(0.3).sum((1, 2)),
-    "activations": lambda q: sum(f(q) for f in (functional.gelu, functional.elu, functional.relu, functional.mish)).sum((1, 2)),
+    "activations": lambda q: sum(f(q) for f in (functional.gelu, functional.elu, functional.relu, functional.mish)).sum(
+        (1, 2)
+    ),
     "tanh network": network(nn.Tanh(), 20),
     "silu network": network(nn.SiLU()),
     "softplus network": network(nn.Sequential(nn.Softplus(), nn.LayerNorm(12))),
@@ -100,7 +109,9 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
         point = target.evaluate(position)
         return point, target.hessian(position)(point.cv_gradient)
 
-    assert_same_tree(Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9)
+    assert_same_tree(
+        Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

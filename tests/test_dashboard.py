@@ -64,7 +64,9 @@ def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
             board.log(logged, draw)
             sizes.append(board.file.tell())
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(Dashboard, "_draw", lambda *_: counts.update(draw=counts["draw"] + 1) or clock.__setitem__(0, clock[0] + 0.1))
+    monkeypatch.setattr(
+        Dashboard, "_draw", lambda *_: counts.update(draw=counts["draw"] + 1) or clock.__setitem__(0, clock[0] + 0.1)
+    )
     with Dashboard(tmp_path, 0, {}) as board:
         while clock[0] < 86_400:
             board.log(logged)

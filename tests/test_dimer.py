@@ -11,7 +11,18 @@ import torchsamp
 from torchsamp.systems import Dimer, MullerBrown
 
 #: F at some points, from 10⁸ steps of that sampler.
-FREE_ENERGY = {-0.095: 0.1676, -0.035: 0.0, 0.105: 0.5559, 0.255: 1.752, 0.405: 2.7551, 0.555: 3.1149, 0.705: 2.7741, 0.855: 2.064, 0.985: 1.6977, 1.095: 2.1019}
+FREE_ENERGY = {
+    -0.095: 0.1676,
+    -0.035: 0.0,
+    0.105: 0.5559,
+    0.255: 1.752,
+    0.405: 2.7551,
+    0.555: 3.1149,
+    0.705: 2.7741,
+    0.855: 2.064,
+    0.985: 1.6977,
+    1.095: 2.1019,
+}
 
 
 def sample(replicas=1024, barrier=2, **options):
@@ -91,7 +102,14 @@ def test_the_shipped_neural_cv_samples_exactly(sampler):
 
 def test_the_shipped_muller_brown_cv_speeds_mala_up_and_gives_the_wells_their_weights():
     system, cv = MullerBrown(), torchsamp.load_cv(ROOT / "checkpoints/muller_brown_deeptica.pt")
-    options = {"cv": cv, "judge": system.cv, "transition_sets": (0.3, 1.2), "sampler": "mala", "beta": 0.1, "steps": 20_000}
+    options = {
+        "cv": cv,
+        "judge": system.cv,
+        "transition_sets": (0.3, 1.2),
+        "sampler": "mala",
+        "beta": 0.1,
+        "steps": 20_000,
+    }
     learned, plain = (
         quietly(torchsamp.sample, system, system.initial_positions(2048), diffusion=name, **options).summary
         for name in ("adaptive", "constant")

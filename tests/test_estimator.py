@@ -20,7 +20,12 @@ def test_the_estimates_converge_to_quadrature(sampler):
     truth = curved_profile(runs[0].z)
     slope = (curved_profile(truth.z + 1e-4).free_energy - curved_profile(truth.z - 1e-4).free_energy) / 2e-4
     slope += np.interp(truth.z, truth.z, np.gradient(truth.free_energy, truth.z, edge_order=2) - slope)[20:44].mean()
-    for name, exact in (("free_energy", truth.free_energy), ("sigma2", truth.sigma2), ("drift", truth.drift), ("mean_force", slope)):
+    for name, exact in (
+        ("free_energy", truth.free_energy),
+        ("sigma2", truth.sigma2),
+        ("drift", truth.drift),
+        ("mean_force", slope),
+    ):
         values = np.array([getattr(run, name) for run in runs])[:, 1:-1]
         error = values.std(0, ddof=1) / len(runs) ** 0.5
         binning = 0.004 * np.abs(exact).max()

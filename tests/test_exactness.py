@@ -58,7 +58,9 @@ def test_learning_can_go_on_in_production(sampler):
     options = {"preset": "paper", "alpha": 1, "step_size": STEP[sampler], "keep_learning": True}
     result = sample_tilted(sampler=sampler, cv_range=(-2, 2), **options)
     assert_means(result.summary, TRUTH, largest_error=0.02)
-    unlearned, learned = (sample_tilted(sampler=sampler, warmup=0, steps=n, cv_range=(-2, 2), **options) for n in (1, 900))
+    unlearned, learned = (
+        sample_tilted(sampler=sampler, warmup=0, steps=n, cv_range=(-2, 2), **options) for n in (1, 900)
+    )
     assert np.ptp(unlearned.boost) == 0 and learned.boost.max() > 5 * learned.boost.min()
 
 

@@ -38,7 +38,15 @@ def test_the_effective_drift_and_noise_obey_their_identity():
 def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha):
     # One-step RMHMC follows the overdamped dynamics, with a time step of Δt²/2, more closely than MALA does.
     system, sets, step_size = DoubleWell(1.2), (-0.9, 0.9), 0.03
-    options = {"sampler": "rmhmc", "leaps": 1, "beta": BETA, "alpha": alpha, "balance": 2, "step_size": step_size, "steps": 80_000}
+    options = {
+        "sampler": "rmhmc",
+        "leaps": 1,
+        "beta": BETA,
+        "alpha": alpha,
+        "balance": 2,
+        "step_size": step_size,
+        "steps": 80_000,
+    }
     result = torchsamp.sample(system, system.initial_positions(1024), transition_sets=sets, warmup=20_000, **options)
     predicted = torchsamp.effective_dynamics(result.profile, boost=result.boost, beta=BETA, transition_sets=sets)
     time = result.summary["transition_time"]
@@ -47,7 +55,9 @@ def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(
 
 def sweep(**options):
     grid = {"alphas": [None, 0.5], "step_sizes": [0.05, 0.2], "transitions": 5000} | options
-    return torchsamp.sweep(Tilted(), Tilted().initial_positions(512), cv=Curved(), beta=BETA, preset="paper", warmup=3000, **grid)
+    return torchsamp.sweep(
+        Tilted(), Tilted().initial_positions(512), cv=Curved(), beta=BETA, preset="paper", warmup=3000, **grid
+    )
 
 
 def test_each_point_of_a_sweep_is_the_run_at_its_settings():

@@ -14,10 +14,13 @@ from torchsamp.report.statistics import describe
 from torchsamp.systems import Dimer
 
 
-@pytest.mark.parametrize("bias", [0, 1])
-def test_the_intervals_cover_the_truth_as_often_as_they_claim(bias):
+@pytest.mark.parametrize(("sampler", "bias"), [("rmghmc", 0), ("mala", 1)])
+def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias):
     truth = averages(Tilted(), Curved(), BETA)
-    runs = [sample_tilted(320, warmup=1200, steps=1500, seed=n, bias=bias, update_every=100).summary for n in range(100)]
+    runs = [
+        sample_tilted(320, warmup=1200, steps=1500, seed=n, sampler=sampler, bias=bias, update_every=100).summary
+        for n in range(100)
+    ]
     for name, value in truth.items():
         found = [run["observables"][name] for run in runs]
         assert 88 <= sum(abs(entry["mean"] - value) < 1.96 * entry["stderr"] for entry in found) <= 99, name
@@ -52,7 +55,9 @@ def test_a_rejected_move_counts_the_old_position_again():
 def test_replicas_that_never_crossed_get_wide_errors_and_a_warning():
     system = Tilted(barrier=15)
     with pytest.warns(torchsamp.SamplingWarning) as caught:
-        summary = torchsamp.sample(system, system.initial_positions(256), cv=Curved(), beta=BETA, warmup=600, steps=500).summary
+        summary = torchsamp.sample(
+            system, system.initial_positions(256), cv=Curved(), beta=BETA, warmup=600, steps=500
+        ).summary
     assert any("no replica crossed" in str(w.message) and "--bias 1" in str(w.message) for w in caught)
     assert summary["observables"]["upper_state"]["stderr"] >= 0.5 and summary["observables"]["cv"]["ess"] == 1
     assert summary["transition_time"]["mean"] is None

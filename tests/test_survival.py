@@ -69,7 +69,9 @@ def uninterrupted(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "options", [{"bias": 0.5}, {"sampler": "rmhmc"}, {"sampler": "mala", "preset": "paper", "keep_learning": True}], ids=str
+    "options",
+    [{"bias": 0.5}, {"sampler": "rmhmc"}, {"sampler": "mala", "preset": "paper", "keep_learning": True}],
+    ids=str,
 )
 def test_a_run_stopped_in_every_phase_ends_as_the_uninterrupted_one(options, tmp_path, monkeypatch):
     options |= {"replicas": 200, "warmup": 2000, "steps": 530, "keep_every": 70, "observables": OBSERVABLES}

@@ -24,7 +24,15 @@ def test_the_defaults_need_no_units(kind, length):
 
 def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
     warps = [lambda z: z, lambda z: 1000 * z + 7, lambda z: -z, lambda z: torch.tanh(1.2 * z)]
-    options = {"sampler": "mala", "alpha": 1, "balance": 1, "cap": 50, "step_size": 0.02, "judge": Curved(), "replicas": 4096}
+    options = {
+        "sampler": "mala",
+        "alpha": 1,
+        "balance": 1,
+        "cap": 50,
+        "step_size": 0.02,
+        "judge": Curved(),
+        "replicas": 4096,
+    }
     results = [sample_tilted(cv=lambda q, warp=warp: warp(Curved()(q)), steps=3000, **options) for warp in warps]
     costs = [result.summary["steps_per_effective_sample"] for result in results]
     assert max(costs) < 1.25 * min(costs)
@@ -47,8 +55,12 @@ def test_a_state_behind_a_high_barrier_is_found_and_rightly_weighted(sampler):
 
 @pytest.mark.parametrize("sampler", ["mala", "rmhmc", "rmghmc"])
 def test_tuning_does_no_worse_than_the_constant_diffusion(sampler):
-    tuned, constant = (sample_tilted(2048, sampler=sampler, warmup=None, steps=4000, diffusion=d) for d in ("adaptive", "constant"))
-    assert tuned.summary["steps_per_effective_sample"] < constant.summary["steps_per_effective_sample"]
+    tuned, constant = (
+        sample_tilted(2048, sampler=sampler, warmup=None, steps=4000, diffusion=d) for d in ("adaptive", "constant")
+    )
+    # Here D = I is about the best there is for the Hamiltonian samplers. Each cost has an error of 3 %.
+    bound = 0.8 if sampler == "mala" else 1.15
+    assert tuned.summary["steps_per_effective_sample"] < bound * constant.summary["steps_per_effective_sample"]
     assert (constant.boost == 1).all() and constant.summary["tuning"]["kappa"] == 1
 
 

@@ -56,9 +56,7 @@ def iterate(sweep: Sweep, guess: Tensor, budget: int) -> tuple[Tensor, Tensor]:
     return iterate_plainly(sweep, guess, budget, stop_early=guess.device.type == "cpu")
 
 
-def iterate_plainly(
-    sweep: Sweep, value: Tensor, budget: int, stop_early: bool = False
-) -> tuple[Tensor, Tensor]:
+def iterate_plainly(sweep: Sweep, value: Tensor, budget: int, stop_early: bool = False) -> tuple[Tensor, Tensor]:
     done = torch.zeros_like(value[:, 0], dtype=torch.bool)
     for _ in range(budget):
         value, done = sweep_unless_done(sweep, value, done)

@@ -21,9 +21,7 @@ class Diffusion(NamedTuple):
     def along(cls, cv_gradient: Tensor, log_boost: Tensor, log_slope: Tensor, scale: Tensor) -> "Diffusion":
         """D from ∇ξ. Where that vanishes there is no direction to boost, and D is κI."""
         normal, norm, defined = direction(cv_gradient)
-        return cls(
-            normal, norm, torch.where(defined, log_boost, 0), torch.where(defined, log_slope, 0), scale
-        )
+        return cls(normal, norm, torch.where(defined, log_boost, 0), torch.where(defined, log_slope, 0), scale)
 
     @property
     def boost(self) -> Tensor:

@@ -43,16 +43,12 @@ class Settings(Checked):
     """The keyword options of `sample`. None leaves the choice to the run."""
 
     sampler: str = option("rmghmc", ["mala", "rmhmc", "rmghmc"], "The algorithm.")
-    preset: str | None = option(
-        None, ["paper"], "The paper's algorithm, corrected: its a, κ, range, bins and γ."
-    )
+    preset: str | None = option(None, ["paper"], "The paper's algorithm, corrected: its a, κ, range, bins and γ.")
     diffusion: str = option("adaptive", str, "adaptive, constant (D = I), or a free-energy table.")
     energy_unit: float = option(1.0, float, "The table's unit of energy, in the potential's units.")
     beta: float | None = option(None, float, "1/kT. [default: the system's, or 1]")
     bias: float = option(0.0, float, "Lower the barriers of F by this share, and reweight.", 0, 1)
-    warmup: int | None = option(
-        None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS
-    )
+    warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
     steps: int = option(50_000, int, "Steps of production.", 1, MOST_STEPS)
     seed: int = option(0, int, "The seed of all noise.", 0, 2**63 - 1)
 
@@ -88,21 +84,15 @@ class Settings(Checked):
         super().__post_init__()
         for name, sampler in (("friction", "rmghmc"), ("persistent", "rmghmc"), ("leaps", "rmhmc")):
             if getattr(self, name) is not None and self.sampler != sampler:
-                raise InputError(
-                    f"{_both(name)} is for the sampler {sampler}, not {self.sampler}. Leave it out."
-                )
+                raise InputError(f"{_both(name)} is for the sampler {sampler}, not {self.sampler}. Leave it out.")
         if self.keep_replicas and not self.keep_every:
-            raise InputError(
-                f"{_both('keep_replicas')} keeps nothing without {_both('keep_every')}. Give both."
-            )
+            raise InputError(f"{_both('keep_replicas')} keeps nothing without {_both('keep_every')}. Give both.")
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         for name in options.keys() - set(cls.names()):
             near = difflib.get_close_matches(name, cls.names(), 1)
-            raise InputError(
-                f"there is no option {name}. " + (f"Did you mean {near[0]}?" if near else "See Settings.")
-            )
+            raise InputError(f"there is no option {name}. " + (f"Did you mean {near[0]}?" if near else "See Settings."))
         return cls(**options)
 
 
@@ -118,12 +108,7 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
             return plain.lower()
         wanted = "one of " + ", ".join(kind)
     elif kind is tuple:
-        if (
-            isinstance(plain, list)
-            and len(plain) == 2
-            and all(map(_is_number, plain))
-            and plain[0] < plain[1]
-        ):
+        if isinstance(plain, list) and len(plain) == 2 and all(map(_is_number, plain)) and plain[0] < plain[1]:
             return float(plain[0]), float(plain[1])
         wanted = "two finite numbers, the lower first"
     elif kind is list:

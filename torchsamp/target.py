@@ -43,9 +43,7 @@ class Target:
     found by tracing the CV, unless `reads` lists their flat indices.
     """
 
-    def __init__(
-        self, potential: Function, cv: Function, positions: Tensor, *, reads: list[int] | None = None
-    ) -> None:
+    def __init__(self, potential: Function, cv: Function, positions: Tensor, *, reads: list[int] | None = None) -> None:
         self.potential = prepare(potential, like=positions, role="potential")
         self.cv = prepare(cv, like=positions, role="CV")
         self.shape = tuple(positions.shape[1:])

@@ -60,9 +60,7 @@ class MakesDirectory:
 
 @pytest.fixture
 def cv():
-    return NeuralCV(
-        parse_descriptors(SPECS, shape=(4, 3), box=5.0), shape=(4, 3), hidden=(np.int64(5), 3)
-    ).double()
+    return NeuralCV(parse_descriptors(SPECS, shape=(4, 3), box=5.0), shape=(4, 3), hidden=(np.int64(5), 3)).double()
 
 
 def values(module, positions=POSITIONS):

@@ -62,9 +62,7 @@ def test_two_wells_are_separated_and_keep_a_slope_towards_each_other(method):
 
 def test_a_discriminant_follows_a_circular_threshold():
     positions = noise(200, 50, 2)
-    cv = train_cv(
-        as_samples(positions), method="discriminant", target=lambda q: q.norm(dim=1), threshold=1.0, epochs=3
-    )
+    cv = train_cv(as_samples(positions), method="discriminant", target=lambda q: q.norm(dim=1), threshold=1.0, epochs=3)
     values, outside = cv(positions.flatten(0, 1)), positions.norm(dim=-1).flatten() > 1
     assert ((values > values.quantile(1 - outside.double().mean())) == outside).double().mean() > 0.96
 
@@ -85,9 +83,7 @@ def test_the_weights_decide_between_two_populations(method, axis):
     labels = torch.cat([populations[0][..., 0], populations[1][..., 1]], 1)
     log_weight = torch.full((200, 100), 1000.0)
     log_weight[:, 50 * axis : 50 * axis + 50] += 20
-    cv = train_cv(
-        as_samples(torch.cat(populations, 1), labels, log_weight), method=method, hidden=(), epochs=1
-    )
+    cv = train_cv(as_samples(torch.cat(populations, 1), labels, log_weight), method=method, hidden=(), epochs=1)
     assert correlation(cv, populations[axis], populations[axis][..., axis]) > 0.99
 
 
@@ -109,9 +105,7 @@ def test_training_is_repeatable_logged_and_saved(tmp_path):
 def test_a_cv_of_a_dihedral_has_no_seam():
     torsion = Dihedrals([(0, 1, 2, 3)])
     samples = as_samples(noise(20, 50, 4, 3))
-    cv = train_cv(
-        samples, descriptors=torsion, method="regression", target=lambda q: torsion(q).sin(), epochs=1
-    )
+    cv = train_cv(samples, descriptors=torsion, method="regression", target=lambda q: torsion(q).sin(), epochs=1)
     sides = torch.tensor([[[1, 0, 0], [0, 0, 0], [0, 0, 1], [-1, y, 1]] for y in (-1e-9, 1e-9)]).double()
     assert cv(sides).diff().abs() < 1e-6
 

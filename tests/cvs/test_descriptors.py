@@ -56,9 +56,7 @@ def test_coordination_is_the_usual_switching_function_without_self_pairs():
 def test_coordination_is_smooth_at_contact_at_the_radius_and_at_half_the_box(distance):
     count = Coordination([0], [1], 1.5, box=4)
     for derivative in (torch.autograd.functional.jacobian, torch.autograd.functional.hessian):
-        left, centre, right = (
-            derivative(count, replica((0, 0), (distance + h, 0))) for h in (-1e-8, 0, 1e-8)
-        )
+        left, centre, right = (derivative(count, replica((0, 0), (distance + h, 0))) for h in (-1e-8, 0, 1e-8))
         assert torch.allclose(left, centre, atol=1e-4) and torch.allclose(right, centre, atol=1e-4)
 
 
@@ -86,9 +84,7 @@ def test_the_grammar_gives_features_in_the_order_written():
     distances = torch.stack([torch.pdist(one) for one in positions])
     cosine = torch.cosine_similarity(positions[:, 0] - positions[:, 1], positions[:, 2] - positions[:, 1])
     count = (1 / (1 + (distances[:, :2] / 1.5) ** 6)).sum(1)
-    assert torch.allclose(
-        features, torch.column_stack([positions.flatten(1)[:, [0, 4, 5]], distances, count, cosine])
-    )
+    assert torch.allclose(features, torch.column_stack([positions.flatten(1)[:, [0, 4, 5]], distances, count, cosine]))
     assert parse_descriptors(["dihedrals:0-1-2-3"], shape=(4, 3), box=5).periodic_range == (-math.pi, math.pi)
 
 

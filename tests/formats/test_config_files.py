@@ -53,9 +53,7 @@ def test_a_bad_config_is_refused_with_its_line_and_cause(tmp_path, line, message
         read_config(tmp_path / "run.toml", KNOWN)
 
 
-@pytest.mark.parametrize(
-    "text", ["out = " + "[" * 5000, "out = " + "9" * 5000, " " * (MAX_CONFIG_BYTES + 1)], ids=len
-)
+@pytest.mark.parametrize("text", ["out = " + "[" * 5000, "out = " + "9" * 5000, " " * (MAX_CONFIG_BYTES + 1)], ids=len)
 def test_an_oversized_config_is_refused(tmp_path, text):
     (tmp_path / "run.toml").write_text(text)
     with pytest.raises(InputError):
@@ -71,9 +69,7 @@ def test_written_settings_are_plain_toml(tmp_path):
         write_config(path, {"out": object()})
 
 
-@pytest.mark.parametrize(
-    "text", [r"C:\new", "C:\new", "caf\udce9.pt", "\ufeff\r\n\0\x7f\xa0\"'''😀"], ids=ascii
-)
+@pytest.mark.parametrize("text", [r"C:\new", "C:\new", "caf\udce9.pt", "\ufeff\r\n\0\x7f\xa0\"'''😀"], ids=ascii)
 def test_awkward_strings_read_back_exactly(tmp_path, text):
     write_config(tmp_path / "run.toml", {"out": text})
     assert read_config(tmp_path / "run.toml", KNOWN) == {"out": text}

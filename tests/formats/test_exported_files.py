@@ -85,9 +85,7 @@ def test_npz_holds_every_field_and_restarts_from_the_last_frame(tmp_path):
     assert torch.equal(fit_positions(read_positions(path), (5, 2), None), samples.positions[-1])
 
 
-@pytest.mark.parametrize(
-    ("shape", "box"), [((5, 2), 4.0), ((5, 3), 4.0), ((1,), None), ((2,), None), ((7,), None)]
-)
+@pytest.mark.parametrize(("shape", "box"), [((5, 2), 4.0), ((5, 3), 4.0), ((1,), None), ((2,), None), ((7,), None)])
 def test_ase_reads_extended_xyz(tmp_path, shape, box):
     samples, path = make_samples(shape, tilt=1), tmp_path / "samples.extxyz"
     export.write_extxyz(path, samples, box=box)

@@ -55,9 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if os.environ.get("TORCHSAMP_DEBUG"):
             raise
         plain = isinstance(error, InputError | OSError)
-        text = (
-            str(error) if plain else f"{first_line(error)}. Set TORCHSAMP_DEBUG=1 to see where it happened."
-        )
+        text = str(error) if plain else f"{first_line(error)}. Set TORCHSAMP_DEBUG=1 to see where it happened."
         click.echo(f"error: {text}", err=True)
         sys.exit(1)
     finally:

@@ -74,9 +74,7 @@ def print_summary(summary: dict[str, Any], folder: RunFolder) -> None:
     click.echo(
         f"speed             {shown(summary['replica_steps_per_second'], ',.0f')} replica-steps/s ({summary['path']})"
     )
-    click.echo(
-        "tuning            " + ", ".join(f"{name} {value:.3g}" for name, value in summary["tuning"].items())
-    )
+    click.echo("tuning            " + ", ".join(f"{name} {value:.3g}" for name, value in summary["tuning"].items()))
     for message in summary["warnings"]:
         click.echo(f"warning: {message}")
     click.echo(f"\nTo see the run: {folder.command('tensorboard', '--logdir')}")

@@ -75,18 +75,14 @@ def train_cv(
     if samples is None:
         raise InputError(f"the run in {folder} kept no samples. Run it with --keep-every.")
     if recipe.system == FROM_PYTHON and (descriptors or target):
-        raise InputError(
-            "this run was started from Python, so its box is not known. Use torchsamp.train_cv()."
-        )
+        raise InputError("this run was started from Python, so its box is not known. Use torchsamp.train_cv().")
     potential = recipe.potential()[0] if descriptors or target else None
     shape = tuple(samples.positions.shape[2:])
     inputs = Recipe(descriptors=descriptors).inputs(potential, shape)
     labels = find_cv(target, potential, shape) if target else None
     out.parent.mkdir(parents=True, exist_ok=True)
     save_cv(
-        training.train_cv(
-            samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options
-        ),
+        training.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options),
         out,
     )
     click.echo(f"To sample with it: {RunFolder(out).command('torchsamp', 'run', '--cv')}")
@@ -97,9 +93,7 @@ def train_cv(
 @click.option("--out", type=PATH, required=True, help="The folder for the rounds, cv.pt and the last run.")
 @click.option("--rounds", default=2, show_default=True, help="Of sampling and training.")
 @click.option("--lag", default=40, show_default=True, help="The time lag, in steps.")
-@click.option(
-    "--heat", default=2.0, show_default=True, help="The first round's temperature, over the true one."
-)
+@click.option("--heat", default=2.0, show_default=True, help="The first round's temperature, over the true one.")
 @training_options
 @options_of(Recipe, set(Recipe.names()) - {"cv", "cv_output"})
 @options_of(Settings)
@@ -132,9 +126,7 @@ def discover(config: Path | None, out: Path, **flags: Any) -> None:
 @click.argument("checkpoint", type=PATH)
 @click.option("--out", type=PATH, required=True, help="The TorchScript file to write.")
 @click.option("--overwrite", is_flag=True, help="Replace that file.")
-@click.option(
-    "--with-descriptors", is_flag=True, help="Take positions, not descriptor values as from PLUMED."
-)
+@click.option("--with-descriptors", is_flag=True, help="Take positions, not descriptor values as from PLUMED.")
 def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bool) -> None:
     """Write a learned CV as TorchScript, for PLUMED's PYTORCH_MODEL."""
     _refuse_existing(out, overwrite)

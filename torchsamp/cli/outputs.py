@@ -15,9 +15,7 @@ from torchsamp.result import Result, load
 
 @click.command()
 @click.argument("sources", nargs=-1, required=True, type=PATH)
-@click.option(
-    "--out", type=PATH, help="The picture. [default: plot.png in a single run's folder, or else here]"
-)
+@click.option("--out", type=PATH, help="The picture. [default: plot.png in a single run's folder, or else here]")
 @click.option("--energy-unit", default=1.0, help="The tables' unit of energy.")
 def plot(sources: tuple[Path, ...], out: Path | None, energy_unit: float) -> None:
     """Draw run folders and free-energy tables, together."""
@@ -25,9 +23,7 @@ def plot(sources: tuple[Path, ...], out: Path | None, energy_unit: float) -> Non
     def read(source: Path) -> Result | Profile:
         if not source.is_dir():
             return read_profile(source, energy_unit=energy_unit)
-        table_only = (source / "free_energy.csv").exists() and not any(
-            (source / x).exists() for x in CHECKPOINTS
-        )
+        table_only = (source / "free_energy.csv").exists() and not any((source / x).exists() for x in CHECKPOINTS)
         return read_profile(source / "free_energy.csv") if table_only else load(source, samples=False)
 
     runs = {click.format_filename(source): read(source) for source in sources}
@@ -46,15 +42,11 @@ def export(folder: Path, out: Path | None) -> None:
     writers.write_plumed_grid(out / "fes.dat", result.profile)
     writers.write_colvars_pmf(out / "free_energy.pmf", result.profile)
     step = result.traces.step - result.summary.get("warmup", result.traces.step[-1:].sum())
-    for replica, (cv, log_weight) in enumerate(
-        zip(result.traces.cv.T, result.traces.log_weight.T, strict=True)
-    ):
+    for replica, (cv, log_weight) in enumerate(zip(result.traces.cv.T, result.traces.log_weight.T, strict=True)):
         writers.write_colvar(out / f"COLVAR.{replica}", step[step > 0], cv[step > 0], log_weight[step > 0])
     if result.samples is None:
         click.echo("The run kept no samples. To export them, run it with --keep-every.")
     else:
         writers.write_npz(out / "samples.npz", result.samples)
-        writers.write_extxyz(
-            out / "samples.extxyz", result.samples, box=RunFolder(folder).read_checkpoint(True)["box"]
-        )
+        writers.write_extxyz(out / "samples.extxyz", result.samples, box=RunFolder(folder).read_checkpoint(True)["box"])
     click.echo(f"wrote {click.format_filename(out)}")

@@ -64,9 +64,7 @@ class Recipe(Checked):
         if given is None and hasattr(potential, "initial_positions"):
             one = self._initial(potential, 1)
         elif given is None and not self.positions:
-            raise InputError(
-                f"{self.system} has no initial_positions(replicas). Add that, or give --positions."
-            )
+            raise InputError(f"{self.system} has no initial_positions(replicas). Add that, or give --positions.")
         else:
             one = read_positions(self.positions or "") if given is None else torch.as_tensor(given)
         shape = tuple(one.shape[1:] if one.ndim > 1 else one.shape)
@@ -83,9 +81,7 @@ class Recipe(Checked):
         if self.threads:
             torch.set_num_threads(self.threads)
         if self.system == FROM_PYTHON:
-            raise InputError(
-                "this run was started from Python. Use torchsamp.resume() there, or give --system."
-            )
+            raise InputError("this run was started from Python. Use torchsamp.resume() there, or give --system.")
         arguments = {name: getattr(self, name) for name in SYSTEM_OPTIONS if getattr(self, name) is not None}
         built_in = SYSTEMS.get(self.system.lower().replace("_", "-").replace("ü", "u"))
         for name in arguments.keys() - (inspect.signature(built_in).parameters if built_in else {}):
@@ -122,9 +118,7 @@ class Recipe(Checked):
                 torch.manual_seed(0)
                 return torch.as_tensor(potential.initial_positions(replicas))
         except Exception as error:
-            raise InputError(
-                f"initial_positions({replicas}) of {self.system} fails: {first_line(error)}."
-            ) from error
+            raise InputError(f"initial_positions({replicas}) of {self.system} fails: {first_line(error)}.") from error
 
 
 def find_cv(

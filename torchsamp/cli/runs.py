@@ -36,9 +36,7 @@ def leads() -> bool:
 @options_of(Settings)
 def run(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Sample. Flags override the settings in the TOML file CONFIG."""
-    out = out or next(
-        path for number in itertools.count(1) if not (path := Path("runs", str(number))).exists()
-    )
+    out = out or next(path for number in itertools.count(1) if not (path := Path("runs", str(number))).exists())
     sample_into(out, *split_options(flags, config), overwrite)
 
 

@@ -24,9 +24,7 @@ def private_copy(module: Any, like: Tensor, role: str) -> Any:
     memo: dict[int, Any] = {}
     parts = list(_reachable(module, set()))
     if any(nn.parameter.is_lazy(part) for part in parts):
-        raise InputError(
-            f"the {role} is unfitted: a lazy layer has no weights. Train it, or load its weights."
-        )
+        raise InputError(f"the {role} is unfitted: a lazy layer has no weights. Train it, or load its weights.")
     try:
         # Entries in the memo take the place of copies, wherever the module keeps them.
         for part in parts:

@@ -47,9 +47,7 @@ def _parse(spec: str, shape: tuple[int, ...], box: float | None) -> nn.Module:
     if kind not in ("distances", "coordination", "angles", "cos-angles", "dihedrals", "sincos-dihedrals"):
         raise ValueError(kind)
     if len(shape) != 2:
-        raise InputError(
-            f"a replica has shape {shape}, not (particles, dimensions). Use coordinates instead."
-        )
+        raise InputError(f"a replica has shape {shape}, not (particles, dimensions). Use coordinates instead.")
     count = shape[0]
     if kind == "coordination":
         particles, radius = text.split("@")

@@ -51,9 +51,7 @@ class Separations(nn.Module):
                 "Give positions as (replicas, particles, dimensions), and count particles from 0."
             )
         if isinstance(self.box, list) and len(self.box) != shape[1]:
-            raise InputError(
-                f"the box has {len(self.box)} sides. Give one, or one for each of {shape[1]} axes."
-            )
+            raise InputError(f"the box has {len(self.box)} sides. Give one, or one for each of {shape[1]} axes.")
 
 
 class Distances(Descriptor):
@@ -82,9 +80,7 @@ class Coordination(Descriptor):
     side, so the count and its first two derivatives vanish before the minimum image switches.
     """
 
-    def __init__(
-        self, centres: Iterable[int], neighbours: Iterable[int], radius: float, box: Box = None
-    ) -> None:
+    def __init__(self, centres: Iterable[int], neighbours: Iterable[int], radius: float, box: Box = None) -> None:
         super().__init__()
         centres, neighbours, sides = _indices(centres), _indices(neighbours), _sides(box)
         self.radius = _length(radius, "the coordination radius")
@@ -200,9 +196,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
-    return torch.stack(
-        [a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], -1
-    )
+    return torch.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
 
 
 def _length(value: Any, name: str) -> float:

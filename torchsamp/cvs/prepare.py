@@ -51,13 +51,10 @@ def prepare(module: Any, *, like: Tensor, role: str) -> Function:
     """
     if isinstance(module, type) or not callable(module):
         found = f"the class {module.__name__}" if isinstance(module, type) else f"a {type(module).__name__}"
-        raise InputError(
-            f"the {role} is {found}. Pass an instance of a module, or a function of the positions."
-        )
+        raise InputError(f"the {role} is {found}. Pass an instance of a module, or a function of the positions.")
     if not like.is_floating_point() or like.dim() == 0 or like.numel() == 0:
         raise InputError(
-            f"the positions are {like.dtype} of shape {tuple(like.shape)}. "
-            "Give floats of shape (replicas, ...)."
+            f"the positions are {like.dtype} of shape {tuple(like.shape)}. Give floats of shape (replicas, ...)."
         )
     inner = module.module if isinstance(module, Prepared) else getattr(module, "_orig_mod", module)
     prepared = Prepared(private_copy(inner, like, role))

@@ -60,9 +60,7 @@ def curvature_agrees(function: Function, points: Tensor) -> bool:
     (gradient,) = torch.autograd.grad(function(variable).sum(), variable, create_graph=True)
     product = _derivative(gradient * direction, variable)
     product = (torch.zeros_like(points) if product is None else product).reshape(len(points), -1)
-    return _agrees(
-        lambda shifted: evaluate(function, shifted)[1], points, direction, product, product.norm(dim=1)
-    )
+    return _agrees(lambda shifted: evaluate(function, shifted)[1], points, direction, product, product.norm(dim=1))
 
 
 def operations(function: Function, points: Tensor) -> set[str]:

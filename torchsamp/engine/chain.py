@@ -47,9 +47,7 @@ class Chain:
         self.stepper = Program(self._step, path, looped=True)
         self._observer: Program | None = None
         self._starter = Program(self._start, "eager")  # it runs a few times only
-        stream = map_leaves(
-            lambda leaf: leaf[ranks.own], Stream.from_seed(seed, ranks.replicas, positions.device)
-        )
+        stream = map_leaves(lambda leaf: leaf[ranks.own], Stream.from_seed(seed, ranks.replicas, positions.device))
         position = self.target.flatten(positions[ranks.own].detach())
         self.batch = Batch(None, stream, Tally.empty(position))
         self.restart(position)
@@ -95,9 +93,7 @@ class Chain:
         zero = torch.zeros_like(self.batch.tally.wait)
         self.batch = self.batch._replace(tally=self.batch.tally._replace(wait=zero, longest_wait=zero))
 
-    def set_watch(
-        self, sets: tuple[float, float], period: float | None, centre: tuple[float, ...] = (0, 0, 0)
-    ) -> None:
+    def set_watch(self, sets: tuple[float, float], period: float | None, centre: tuple[float, ...] = (0, 0, 0)) -> None:
         values = self.point.energy.new_tensor([*sets, period or 0, *centre])
         self.watch = Watch(values[0], values[1], values[2], values[3:])
 
@@ -159,9 +155,7 @@ class Chain:
         state, info = self.sampler.step(batch.state, noise, tuning, landscape)
         point = state.point
         weight = landscape.log_weight(point.cv, tuning).exp()
-        return Batch(
-            state, stream, batch.tally.add(point.cv, point.energy, self.judged(point), weight, info, watch)
-        )
+        return Batch(state, stream, batch.tally.add(point.cv, point.energy, self.judged(point), weight, info, watch))
 
     def _observe(self, inputs: tuple[Point, Stream, Tuning], landscape: Landscape) -> Observation:
         point, stream, tuning = inputs

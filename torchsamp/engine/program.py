@@ -53,13 +53,9 @@ class Program:
             except Exception as error:  # compilers fail in many ways, and a slower path may still work
                 if self.path == "eager" or isinstance(error, torch.OutOfMemoryError):
                     raise
-                slower = (
-                    "inductor" if self.path == "fused" and not isinstance(error, Untraceable) else "eager"
-                )
+                slower = "inductor" if self.path == "fused" and not isinstance(error, Untraceable) else "eager"
                 cause = str(error) if isinstance(error, Unsupported) else first_line(error)
-                self._fall(
-                    slower, f"the step cannot be {'traced' if slower == 'eager' else 'fused'}: {cause}"
-                )
+                self._fall(slower, f"the step cannot be {'traced' if slower == 'eager' else 'fused'}: {cause}")
             else:
                 self._kernel = kernel
                 return outputs
@@ -73,9 +69,7 @@ class Program:
     def _fused(self, batch: Any, shared: Any) -> Kernel:
         traced = trace(self.function, batch, shared)
         self._result, padding = traced.result, traced.inputs[0].new_zeros(1, dtype=traced.dtype)
-        fused = (
-            TritonKernel(traced, self.looped, log.info) if padding.is_cuda else NativeKernel(traced, log.info)
-        )
+        fused = TritonKernel(traced, self.looped, log.info) if padding.is_cuda else NativeKernel(traced, log.info)
         packed: tuple[list[Tensor], Tensor] = [], padding
 
         def kernel(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:

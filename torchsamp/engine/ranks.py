@@ -20,9 +20,7 @@ def choose_device(name: str = "auto") -> torch.device:
         device = torch.device(name)
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"the device {name!r} cannot be used ({first_line(error)}). Try --device cpu."
-        ) from None
+        raise InputError(f"the device {name!r} cannot be used ({first_line(error)}). Try --device cpu.") from None
     return device
 
 

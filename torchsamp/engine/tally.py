@@ -43,9 +43,7 @@ class Tally(NamedTuple):
     def empty(cls, like: Tensor) -> "Tally":
         return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(3, len(like)))
 
-    def add(
-        self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch
-    ) -> "Tally":
+    def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
         judged = watch.fold(judged)
         side = torch.where(judged < watch.low, -1, torch.where(judged > watch.high, 1, self.side))
         upper = (judged > 0.5 * (watch.low + watch.high)).to(cv.dtype)

@@ -37,9 +37,7 @@ def to_float(cell: str) -> float | None:
 def to_columns(rows: list[Row], places: dict[str, int], *, semicolons: bool = False) -> dict[str, Array]:
     """The named columns as numbers, with one decimal mark for the whole table."""
     mark = _decimal_mark(rows, [place for name, place in places.items() if name != "count"], semicolons)
-    values = [
-        [_number(line, cells[place], name, mark) for name, place in places.items()] for line, cells in rows
-    ]
+    values = [[_number(line, cells[place], name, mark) for name, place in places.items()] for line, cells in rows]
     return dict(zip(places, np.array(values).reshape(len(rows), len(places)).T, strict=True))
 
 
@@ -55,9 +53,7 @@ def _decimal_mark(rows: list[Row], places: list[int], semicolons: bool) -> str:
                 return marks[-1]
     if doubtful and not semicolons:
         line, cell = doubtful
-        raise line.error(
-            f"the comma in {quote(cell)} may mark decimals or thousands. Write numbers as 1234.5."
-        )
+        raise line.error(f"the comma in {quote(cell)} may mark decimals or thousands. Write numbers as 1234.5.")
     return "," if doubtful else "."
 
 

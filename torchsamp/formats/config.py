@@ -121,9 +121,7 @@ def _from_toml(line: Line, key: str, value: object) -> object:
             return value
         case list():
             return [_from_toml(line, key, item) for item in value]
-        case {"code_points": list(codes)} if all(
-            type(code) is int and 0 <= code < 0x110000 for code in codes
-        ):
+        case {"code_points": list(codes)} if all(type(code) is int and 0 <= code < 0x110000 for code in codes):
             return "".join(map(chr, codes))
         case dict():
             raise line.error(f"{quote(key)} is a section. The file is flat: set every name at the top level.")

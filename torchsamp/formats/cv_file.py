@@ -70,8 +70,7 @@ def read_cv(path: str | os.PathLike[str]) -> NeuralCV:
     version = record.get("version")
     if isinstance(version, int) and version > VERSION:
         raise InputError(
-            f"{path} has CV format version {version}, and this torchsamp reads up to {VERSION}. "
-            "Upgrade torchsamp."
+            f"{path} has CV format version {version}, and this torchsamp reads up to {VERSION}. Upgrade torchsamp."
         )
     try:
         return _rebuild(record)

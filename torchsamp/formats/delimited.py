@@ -115,8 +115,7 @@ def _check_version(row: Row, place: int) -> None:
     version = to_float(cell.replace(",", ".") or "1")
     if version is not None and version > FORMAT_VERSION:
         raise row.line.error(
-            f"the table has format version {cell}, and this torchsamp reads up to {FORMAT_VERSION}. "
-            "Upgrade torchsamp."
+            f"the table has format version {cell}, and this torchsamp reads up to {FORMAT_VERSION}. Upgrade torchsamp."
         )
     if version != FORMAT_VERSION:
         raise row.line.error(f"{quote(cell)} is not a format version. Write {FORMAT_VERSION}.")

@@ -75,8 +75,7 @@ def read_colvars(lines: list[Line]) -> Table | None:
     assert dimension
     if int(dimension[1]) != 1:
         raise lines[start].error(
-            f"this is a {dimension[1]}-D Colvars grid, and the table must be 1-D. "
-            "Integrate the other variables out."
+            f"this is a {dimension[1]}-D Colvars grid, and the table must be 1-D. Integrate the other variables out."
         )
     _, width, points, periodic = (_header_number(axis._replace(text=word)) for word in _words(axis))
     if periodic not in (0, 1):
@@ -122,9 +121,7 @@ def _rows(lines: list[Line], width: int) -> list[Row]:
     rows = [Row(line, cells) for line in lines if (cells := line.text.partition("#")[0].split())]
     for line, cells in rows:
         if len(cells) != width:
-            raise line.error(
-                f"the grid has {width} columns and this row {len(cells)}. Complete or remove the row."
-            )
+            raise line.error(f"the grid has {width} columns and this row {len(cells)}. Complete or remove the row.")
     return rows
 
 

@@ -33,9 +33,7 @@ FORMS = "FILE.py:NAME, package.module:NAME, or a CV checkpoint, TorchScript or t
 class LoadedCV(nn.Module):
     """A network or a function, with descriptors before it and the choice of one output after it."""
 
-    def __init__(
-        self, network: Callable[..., Any], descriptors: nn.Module | None, output: int | None
-    ) -> None:
+    def __init__(self, network: Callable[..., Any], descriptors: nn.Module | None, output: int | None) -> None:
         super().__init__()
         self.network, self.descriptors, self.output = network, descriptors, output
         for name in ATTRIBUTES:
@@ -46,13 +44,9 @@ class LoadedCV(nn.Module):
         value = self.network(positions if self.descriptors is None else self.descriptors(positions))
         if self.output is None:
             return value
-        outputs = (
-            value if isinstance(value, tuple | list) else value.reshape(positions.shape[0], -1).unbind(1)
-        )
+        outputs = value if isinstance(value, tuple | list) else value.reshape(positions.shape[0], -1).unbind(1)
         if self.output >= len(outputs):
-            raise InputError(
-                f"the CV has no output {self.output}. Choose --cv-output from 0 to {len(outputs) - 1}."
-            )
+            raise InputError(f"the CV has no output {self.output}. Choose --cv-output from 0 to {len(outputs) - 1}.")
         return outputs[self.output]
 
 
@@ -71,9 +65,7 @@ def load_object(spec: str) -> object:
         return operator.attrgetter(name)(module)
     except AttributeError:
         names = [key for key, value in vars(module).items() if key[0] != "_" and not inspect.ismodule(value)]
-        raise InputError(
-            f"{source} defines no {name}. It has: {', '.join(names[:20]) or 'nothing'}."
-        ) from None
+        raise InputError(f"{source} defines no {name}. It has: {', '.join(names[:20]) or 'nothing'}.") from None
 
 
 def load_cv(
@@ -141,9 +133,7 @@ def call_if_factory(found: Any, spec: str) -> Any:
 def _instantiate(found: Any, spec: str) -> Callable[..., Any]:
     found = call_if_factory(found, spec)
     if not callable(found):
-        raise InputError(
-            f"{spec} gives a {type(found).__name__}. Name a module, or a function of the positions."
-        )
+        raise InputError(f"{spec} gives a {type(found).__name__}. Name a module, or a function of the positions.")
     return found
 
 

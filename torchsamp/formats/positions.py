@@ -94,9 +94,7 @@ def _check_finite(positions: Tensor, source: str) -> None:
     finite = positions.isfinite()
     if not finite.all():
         index = np.unravel_index(int(finite.byte().argmin()), positions.shape)
-        raise InputError(
-            f"{source} holds NaN or infinity at index {tuple(map(int, index))}. Give finite coordinates."
-        )
+        raise InputError(f"{source} holds NaN or infinity at index {tuple(map(int, index))}. Give finite coordinates.")
 
 
 def _read_binary(path: Path, *, zipped: bool) -> Tensor:
@@ -174,6 +172,5 @@ def _check_declared(path: Path, shape: tuple[int, ...], dtype: object, *, real: 
         raise InputError(f"{path} holds values of type {dtype}. Save the positions as real numbers.")
     if math.prod(shape) > MAX_COORDINATES:
         raise InputError(
-            f"{path} declares the shape {shape}, above the limit of {MAX_COORDINATES:,} coordinates. "
-            "Save fewer frames."
+            f"{path} declares the shape {shape}, above the limit of {MAX_COORDINATES:,} coordinates. Save fewer frames."
         )

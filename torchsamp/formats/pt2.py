@@ -35,9 +35,7 @@ def read_exported(path: Path) -> nn.Module:
         program = torch.export.load(file)
     signature = program.graph_signature
     if len(signature.user_inputs) != 1 or len(signature.user_outputs) != len(signature.output_specs):
-        raise InputError(
-            f"{path} must take one tensor and change no buffer. Call .eval() and export it again."
-        )
+        raise InputError(f"{path} must take one tensor and change no buffer. Call .eval() and export it again.")
     stored = {**program.state_dict, **program.constants}
     tensors: list[Any] = [stored[spec.target] for spec in signature.input_specs if spec.target is not None]
     graph = program.graph_module.graph
@@ -67,7 +65,5 @@ def _takes_any_batch(module: Exported, example: Tensor) -> bool:
     inputs = inputs.to(example.device, example.dtype)
     with contextlib.suppress(RuntimeError, IndexError), torch.random.fork_rng(devices=[]):
         outputs = module(inputs)
-        return all(
-            len(output) == len(inputs) for output in (outputs if isinstance(outputs, tuple) else [outputs])
-        )
+        return all(len(output) == len(inputs) for output in (outputs if isinstance(outputs, tuple) else [outputs]))
     return False

@@ -39,13 +39,9 @@ class RunFolder:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise InputError(
-                f"another process is using {self.path}. Wait for it, or choose another folder."
-            ) from None
+            raise InputError(f"another process is using {self.path}. Wait for it, or choose another folder.") from None
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"cannot use {self.path} as a folder: {first_line(error)}. Choose another."
-            ) from None
+            raise InputError(f"cannot use {self.path} as a folder: {first_line(error)}. Choose another.") from None
 
     def unlock(self) -> None:
         self._lock.release()
@@ -75,9 +71,7 @@ class RunFolder:
     def read_checkpoint(self, quietly: bool = False) -> dict[str, Any]:
         newest, previous = (self.path / name for name in CHECKPOINTS)
         if not os.path.exists(newest) and not os.path.exists(previous):
-            raise InputError(
-                f"{self.path} holds no run. Give the folder that --out named, or start the run anew."
-            )
+            raise InputError(f"{self.path} holds no run. Give the folder that --out named, or start the run anew.")
         try:
             return unpack("run", newest)
         except Damaged as error:
@@ -121,7 +115,5 @@ def unpack(kind: str, path: Path) -> dict[str, Any]:
     if not isinstance(state, dict) or state.get("format") != f"torchsamp {kind}":
         raise InputError(f"{path} is not a torchsamp {kind} file. Give a folder that torchsamp wrote.")
     if state.get("format_version") != VERSION:
-        raise InputError(
-            f"{path} has format version {state.get('format_version')}, from a newer torchsamp. Upgrade."
-        )
+        raise InputError(f"{path} has format version {state.get('format_version')}, from a newer torchsamp. Upgrade.")
     return state

@@ -59,9 +59,7 @@ def write_profile(path: Path | str, profile: Profile) -> None:
 
 
 def _read_lines(path: Path) -> list[Line]:
-    lines = list(
-        islice(split_lines(path, read_text(path, MAX_TABLE_BYTES).rstrip("\n")), MAX_TABLE_LINES + 1)
-    )
+    lines = list(islice(split_lines(path, read_text(path, MAX_TABLE_BYTES).rstrip("\n")), MAX_TABLE_LINES + 1))
     if len(lines) > MAX_TABLE_LINES:
         raise lines[-1].error(f"a table may have {MAX_TABLE_LINES:,} lines at most. Use a coarser 1-D grid.")
     for line in lines:
@@ -118,9 +116,7 @@ def _ascending(path: Path, table: Table) -> dict[str, Array]:
         columns[name] = np.where(np.isfinite(values), values, np.nan)[order]
     source = "mean_force" if np.isnan(columns["free_energy"]).all() else "free_energy"
     if np.isfinite(columns[source]).sum() < 2:
-        raise InputError(
-            f"{path}: fewer than two rows have a finite free energy or mean force. Give a fuller table."
-        )
+        raise InputError(f"{path}: fewer than two rows have a finite free energy or mean force. Give a fuller table.")
     return columns
 
 

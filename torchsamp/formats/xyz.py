@@ -67,9 +67,7 @@ def _layout(comment: Line) -> tuple[int, int | None]:
                 first = width
             width += int(size)
     if first is None:
-        raise comment.error(
-            f"Properties={quote(declared[1])} gives no positions. Write it as species:S:1:pos:R:3."
-        )
+        raise comment.error(f"Properties={quote(declared[1])} gives no positions. Write it as species:S:1:pos:R:3.")
     return first, width
 
 
@@ -77,9 +75,7 @@ def _position(line: Line, first: int, width: int | None) -> list[float]:
     cells = line.text.split(maxsplit=width or 4)
     if len(cells) < first + 3 or width not in (None, len(cells)):
         expected = f"the {width} columns that Properties declares" if width else "a name and then x, y and z"
-        raise line.error(
-            f"expected {expected}, and found {quote(line.text)}. Correct the row or the number of atoms."
-        )
+        raise line.error(f"expected {expected}, and found {quote(line.text)}. Correct the row or the number of atoms.")
     position = []
     for cell in cells[first : first + 3]:
         value = to_float(cell.replace(",", "."))

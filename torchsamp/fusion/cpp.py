@@ -58,9 +58,7 @@ class _Printer:
     def matrices(self) -> Iterator[str]:
         for number, node in enumerate(self.nodes):
             if node.op == "matrix":
-                rows = ", ".join(
-                    "{" + ", ".join(f"(real){_number(x)}" for x in row) + "}" for row in node.detail
-                )
+                rows = ", ".join("{" + ", ".join(f"(real){_number(x)}" for x in row) + "}" for row in node.detail)
                 yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
 
     def body(self) -> Iterator[str]:

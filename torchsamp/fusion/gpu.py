@@ -67,9 +67,7 @@ def source(traced: Trace, looped: bool) -> str:
         names = [f"x{slot}" for slot in range(len(names))]
         body = ["for _ in range(steps):", *_indent([*body, *(f"{x} = y{x[1:]}" for x in names)])]
     places = _places("out", results)
-    stores = [
-        f"tl.store({place}, {name}, replica < replicas)" for place, name in zip(places, names, strict=True)
-    ]
+    stores = [f"tl.store({place}, {name}, replica < replicas)" for place, name in zip(places, names, strict=True)]
     return "\n".join(
         [
             "import triton\nimport triton.language as tl\nfrom triton.language.extra import libdevice\n",
@@ -108,9 +106,7 @@ class _Printer:
             elif op == "entry":
                 product = self.nodes[arguments[0]]
                 yield f"v{number} = {self.name(0)}"
-                for weight, term in zip(
-                    self.nodes[product.detail].detail[detail], product.arguments, strict=True
-                ):
+                for weight, term in zip(self.nodes[product.detail].detail[detail], product.arguments, strict=True):
                     yield f"v{number} += {_filled(weight, REAL)} * {self.name(term)}"
             elif op not in ("carried", "product"):
                 yield f"v{number} = {self._expression(number)}"

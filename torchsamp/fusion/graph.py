@@ -145,9 +145,7 @@ class Graph:
         (left, left_scale), (right, right_scale) = self._factored(first), self._factored(second)
         if left_scale == right_scale == 1 or not 1e-4 < abs(left_scale * right_scale) < 1e4:
             return None
-        return self.apply(
-            "mul", self.apply("mul", left, right), self.constant(left_scale * right_scale, kind)
-        )
+        return self.apply("mul", self.apply("mul", left, right), self.constant(left_scale * right_scale, kind))
 
     def _factored(self, number: int) -> tuple[int, Any]:
         """A node as another node times a constant."""

@@ -53,13 +53,9 @@ def _toolchain(program: str) -> tuple[list[str], str]:
     # Scheduling before register allocation interleaves independent pairs, which hides their latency.
     for flags in (native, "-fopenmp", "-fschedule-insns -fsched-pressure"):
         probe = [*command, *flags.split(), "-x", "c++", "-", "-o", str(Path(_scratch().name) / "probe")]
-        if not subprocess.run(
-            probe, input="int f() { return 0; }", capture_output=True, text=True
-        ).returncode:
+        if not subprocess.run(probe, input="int f() { return 0; }", capture_output=True, text=True).returncode:
             command += flags.split()
-    macros = subprocess.run(
-        [*command, "-dM", "-E", "-x", "c++", "-"], input="", capture_output=True, text=True
-    )
+    macros = subprocess.run([*command, "-dM", "-E", "-x", "c++", "-"], input="", capture_output=True, text=True)
     return command, macros.stdout
 
 
@@ -81,16 +77,12 @@ class NativeKernel:
         self._run.restype = None
         self._results = leaves(traced.result)
         if "-fopenmp" not in command and torch.get_num_threads() > 1:
-            announce(
-                f"{command[0]} lacks OpenMP, so the kernel runs on one thread. Set CXX to one that has it"
-            )
+            announce(f"{command[0]} lacks OpenMP, so the kernel runs on one thread. Set CXX to one that has it")
 
     def __call__(self, inputs: list[Tensor], shared: Tensor, steps: int) -> list[Tensor]:
         replicas = len(inputs[0])
         outputs = [leaf.new_empty((replicas, *leaf.shape[1:])) for leaf in self._results]
-        self._run(
-            _pointers(inputs), _pointers(outputs), shared.data_ptr(), replicas, steps, torch.get_num_threads()
-        )
+        self._run(_pointers(inputs), _pointers(outputs), shared.data_ptr(), replicas, steps, torch.get_num_threads())
         return outputs
 
 
@@ -101,9 +93,7 @@ def _pointers(tensors: list[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
 def _build(command: list[str], source: str, path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # several processes may build at once
         built = Path(folder) / "kernel.so"
-        done = subprocess.run(
-            [*command, "-x", "c++", "-", "-o", built], input=source, capture_output=True, text=True
-        )
+        done = subprocess.run([*command, "-x", "c++", "-", "-o", built], input=source, capture_output=True, text=True)
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr[:200])
             raise Unsupported(f"{command[0]} failed: {cause}")

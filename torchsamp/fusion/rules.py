@@ -135,8 +135,7 @@ def numbered(numbers: list[Any]) -> Tensor:
 def elementwise(rule: Callable[..., int], *operands: Tensor | None) -> Tensor:
     shape = torch.broadcast_tensors(*(operand for operand in operands if operand is not None))[0].shape
     columns = [
-        itertools.repeat(None) if operand is None else operand.expand(shape).flatten().tolist()
-        for operand in operands
+        itertools.repeat(None) if operand is None else operand.expand(shape).flatten().tolist() for operand in operands
     ]
     return numbered(list(map(rule, *columns))).view(shape)
 
@@ -152,9 +151,7 @@ def reduce(rule: Callable[[int, int], int], numbers: Tensor, dims: Any) -> Tenso
 def scatter_sum(graph: Graph, base: Tensor, places: Tensor, terms: Tensor) -> Tensor:
     """Add each term to the entry of `base` with that flat index."""
     total = base.flatten().tolist()
-    for place, term in zip(
-        places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True
-    ):
+    for place, term in zip(places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True):
         total[place] = graph.apply("add", total[place], term)
     return numbered(total)
 

@@ -32,9 +32,7 @@ def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
         arguments = dict.fromkeys(a for reader in (number, *readers) for a in nodes[reader].arguments)
         return [a for a in arguments if scope[a] == scope[number] and nodes[a].op not in _LEAVES]
 
-    return {0: []} | {
-        key: _order({number: needs(number) for number in group}) for key, group in members.items()
-    }
+    return {0: []} | {key: _order({number: needs(number) for number in group}) for key, group in members.items()}
 
 
 def _order(needs: dict[int, list[int]]) -> list[int]:
@@ -55,9 +53,7 @@ def _order(needs: dict[int, list[int]]) -> list[int]:
         if number in order:
             wanted.pop()
         elif missing[number]:
-            wanted.extend(
-                argument for argument in sorted(needs[number], reverse=True) if argument not in order
-            )
+            wanted.extend(argument for argument in sorted(needs[number], reverse=True) if argument not in order)
         else:
             order[wanted.pop()] = None
             for user in reversed(users[number]):

@@ -207,9 +207,7 @@ class _Tracer(TorchDispatchMode):
             return functools.partial(self._reduce, name, args)
         if name in ("mm", "bmm"):
             left, right = (read(x) if name == "bmm" else read(x)[None] for x in args)
-            return lambda _: torch.stack(
-                list(map(functools.partial(rules.matrix_product, graph), left, right))
-            )
+            return lambda _: torch.stack(list(map(functools.partial(rules.matrix_product, graph), left, right)))
         if name == "index" and self.varies(args[1]):
             return lambda _: self._look_up(*args)
         if name == "constant_pad_nd":
@@ -217,10 +215,7 @@ class _Tracer(TorchDispatchMode):
             return lambda _: torch.constant_pad_nd(read(args[0]), args[1], filler)
         if name in rules.MOVES:
             return lambda out: getattr(torch.ops.aten, name)(
-                *(
-                    read(x, kind_of(out)) if i in rules.MOVES[name] else self._fixed(x)
-                    for i, x in enumerate(args)
-                ),
+                *(read(x, kind_of(out)) if i in rules.MOVES[name] else self._fixed(x) for i, x in enumerate(args)),
                 **{key: value for key, value in kwargs.items() if key != "memory_format"},
             )
         if name in ("index_put", "_index_put_impl", "scatter_add"):
@@ -264,9 +259,7 @@ class _Tracer(TorchDispatchMode):
         if table.ndim != 1 or not table.is_contiguous() or any(node.op != "shared" for node in nodes):
             raise Unsupported("it indexes with a mask or with computed indices")
         stretch = nodes[0].detail, len(nodes)
-        return elementwise(
-            lambda index: self.graph.add("lookup", REAL, (index,), stretch), self.read(indices[0])
-        )
+        return elementwise(lambda index: self.graph.add("lookup", REAL, (index,), stretch), self.read(indices[0]))
 
     def _fixed(self, value: Any) -> Any:
         """An argument that says where entries go, which must be the same for every replica."""

@@ -34,9 +34,7 @@ def seamless(descriptors: nn.Module) -> nn.Module:
     if type(descriptors) is Dihedrals:
         return Dihedrals(**{**descriptors.arguments, "sincos": True})
     if not isinstance(descriptors, nn.Module):
-        raise InputError(
-            f"the descriptors are a {type(descriptors).__name__}. Pass one module, such as Concatenate."
-        )
+        raise InputError(f"the descriptors are a {type(descriptors).__name__}. Pass one module, such as Concatenate.")
     return descriptors
 
 
@@ -55,9 +53,7 @@ def over_frames(function: Callable[[Tensor], Tensor], frames: Tensor, name: str)
         ) from error
     if not values.isfinite().all():
         frame, replica, _ = (~values.isfinite()).nonzero()[0].tolist()
-        raise InputError(
-            f"the {name} gave a non-finite value in frame {frame}, replica {replica}. Leave it out."
-        )
+        raise InputError(f"the {name} gave a non-finite value in frame {frame}, replica {replica}. Leave it out.")
     return values.double()
 
 
@@ -76,9 +72,7 @@ def split(frames: int, replicas: int, lag: int) -> list[tuple[slice, slice | Ten
     """
     needed = lag + 1 if replicas > 1 else 5 * (lag + 2)
     if frames < needed:
-        raise InputError(
-            f"training needs {needed} frames or more, not {frames}. Keep more, or shorten the lag."
-        )
+        raise InputError(f"training needs {needed} frames or more, not {frames}. Keep more, or shorten the lag.")
     if replicas == 1:
         cut = frames - frames // 5
         return [(slice(cut), slice(None)), (slice(cut, None), slice(None))]

@@ -76,9 +76,7 @@ class Estimator:
         self.beta, self.bins, self.min_count, self.periodic = beta, bins, min_count, periodic
         self.lower, self.width = cv_range[0], (cv_range[1] - cv_range[0]) / bins
         # The last row of each group takes the samples beyond the range.
-        self.sums = torch.zeros(
-            GROUPS, bins + 1, len(Observation._fields), dtype=torch.float64, device=device
-        )
+        self.sums = torch.zeros(GROUPS, bins + 1, len(Observation._fields), dtype=torch.float64, device=device)
         #: Sums a tensor over ranks, onto the CPU.
         self.reduce: Callable[[Tensor], Tensor] = lambda sums: sums.to("cpu", copy=True)
 
@@ -92,9 +90,7 @@ class Estimator:
         if self.periodic:
             place = place % self.bins
             rows[:, _CV] = rows[:, _COUNT] * (self.lower + place * self.width)
-        index = torch.where(
-            (place >= 0) & (place <= self.bins), place.clamp(max=self.bins - 1), self.bins
-        ).long()
+        index = torch.where((place >= 0) & (place <= self.bins), place.clamp(max=self.bins - 1), self.bins).long()
         group = torch.arange(len(rows), device=rows.device) % GROUPS
         self.sums.view(-1, rows.shape[1]).index_add_(0, group * (self.bins + 1) + index, rows)
 
@@ -131,9 +127,7 @@ class Estimator:
         groups = self.reduce(self.sums).numpy()
         totals = groups.sum(0)
         known = totals[:-1, _COUNT] >= self.min_count
-        columns = {
-            name: np.full(self.bins, np.nan) for name in ("free_energy", "mean_force", "sigma2", "drift")
-        }
+        columns = {name: np.full(self.bins, np.nan) for name in ("free_energy", "mean_force", "sigma2", "drift")}
         if known.any():
             columns = self._estimates(totals[:-1], known)
             reference = np.nanargmin(columns["free_energy"])

@@ -56,9 +56,7 @@ class Terrain:
         if mine.sum() < 2 or theirs.sum() < 2:
             return depth == 0
         change = np.interp(earlier.z[theirs], self.z, self.height) - earlier.height[theirs]
-        reach, earlier_reach = (
-            used.sum() * (z[1] - z[0]) for used, z in ((mine, self.z), (theirs, earlier.z))
-        )
+        reach, earlier_reach = (used.sum() * (z[1] - z[0]) for used, z in ((mine, self.z), (theirs, earlier.z)))
         return bool(reach < 1.02 * earlier_reach and change.std() < 0.15)
 
     def paper_scale(self, alpha: ArrayLike, dimension: int) -> Array:
@@ -77,9 +75,7 @@ class Terrain:
     def _wells(self) -> list[int]:
         size, height = len(self.z), np.where(self.known, self.height, self.height + 1e-9)
         line = np.tile(height, 3) if self.period else np.pad(height, size, constant_values=np.inf)
-        dips = np.flatnonzero(
-            (height < line[size - 1 : 2 * size - 1]) & (height <= line[size + 1 : 2 * size + 1])
-        )
+        dips = np.flatnonzero((height < line[size - 1 : 2 * size - 1]) & (height <= line[size + 1 : 2 * size + 1]))
         wells = [int(height.argmin())]
         for dip in sorted(set(dips.tolist()) - set(wells), key=height.__getitem__):
             passes = [
@@ -101,10 +97,6 @@ def on_even_grid(profile: Profile, bins: int, measured: Profile) -> Profile:
         even = np.linspace(z[0], z[-1], bins)
     source = profile if (profile.sigma2 > 0).any() else measured
     has = source.sigma2 > 0
-    sigma2 = (
-        np.interp(even, source.z[has], source.sigma2[has], period=profile.period)
-        if has.any()
-        else even * np.nan
-    )
+    sigma2 = np.interp(even, source.z[has], source.sigma2[has], period=profile.period) if has.any() else even * np.nan
     free_energy = np.interp(even, z, profile.free_energy[known], period=profile.period)
     return Profile(even, free_energy, sigma2=sigma2, period=profile.period)

@@ -70,9 +70,7 @@ def train_cv(
     mean, scale = moments(features, weight)
     varies = scale > 1e-6 * mean.abs()
     if not varies.any():
-        raise InputError(
-            "the descriptors are constant over the samples. Choose others, or sample for longer."
-        )
+        raise InputError("the descriptors are constant over the samples. Choose others, or sample for longer.")
     inverse_scale = torch.where(varies, 1 / scale, 0.0)
     features = features.sub_(mean).mul_(inverse_scale).float()
 
@@ -101,10 +99,7 @@ def train_cv(
     with torch.enable_grad(), _logger(out) as log:
         loss = _fit(head, objectives[0], objectives[1], epochs, generator, log)
     if method == "tica" and loss > 0.9:
-        warn(
-            f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. "
-            "Shorten the lag, or keep more frames."
-        )
+        warn(f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. Shorten the lag, or keep more frames.")
     head.requires_grad_(False)
     if method == "regression":
         _transform(head.double(), float(label_scale), float(label_mean))
@@ -192,9 +187,7 @@ def _logger(out: str | os.PathLike[str] | None) -> Iterator[Callable[[str, float
     try:
         writer = SummaryWriter(os.fspath(out))
     except OSError as error:
-        raise InputError(
-            f"cannot write the losses to {out} ({error.strerror}). Choose another directory."
-        ) from error
+        raise InputError(f"cannot write the losses to {out} ({error.strerror}). Choose another directory.") from error
     with writer:
         yield writer.add_scalar
 
@@ -210,6 +203,4 @@ def _check_options(method: str, lag: int, epochs: int, linearity: float, target:
     if threshold is not None and method != "discriminant":
         raise InputError(f"{method} takes no threshold. Leave it out, or choose the discriminant method.")
     if method == "regression" and getattr(target, "periodic_range", None) is not None:
-        raise InputError(
-            "a smooth network cannot follow a periodic target over its seam. Use the target itself."
-        )
+        raise InputError("a smooth network cannot follow a periodic target over its seam. Use the target itself.")

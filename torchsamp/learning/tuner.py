@@ -106,9 +106,7 @@ class Tuner:
         for column, (name, start) in enumerate(self.start.items()):
             reach, *bounds = KNOBS[name]
             with np.errstate(divide="ignore"):
-                distances = (
-                    np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
-                )
+                distances = np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
             held = self.holding and name in ("alpha", "balance")
             points[:, column] = 0 if held else points[:, column].clip(*distances / reach)
         return points

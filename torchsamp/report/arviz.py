@@ -42,8 +42,7 @@ def to_arviz(samples: Samples, *, seed: int = 0) -> Any:
     replica = np.arange(replicas)[:, None]
     groups = {
         "posterior": {
-            name: getattr(samples, name).numpy(force=True)[frame, replica]
-            for name in ("positions", "cv", "potential")
+            name: getattr(samples, name).numpy(force=True)[frame, replica] for name in ("positions", "cv", "potential")
         },
         "sample_stats": {"step": samples.step.numpy(force=True)[frame]},
     }

@@ -82,17 +82,13 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
             self._write(step, summary=self.summary.histogram("3_mixing/cv_histogram", cv, edges))
         lines = [f"phase: {snapshot.phase}", *snapshot.result.summary.get("warnings", [])]
-        if (
-            status := re.sub(r"[\d.,]+", "", str(lines))
-        ) != self.status:  # only when more than figures changed
+        if (status := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # only when more than figures changed
             self.status = status
             verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
             self._write(step, summary=self.summary.text("status", verbatim))
         if (draw or started >= self.next_drawing) and np.isfinite(snapshot.result.profile.free_energy).any():
             self._draw(snapshot)
-            self.next_drawing = started + max(
-                40 * (time.monotonic() - started), (started - self.started) / 40
-            )
+            self.next_drawing = started + max(40 * (time.monotonic() - started), (started - self.started) / 40)
         self.next_log = time.monotonic() + max(1, (started - self.started) / 200)
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
@@ -105,10 +101,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             ACCEPTANCE: recent["acceptance"],
             "4_moves/non_finite": recent["non_finite"],
             **{f"4_moves/rejected_{cause}": share for cause, share in recent["rejections"].items()},
-            **{
-                f"5_tuning/{'kappa' if name == 'scale' else name}": value
-                for name, value in snapshot.tuning.items()
-            },
+            **{f"5_tuning/{'kappa' if name == 'scale' else name}": value for name, value in snapshot.tuning.items()},
         }
         if observables := summary.get("observables"):
             scalars[UPPER_STATE], scalars[COST] = (
@@ -144,9 +137,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             axes.set_title(f"{snapshot.phase}, step {snapshot.step:,}", fontsize="medium", y=1.0)
             picture = io.BytesIO()
             figure.savefig(picture, format="png", dpi=100)
-            image = Summary.Image(
-                height=300, width=420, colorspace=4, encoded_image_string=picture.getvalue()
-            )
+            image = Summary.Image(height=300, width=420, colorspace=4, encoded_image_string=picture.getvalue())
             tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(name, f"2_profile/{name}")
             self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 

@@ -53,9 +53,7 @@ def draw_curve(axes: "Axes", name: str, profile: Profile, boost: Array | None = 
     (line,) = axes.plot(profile.z, values, **style)
     if name == "free_energy":
         band = 2 * profile.free_energy_stderr
-        axes.fill_between(
-            profile.z, values - band, values + band, color=line.get_color(), alpha=0.3, linewidth=0
-        )
+        axes.fill_between(profile.z, values - band, values + band, color=line.get_color(), alpha=0.3, linewidth=0)
     elif name in ("sigma2", "boost") and axes.get_yscale() == "linear":
         axes.update_datalim(
             [(profile.z[known.argmax()], 0), (profile.z[known.argmax()], 1.1 * np.nan_to_num(values).max())]
@@ -97,9 +95,7 @@ def save_overview(path: Path, runs: Mapping[str, Any]) -> None:
     rejections.set_xscale("symlog", linthresh=1e-6)
     rejections.set(xlabel="share of proposals rejected", xlim=(0, 1), xticks=[0, 1e-6, 1e-4, 1e-2, 1])
     for axes in (*curves[1:], traces, rejections):
-        if not axes.patches and not any(
-            np.isfinite(np.asarray(line.get_ydata())).any() for line in axes.lines
-        ):
+        if not axes.patches and not any(np.isfinite(np.asarray(line.get_ydata())).any() for line in axes.lines):
             axes.set_visible(False)
     legend = figure.legend(curves[0].lines, list(runs), loc="outside upper center", ncols=4, frameon=False)
     for text in legend.get_texts():

@@ -36,9 +36,7 @@ def describe(weight: Array, first: Array, second: Array, centre: float, start: A
     rhat = math.nan
     if len(weight) >= 4 and variance > 0:
         parts = np.array_split(np.argsort(start, kind="stable"), min(SUPERCHAINS, len(weight) // 2))
-        between = sum(
-            weight[part].sum() * (ratio(first[part], weight[part])[0] - mean) ** 2 for part in parts
-        )
+        between = sum(weight[part].sum() * (ratio(first[part], weight[part])[0] - mean) ** 2 for part in parts)
         rhat = (1 - min(between / weight.sum() / variance, 1 - 1e-6)) ** -0.5
     ess = variance / stderr**2 if stderr > 0 else math.nan
     return {"mean": centre + mean, "stderr": stderr, "sd": math.sqrt(variance), "ess": ess, "rhat": rhat}

@@ -22,20 +22,14 @@ def widen_errors(summary: dict[str, Any]) -> None:
 def convergence(summary: dict[str, Any], drifts: dict[str, float], weighed: bool) -> Iterator[str]:
     replicas, steps, observables = summary["replicas"], summary["steps"], summary["observables"]
     crossings = summary["transition_time"]["count"]
-    cure = (
-        "Run for longer, or try a better CV."
-        if summary["bias"]
-        else "Use --bias 1 (bias=1), or run for longer."
-    )
+    cure = "Run for longer, or try a better CV." if summary["bias"] else "Use --bias 1 (bias=1), or run for longer."
     if replicas < 4 or steps < 4:
         yield (
             f"with {replicas} replica(s) and {steps} step(s), some diagnostics cannot be computed: errors need "
             "2 replicas, R-hat 4, and both need 4 steps."
         )
     if crossings < replicas / 2:
-        happened = (
-            f"only {crossings} transitions among {replicas} replicas" if crossings else "no replica crossed"
-        )
+        happened = f"only {crossings} transitions among {replicas} replicas" if crossings else "no replica crossed"
         if weighed:
             meaning = "The weights of the states come from the warm-up's biased sampling."
         else:

@@ -61,9 +61,7 @@ class Constrained:
         outcome = first_failure(standing(log_ratio), found, Outcome.FORWARD_POSITION)
         outcome = first_failure(outcome, found_back, Outcome.BACKWARD_POSITION)
         returned = dot(move + back, move + back) < (10 * TOLERANCE * spread) ** 2
-        outcome = metropolis(
-            first_failure(outcome, returned, Outcome.REVERSIBILITY), noise.uniform, log_ratio
-        )
+        outcome = metropolis(first_failure(outcome, returned, Outcome.REVERSIBILITY), noise.uniform, log_ratio)
         moved = State(there, state.level, torch.where(gap.abs() <= reach, 1, state.arrived))
         return select(outcome == int(Outcome.ACCEPTED), moved, state), Info(outcome, ~there.energy.isfinite())
 

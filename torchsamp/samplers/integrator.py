@@ -74,24 +74,18 @@ class Integrator:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The two implicit stages: the momentum at mid-step, and the move."""
         middle, found = self._solve_momentum(site, hessian, momentum)
-        outcome = first_failure(
-            outcome, found, Outcome.BACKWARD_MOMENTUM if backward else Outcome.FORWARD_MOMENTUM
-        )
+        outcome = first_failure(outcome, found, Outcome.BACKWARD_MOMENTUM if backward else Outcome.FORWARD_MOMENTUM)
         # Failed replicas go on at rest, so that they hold up no solve and hand no NaN to a user's module.
         middle = select(outcome == int(Outcome.ACCEPTED), middle, torch.zeros_like(middle))
         move, found = self._solve_position(site, middle)
-        outcome = first_failure(
-            outcome, found, Outcome.BACKWARD_POSITION if backward else Outcome.FORWARD_POSITION
-        )
+        outcome = first_failure(outcome, found, Outcome.BACKWARD_POSITION if backward else Outcome.FORWARD_POSITION)
         return middle, select(found, move, torch.zeros_like(move)), outcome
 
     def _solve_momentum(self, site: Site, hessian: Function, momentum: Tensor) -> tuple[Tensor, Tensor]:
         """p′ = p − Δt/2 ∇H(q, p′). Its stiff part is a quadratic in n·p′, solved in closed form."""
         diffusion, half = site.diffusion, self.half[:, None]
         constant, quadratic = self._slope_force(diffusion)
-        kicked = momentum - half * (
-            site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal
-        )
+        kicked = momentum - half * (site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal)
 
         def solve_stiff(rest: Tensor) -> Tensor:
             root = (1 + 4 * self.half * quadratic * diffusion.component(rest)).sqrt()

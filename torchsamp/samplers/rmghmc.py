@@ -51,9 +51,7 @@ class RMGHMC:
         outcome = metropolis(outcome, level.abs(), log_ratio)
         moved = State(point, end, level * (-log_ratio).exp())
         stayed = State(state.point, -momentum, level)
-        return select(outcome == int(Outcome.ACCEPTED), moved, stayed), Info(
-            outcome, ~point.energy.isfinite()
-        )
+        return select(outcome == int(Outcome.ACCEPTED), moved, stayed), Info(outcome, ~point.energy.isfinite())
 
 
 def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion, tuning: Tuning) -> Tensor:

@@ -58,9 +58,7 @@ class Adaptation:
     def _initial_parameters(self) -> tuple[dict[str, float], list[str]]:
         settings, prior = self.problem.settings, PRIORS[self.problem.settings.sampler]
         names = ("step_size", "alpha", "balance", "cap", "friction", "leaps")
-        fixed = {
-            name: float(getattr(settings, name)) for name in names if getattr(settings, name) is not None
-        }
+        fixed = {name: float(getattr(settings, name)) for name in names if getattr(settings, name) is not None}
         if self.problem.paper:
             own = {"rmghmc": {"friction": 1.0}, "rmhmc": {"leaps": 1.0}}.get(settings.sampler, {})
             fixed = {"alpha": PAPER_ALPHA[settings.sampler], "balance": 1.0, "cap": 1e30} | own | fixed
@@ -71,9 +69,7 @@ class Adaptation:
         parameters = {"step_size": 1e-3, "cap": 30.0} | prior | fixed
         if "friction" in fixed:
             parameters.pop("damping")
-        return parameters, [
-            name for name in parameters if name in ("step_size", *prior) and name not in fixed
-        ]
+        return parameters, [name for name in parameters if name in ("step_size", *prior) and name not in fixed]
 
     def use_scout(self, step_size: Any, *, damping: float = 0.05, leaps: float = 5, bias: float = 0) -> None:
         """Move with D = I."""
@@ -102,9 +98,7 @@ class Adaptation:
         """Tables for production, from the stored profile or else from the bins."""
         beta, terrain = self.problem.beta, self.terrain
         if self.stored:
-            terrain = Terrain(
-                on_even_grid(self.stored, self.estimator.bins, self.estimator.profile(False)), beta
-            )
+            terrain = Terrain(on_even_grid(self.stored, self.estimator.bins, self.estimator.profile(False)), beta)
         self.rule_terrain = terrain
         if self.problem.paper:
             rule = {"height": terrain.free_energy, "offset": -terrain.log_sigma2}
@@ -134,9 +128,7 @@ class Adaptation:
             return
         point, mala = self.chain.point, self.problem.settings.sampler == "mala"
         stride = ((2 * step_size if mala else step_size**2) / self.problem.beta) ** 0.5
-        extremes = torch.stack(
-            [-point.cv.min(), point.cv.max(), stride * point.cv_gradient.norm(dim=1).mean()]
-        )
+        extremes = torch.stack([-point.cv.min(), point.cv.max(), stride * point.cv_gradient.norm(dim=1).mean()])
         negative_low, high, move = self.chain.ranks.max(extremes).tolist()
         span = max(1.25 * (high + negative_low), move, 1e-4 * abs(high))
         self.estimator.lower, self.estimator.width = (
@@ -204,9 +196,7 @@ def _check_stored(stored: Profile, problem: Problem, cv: Tensor) -> None:
     if len(z) < 2 or not (np.diff(z) > 0).all():
         raise InputError("the stored profile needs F at two or more ascending values of z.")
     period = np.ptp(problem.cv_range) if problem.periodic and problem.cv_range else None
-    if (stored.period is None) != (period is None) or (
-        period and not np.isclose(stored.period or 0, period, 1e-3)
-    ):
+    if (stored.period is None) != (period is None) or (period and not np.isclose(stored.period or 0, period, 1e-3)):
         raise InputError(
             f"the stored profile has the period {stored.period} and the CV has {period}. "
             "Use a table of this CV in its units; declare a period with --periodic and --cv-range."

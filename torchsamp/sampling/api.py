@@ -131,9 +131,7 @@ def settings_and_profile(options: dict[str, Any]) -> tuple[Settings, Profile | N
     if settings.diffusion in ("adaptive", "constant"):
         return settings, None
     if not os.path.exists(settings.diffusion):
-        raise InputError(
-            f"diffusion is {settings.diffusion!r}, which is no file. Give adaptive, constant or a table."
-        )
+        raise InputError(f"diffusion is {settings.diffusion!r}, which is no file. Give adaptive, constant or a table.")
     return settings, read_profile(settings.diffusion, energy_unit=settings.energy_unit)
 
 

@@ -84,9 +84,7 @@ def integrate(
             chain.tuning = Tuning.of(chain.point.cv, step_size=step_size[level])
     chain.verify()
     if missing := int(ranks.sum((chain.batch.state.arrived == 0).sum())):
-        warn(
-            f"{missing} of {replicas} replicas never reached their level. Narrow cv_range, or lengthen warmup."
-        )
+        warn(f"{missing} of {replicas} replicas never reached their level. Narrow cv_range, or lengthen warmup.")
     return estimator.profile()
 
 
@@ -95,9 +93,7 @@ def _find_range(problem: Problem) -> tuple[float, float]:
     options: dict[str, Any] = {"beta": problem.beta, "seed": problem.settings.seed, "compile": problem.settings.compile}
     options |= {"steps": 1, "warmup": 6000, "diffusion": "constant"}
     positions = problem.positions[torch.arange(1024) % len(problem.positions)]
-    result = start(
-        problem.target.potential, positions, {"cv": problem.target.cv}, options, {}, None, False, False
-    )
+    result = start(problem.target.potential, positions, {"cv": problem.target.cv}, options, {}, None, False, False)
     terrain = Terrain(result.profile, problem.beta)
     z = terrain.z[terrain.known & (terrain.height < terrain.barriers.max() + 4)]
     if len(z) < 2:

@@ -66,15 +66,11 @@ class Problem:
         if self.periodic and not self.cv_range:
             raise InputError("a periodic CV needs its period. Give it as cv_range (--cv-range LOW HIGH).")
         if own_period and not np.isclose(np.ptp(own_period), np.ptp(self.cv_range), 1e-3):  # type: ignore[arg-type]
-            raise InputError(
-                f"the CV is periodic on {own_period}, so cv_range must span one period. Leave it out."
-            )
+            raise InputError(f"the CV is periodic on {own_period}, so cv_range must span one period. Leave it out.")
         self.transition_sets = settings.transition_sets or getattr(
             self.judge or self.target.cv, "transition_sets", None
         )
-        circle = (
-            getattr(self.judge, "periodic_range", None) if self.judge else self.periodic and self.cv_range
-        )
+        circle = getattr(self.judge, "periodic_range", None) if self.judge else self.periodic and self.cv_range
         self.judge_period = circle[1] - circle[0] if circle else None
 
     @property
@@ -88,14 +84,10 @@ class Problem:
         solver = Solver(settings.sweeps, settings.tolerance, settings.reversibility_tolerance)
         _, tolerance, reversibility = solver.resolved(self.positions.dtype)
         if reversibility <= tolerance:
-            raise InputError(
-                f"reversibility_tolerance must exceed the solver's tolerance, {tolerance:g}. Raise it."
-            )
+            raise InputError(f"reversibility_tolerance must exceed the solver's tolerance, {tolerance:g}. Raise it.")
         if settings.sampler == "rmhmc":
             return RMHMC(self.target, solver)
-        return RMGHMC(
-            self.target, solver, not self.paper if settings.persistent is None else settings.persistent
-        )
+        return RMGHMC(self.target, solver, not self.paper if settings.persistent is None else settings.persistent)
 
     def fingerprint(self, positions: Tensor) -> dict[str, Tensor]:
         """Each module's values at some positions, by which a resumed run knows them again."""
@@ -107,9 +99,7 @@ class Problem:
 
     def _observable(self, name: Any, function: Any) -> Function:
         if not isinstance(name, str) or name in OBSERVABLES:
-            raise InputError(
-                f"an observable cannot be named {name!r}. Give it a text other than {OBSERVABLES}."
-            )
+            raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {OBSERVABLES}.")
         role = f"observable {name!r}"
         if isinstance(function, torch.nn.Module):
             return prepare(function, like=self.positions, role=role)
@@ -117,13 +107,9 @@ class Problem:
         try:
             shape = tuple(function(probe).shape)
         except Exception as error:
-            raise InputError(
-                f"the {role} fails: {first_line(error)}. It must map positions to a tensor."
-            ) from error
+            raise InputError(f"the {role} fails: {first_line(error)}. It must map positions to a tensor.") from error
         if shape not in ((len(probe),), (len(probe), 1)):
-            raise InputError(
-                f"the {role} returns shape {shape} for {len(probe)} replicas. Return one value each."
-            )
+            raise InputError(f"the {role} returns shape {shape} for {len(probe)} replicas. Return one value each.")
         return lambda positions: function(positions).reshape(-1)
 
 
@@ -134,9 +120,7 @@ def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> 
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         most = min(most, memory // bytes_per_replica(coordinates, itemsize))
     if replicas > most:
-        raise InputError(
-            f"{replicas:,} replicas are too many for this system and machine. Use at most {most:,}."
-        )
+        raise InputError(f"{replicas:,} replicas are too many for this system and machine. Use at most {most:,}.")
 
 
 def bytes_per_replica(coordinates: int, itemsize: int) -> int:
@@ -149,12 +133,8 @@ def _checked_positions(positions: Any) -> Tensor:
         positions = torch.tensor(positions)
     if not isinstance(positions, Tensor) or positions.dtype not in (torch.float32, torch.float64):
         found = getattr(positions, "dtype", type(positions).__name__)
-        raise InputError(
-            f"the positions are {found}. Give a float32 or float64 tensor of shape (replicas, ...)."
-        )
+        raise InputError(f"the positions are {found}. Give a float32 or float64 tensor of shape (replicas, ...).")
     if positions.ndim == 0 or positions.numel() == 0:
-        raise InputError(
-            f"the positions have shape {tuple(positions.shape)}. Give (replicas, ...), not empty."
-        )
+        raise InputError(f"the positions have shape {tuple(positions.shape)}. Give (replicas, ...), not empty.")
     check_size(len(positions), positions[0].numel(), positions.element_size(), positions.is_cpu)
     return positions.detach().clone()

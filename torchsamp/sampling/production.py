@@ -50,9 +50,7 @@ class Production:
         self.adaptation.estimator.clear_histogram()
         self.start = self._wide(self.chain.watch.fold(self.chain.judged(self.chain.point)))
         if self.observables:
-            self.own_centre = (
-                self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0) / self.ranks.replicas
-            )
+            self.own_centre = self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0) / self.ranks.replicas
 
     def until_due(self) -> int:
         periods = filter(None, (BLOCK, self.settings.keep_every))
@@ -97,9 +95,7 @@ class Production:
 
     def _own_values(self) -> Tensor:
         with torch.no_grad():
-            values = [
-                self._wide(function(self.chain.positions.clone())) for function in self.observables.values()
-            ]
+            values = [self._wide(function(self.chain.positions.clone())) for function in self.observables.values()]
         return torch.stack(values, 1)
 
     def _own_terms(self) -> Tensor:

@@ -111,20 +111,12 @@ class Run:
         profile, chain = self.adaptation.estimator.profile(), self.chain
         summary = summarise(self.production, self.warmup, profile) if self.production.step else {}
         z = torch.tensor(profile.z).to(chain.point.cv)
-        tuning = (
-            Tuning.of(z, **self.adaptation.resolved())
-            if self.phase in ("learn", "tune", "production")
-            else None
-        )
+        tuning = Tuning.of(z, **self.adaptation.resolved()) if self.phase in ("learn", "tune", "production") else None
         boost = chain.landscape.log_boost(z, tuning)[0].exp() if tuning else torch.ones_like(z)
         width = min((entry.shape[1] for entry in self.trace), default=0)
-        trace = (
-            torch.stack([entry[:, :width] for entry in self.trace]).cpu() if width else torch.zeros(0, 2, 0)
-        )
+        trace = torch.stack([entry[:, :width] for entry in self.trace]).cpu() if width else torch.zeros(0, 2, 0)
         traces = Traces(torch.tensor(self.trace_steps, dtype=torch.int64), trace[:, 0], trace[:, 1])
-        return Result(
-            self.ranks.gather(chain.positions), profile, boost.cpu().double().numpy(), summary, None, traces
-        )
+        return Result(self.ranks.gather(chain.positions), profile, boost.cpu().double().numpy(), summary, None, traces)
 
     def state_dict(self, result: Result) -> dict[str, Any]:
         stored = self.adaptation.stored
@@ -146,19 +138,11 @@ class Run:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         then, now = saved["fingerprint"], self.problem.fingerprint(saved["positions"])
-        slack = (
-            1e-10 if saved["positions"].dtype == torch.float64 else 2e-5
-        )  # another device rounds otherwise
+        slack = 1e-10 if saved["positions"].dtype == torch.float64 else 2e-5  # another device rounds otherwise
         for name in [*then, *now]:
             scale = slack * float(then[name].nan_to_num(0, 0, 0).abs().max()) if name in then else 0
-            if (
-                name not in then
-                or name not in now
-                or not now[name].allclose(then[name], 0, scale, equal_nan=True)
-            ):
-                raise InputError(
-                    f"the {name} is not the one that this run began with. Restore it, or start a new run."
-                )
+            if name not in then or name not in now or not now[name].allclose(then[name], 0, scale, equal_nan=True):
+                raise InputError(f"the {name} is not the one that this run began with. Restore it, or start a new run.")
         for name, part in self._parts.items():
             part.load_state_dict(saved[name])
         self.step, self.trace_every = saved["step"], saved["trace_every"]

@@ -28,9 +28,7 @@ def check_device(device: torch.device, dtype: torch.dtype, replicas: int) -> Ite
     dimer = Dimer()
     for sampler in STEP_SIZES:
         options = {"sampler": sampler, "warmup": 8000, "steps": 4000}
-        result = start(
-            dimer, dimer.initial_positions(replicas).to(device, dtype), {}, options, {}, None, False, False
-        )
+        result = start(dimer, dimer.initial_positions(replicas).to(device, dtype), {}, options, {}, None, False, False)
         summary, positions = result.summary, result.positions[:256]
         speed = f"{summary['replica_steps_per_second']:,.0f} replica-steps a second, on the {summary['path']} path"
         yield Finding(summary["path"] != "eager", f"{sampler}: {speed}")
@@ -41,9 +39,7 @@ def check_device(device: torch.device, dtype: torch.dtype, replicas: int) -> Ite
         )
         # Rounding can turn a close Metropolis test, which sends that replica another way.
         agreeing = float(((ours - theirs).abs().amax(1) < 1e-3).double().mean())
-        yield Finding(
-            agreeing > 0.97, f"{sampler}: {agreeing:.1%} of the replicas step as on the CPU in float64"
-        )
+        yield Finding(agreeing > 0.97, f"{sampler}: {agreeing:.1%} of the replicas step as on the CPU in float64")
         for name, (truth, error) in REFERENCE.items():
             found = summary["observables"][name]
             errors = (found["mean"] - truth) / np.hypot(found["stderr"], error)

@@ -19,9 +19,7 @@ def summarise(production: Production, warmup: Warmup, profile: Profile) -> dict[
     problem, sums, steps = adaptation.problem, production.gathered(), production.step
     totals, early, replicas = sums["totals"], sums["early"], chain.ranks.replicas
 
-    moments = [
-        (totals[:, WEIGHT], *pair) for pair in zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)
-    ]
+    moments = [(totals[:, WEIGHT], *pair) for pair in zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)]
     moments += [tuple(own) for own in sums["own"].transpose(1, 2, 0)]
     centres = [*chain.watch.centre.tolist(), *production.own_centre.tolist()]
     observables = {
@@ -31,9 +29,7 @@ def summarise(production: Production, warmup: Warmup, profile: Profile) -> dict[
         )
     }
     drifts = {
-        name: statistics.drift(
-            totals[:, WEIGHT], totals[:, FIRST][:, i], early[:, WEIGHT], early[:, FIRST][:, i]
-        )
+        name: statistics.drift(totals[:, WEIGHT], totals[:, FIRST][:, i], early[:, WEIGHT], early[:, FIRST][:, i])
         for i, name in enumerate(OBSERVABLES)
     }
     crossings = totals[:, TRANSITIONS]

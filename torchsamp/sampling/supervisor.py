@@ -41,9 +41,7 @@ class Supervisor:
     progress: whether to show a bar. None shows it on a terminal only.
     """
 
-    def __init__(
-        self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None
-    ) -> None:
+    def __init__(self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
         self.progress = progress if run.ranks.rank == 0 else False
         self.shards: list[str] = []
@@ -92,7 +90,7 @@ class Supervisor:
             if stop:
                 command = self.folder.command("torchsamp", "resume")
                 raise Stopped(stop, f"stopped and saved at step {run.step:,}. Continue with: {command}")
-            if log:
+            if log or phase != run.phase:
                 self._log(run.result())
             if phase == "production":
                 run.production.seconds += time.perf_counter() - started

@@ -59,9 +59,7 @@ def sweep(
     points = [[point.alpha, point.step_size] for point in checked]
     problem = Problem(potential, positions, settings, cv=cv)
     if not 1 <= len(points) <= len(problem.positions) // 2 or not (transitions >= 1 and most_steps >= 1):
-        raise InputError(
-            f"a sweep of {len(points)} points needs 2 replicas for each, and positive counts to reach."
-        )
+        raise InputError(f"a sweep of {len(points)} points needs 2 replicas for each, and positive counts to reach.")
     ranks, folder = (
         Ranks(len(problem.positions), problem.positions.device),
         None if out is None else RunFolder(out),
@@ -91,9 +89,7 @@ class _Sweep:
         if self.file and self.file.exists():
             saved = unpack("sweep", self.file)
             if saved["plan"] != self.plan:
-                raise InputError(
-                    f"{self.file} is of a sweep with other points or settings. Choose another folder."
-                )
+                raise InputError(f"{self.file} is of a sweep with other points or settings. Choose another folder.")
             run.load_state_dict(saved["run"])
             self.rows, (self.point, self.rounds, self.sums) = (
                 saved["rows"],
@@ -142,8 +138,7 @@ class _Sweep:
 
     def _collect(self, scale: np.ndarray) -> None:
         crossed, rounds = (
-            np.bincount(self.point, x, len(self.points))
-            for x in (self.sums[:, TRANSITIONS], self.rounds.clip(0))
+            np.bincount(self.point, x, len(self.points)) for x in (self.sums[:, TRANSITIONS], self.rounds.clip(0))
         )
         finished = np.flatnonzero((crossed >= self.transitions) | (rounds * ROUND >= self.most_steps))
         for point in finished.tolist():

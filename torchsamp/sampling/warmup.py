@@ -62,9 +62,7 @@ class Warmup:
         ]
         # Few replicas need more steps to change F as much.
         self.check_every = TICK * min(max(10, 1000 // self.ranks.replicas), 100)
-        self.totals = torch.zeros(
-            len(self.chain.point.cv), COLUMNS, dtype=torch.float64, device=self.ranks.device
-        )
+        self.totals = torch.zeros(len(self.chain.point.cv), COLUMNS, dtype=torch.float64, device=self.ranks.device)
         self.pool, self.previous = self.chain.point.position, adaptation.terrain
         self.tuner = self._new_tuner(adaptation.parameters)
 
@@ -143,9 +141,7 @@ class Warmup:
     def _settle(self, sums: Tensor) -> bool:
         """Leave the start behind. Each replica has a step size of its own, since one may start on a wall."""
         outcomes = sums[:, OUTCOMES].cpu().numpy()
-        surplus = (outcomes[:, 0] - ACCEPTANCE[self.settings.sampler] * outcomes.sum(1)) / outcomes.sum(
-            1
-        ).clip(1)
+        surplus = (outcomes[:, 0] - ACCEPTANCE[self.settings.sampler] * outcomes.sum(1)) / outcomes.sum(1).clip(1)
         step_size = self.chain.tuning.step_size.cpu().numpy() * np.exp(surplus)
         self.adaptation.use_scout(step_size.clip(1e-20, self.now.ceiling), damping=0.2, leaps=2)
         return False
@@ -156,9 +152,7 @@ class Warmup:
         self.adaptation.use_scout(self.now.step_size, bias=1)
         if self.now.step % self.check_every == 0:
             terrain = self.adaptation.terrain
-            self.now.calm = (
-                self.now.calm + 1 if terrain.resembles(self.previous, self.settings.explore_depth) else 0
-            )
+            self.now.calm = self.now.calm + 1 if terrain.resembles(self.previous, self.settings.explore_depth) else 0
             self.previous, self.now.explored = terrain, self.now.calm >= 2
         return self.now.explored
 
@@ -231,9 +225,7 @@ class Warmup:
             # Rare long jumps can score well while they trap some replicas for longer than a window shows.
             moving = (outcomes[:, 0] + 1) / (0.6 * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
             columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
-            sums = self.ranks.sum(
-                torch.tensor(np.array([np.bincount(group, x, tuner.groups) for x in columns]))
-            )
+            sums = self.ranks.sum(torch.tensor(np.array([np.bincount(group, x, tuner.groups) for x in columns])))
             score, health, *controls = (sums[:-1] / sums[-1]).numpy()
             tuner.learn(score * health**2, *controls)
             self.adaptation.parameters |= tuner.best

@@ -29,9 +29,7 @@ class Dimer(nn.Module):
     first: Tensor
     second: Tensor
 
-    def __init__(
-        self, particles: int = 16, density: float = 0.7, barrier: float = 2.0, width: float = 0.35
-    ) -> None:
+    def __init__(self, particles: int = 16, density: float = 0.7, barrier: float = 2.0, width: float = 0.35) -> None:
         super().__init__()
         if not (2 <= particles <= 4096 and density > 0 and barrier >= 0 and width > 0):
             raise InputError(
@@ -40,8 +38,7 @@ class Dimer(nn.Module):
         self.particles, self.barrier, self.box = particles, barrier, math.sqrt(particles / density)
         if self.box / 4 <= width or self.box / 2 <= 2 ** (1 / 6):
             raise InputError(
-                f"a box of side {self.box:.3g} is too small for the dimer. "
-                "Use more particles or a lower density."
+                f"a box of side {self.box:.3g} is too small for the dimer. Use more particles or a lower density."
             )
         self.cv = DimerBond(self.box, width)
         first, second = torch.triu_indices(particles, particles, 1)[:, 1:]
