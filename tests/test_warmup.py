@@ -89,6 +89,14 @@ def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_without_a_signal():
     assert tuned(lambda alpha, balance: 0 * alpha + 1) == pytest.approx({"alpha": 0, "balance": 1}, abs=0.7)
 
 
+def test_a_search_that_starts_from_a_boost_falls_back_on_the_plain_diffusion_if_that_is_better():
+    tuner, random = Tuner({"alpha": 0.9, "balance": 1.0}, 256, 0), np.random.default_rng(0)
+    for _ in range(8):
+        alpha = tuner.trials()["alpha"]
+        tuner.learn(np.where(alpha == 0, 2, 1 - (alpha - 1) ** 2) + random.normal(size=256), *random.random((2, 256)))
+    assert tuner.best == {"alpha": 0, "balance": 1}
+
+
 def test_the_pool_is_a_fair_draw_from_all_snapshots():
     random, pool, total = np.random.default_rng(0), torch.zeros(20_000, 1), -np.inf
     for shift in range(4):  # together, uniform on [0, 4]

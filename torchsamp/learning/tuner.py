@@ -33,11 +33,15 @@ KNOBS = {
 }
 
 
+PLAIN = {"alpha": 0.0, "balance": 1.0}
+
+
 class Tuner:
     """Moves the settings in `start`. The same scores and seed give the same choice.
 
     While `holding` counts down, a window at a time, the diffusion's shape stays as it is. From D = I, the
-    search therefore leaves a tuned D = I only for something better.
+    search therefore leaves a tuned D = I only for something better. A search that starts from a boost
+    instead keeps an eighth of the groups at D = I, and `best` falls back on that if it did better.
     """
 
     def __init__(self, start: dict[str, float], groups: int, seed: int) -> None:
@@ -45,6 +49,7 @@ class Tuner:
         self.centre = np.zeros(len(start))  # in units of each knob's reach, from the start
         self.history = np.zeros((0, len(start) + 3))  # a row a group and window: where, and `learn`'s values
         self.holding = 0
+        self.controls = groups // 8 if start.get("alpha") and "balance" in start else 0
         self.still = 0  # the windows since the centre last moved far
 
     @property
@@ -53,11 +58,16 @@ class Tuner:
 
     @property
     def best(self) -> dict[str, float]:
-        return {name: float(value[0]) for name, value in self._settings(self.centre[None]).items()}
+        scores = self.history[:, -3].reshape(-1, self.groups)
+        plain, boosted = scores[:, : self.controls], scores[self.windows // 2 :, self.controls :]
+        beaten = plain.size > 1 and plain.mean() - plain.std() / plain.size**0.5 > boosted.mean()
+        found = {name: float(value[0]) for name, value in self._settings(self.centre[None]).items()}
+        return self.start | PLAIN if beaten else found
 
     def trials(self) -> dict[str, Array]:
         """Each group's settings for the coming window."""
-        return self._settings(self._near(self.groups, 0))
+        control, trials = np.arange(self.groups) < self.controls, self._settings(self._near(self.groups, 0))
+        return {name: np.where(control, (self.start | PLAIN)[name], value) for name, value in trials.items()}
 
     def learn(self, score: Array, upper: Array, weight: Array) -> None:
         """Take in each group's mean score, weighted indicator and weight over the window."""
@@ -68,11 +78,12 @@ class Tuner:
             self.still *= bool(self.holding)
 
     def _move(self) -> None:
-        offset, (score, *controls) = self.history[:, :-3] - self.centre, self.history[:, -3:].T
+        trials = self.history[np.arange(len(self.history)) % self.groups >= self.controls]
+        offset, (score, *shares) = trials[:, :-3] - self.centre, trials[:, -3:].T
         root = np.exp(-((offset / 1.2) ** 4).sum(1) / 4)  # of the weights: far trials say little of here
         # The last two have the same mean under all settings, so fitting them only takes noise away.
-        design = root[:, None] * np.column_stack([_quadratic(offset), np.ones(len(offset)), *controls])
-        if (root**2).sum() < 4 * design.shape[1] or np.count_nonzero(score) < 3 * design.shape[1]:
+        design = root[:, None] * np.column_stack([_quadratic(offset), np.ones(len(offset)), *shares])
+        if (root**2).sum() < 4 * design.shape[1] or np.count_nonzero(score) < 8 * design.shape[1]:
             return
         inverse = np.linalg.pinv(design.T @ design)
         coefficients = inverse @ design.T @ (root * score)
@@ -107,7 +118,7 @@ class Tuner:
             reach, *bounds = KNOBS[name]
             with np.errstate(divide="ignore"):
                 distances = np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
-            held = self.holding and name in ("alpha", "balance")
+            held = self.holding and name in PLAIN
             points[:, column] = 0 if held else points[:, column].clip(*distances / reach)
         return points
 

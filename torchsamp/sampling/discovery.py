@@ -72,8 +72,7 @@ def discover_cv(
         # The weights would hide the barrier again, which is where the CV matters most.
         samples = result.samples._replace(log_weight=0 * result.samples.log_weight)
         log.info("round %d of %d: training", number + 1, rounds)
-        cv = train_cv(samples,, descriptors=descriptors, seed=seed, out=folder and folder / "training", **training
-        )
+        cv = train_cv(samples, descriptors=descriptors, seed=seed, out=folder and folder / "training", **training)
         if folder:
             save_cv(cv, folder / "cv.pt")
         # Overdamped, and with part of each barrier left, so that crossing stays the slowest motion.

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsamp.engine.tally import COLUMNS, FIRST, OUTCOMES, TRANSITIONS, WEIGHT
 from torchsamp.learning.resampling import match_histogram, pour
 from torchsamp.learning.terrain import Terrain
-from torchsamp.learning.tuner import Tuner
+from torchsamp.learning.tuner import PLAIN, Tuner
 from torchsamp.profile import Profile
 from torchsamp.sampling.adaptation import ACCEPTANCE, Adaptation
 
@@ -217,7 +217,7 @@ class Warmup:
         if not now.window:  # three transition times show how lasting a crossing is
             wanted = min(3 * steps * self.ranks.replicas / max(crossed, 1), 800, now.length / 8)
             now.window = TICK * max(2, round(wanted / TICK))
-            if self.settings.sampler != "mala" and tuner.start.keys() - {"alpha", "balance"}:
+            if self.settings.sampler != "mala" and tuner.start.keys() - PLAIN.keys():
                 tuner.holding = min(10, now.length // now.window // 4)
         elif tuner.start:
             totals = self.totals.cpu().numpy()
