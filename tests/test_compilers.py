@@ -96,6 +96,8 @@ FUNCTIONS = {
     "tanh network": network(nn.Tanh(), 20),
     "silu network": network(nn.SiLU()),
     "softplus network": network(nn.Sequential(nn.Softplus(), nn.LayerNorm(12))),
+    "network left in training mode": network(nn.Sequential(nn.BatchNorm1d(12), nn.Dropout(), nn.Tanh())),
+    "constant mask": lambda q, weight=torch.arange(6.0): (q @ q.mT)[:, torch.ones(4, 4).triu(1).bool()].sin() @ weight,
     "scripted network": torch.jit.script(network(nn.Sigmoid())),
 }
 
@@ -112,6 +114,13 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
     assert_same_tree(
         Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
     )
+
+
+def test_a_potential_may_use_cdist():
+    positions = scattered(11, 4, 3)
+    target = Target(lambda q: (-torch.cdist(q, q)).exp().sum((1, 2)), lambda q: q[:, 0, 0], positions)
+    fused = Program(lambda position, _: target.evaluate(position), "fused")(positions.flatten(1))
+    assert_same_tree(fused, target.evaluate(positions.flatten(1)), 1e-9)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import itertools
 import math
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -34,7 +35,9 @@ class TritonKernel:
         path = cache_folder() / f"kernel_{hashlib.sha256(text.encode()).hexdigest()[:32]}.py"
         if not path.exists() or path.read_text() != text:  # Triton reads a kernel's source from its file
             announce("compiling a kernel for this system; later runs reuse it")
-            path.write_text(text)
+            draft = path.with_suffix(f".{uuid.uuid4().hex}")  # several ranks may write at once
+            draft.write_text(text)
+            draft.replace(path)
         spec = importlib.util.spec_from_file_location(path.stem, path)
         assert spec and spec.loader
         self.module: Any = importlib.util.module_from_spec(spec)

@@ -37,9 +37,20 @@ def _running(x: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor]) -
     return torch.stack(list(itertools.accumulate(x.unbind(dim), combine)), dim)
 
 
+def _distances(a: Tensor, b: Tensor, p: float, *_: Any) -> Tensor:
+    return (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1).sqrt() if p == 2 else NotImplemented
+
+
+def _distances_backward(gradient: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
+    weight = torch.where(distances > 0, gradient / distances, 0).unsqueeze(-1)
+    return (weight * (a.unsqueeze(-2) - b.unsqueeze(-3))).sum(-2)
+
+
 #: Where torch has no decomposition, or one that would make too many operations.
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "var": _variance,
+    "_cdist_forward": _distances,
+    "_cdist_backward": _distances_backward,
     "cumsum": lambda x, dim, **_: _running(x, dim, torch.add),
     "cumprod": lambda x, dim, **_: _running(x, dim, torch.mul),
     "max": lambda x, *dim: NotImplemented if dim else x.amax(),

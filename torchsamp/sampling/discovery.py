@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsamp.cvs.network import NeuralCV
+from torchsamp.engine.ranks import Ranks
 from torchsamp.errors import InputError
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.run_folder import RunFolder
@@ -50,6 +51,8 @@ def discover_cv(
     beta = Settings(beta=beta, seed=seed).beta or float(getattr(potential, "default_beta", 1.0))
     if not (rounds >= 1 and lag >= 1 and heat >= 1):
         raise InputError("rounds, lag and heat must each be at least 1.")
+    if Ranks(len(positions), positions.device).size > 1:
+        raise InputError("a CV is discovered in one process. Do that without torchrun, then sample with the CV.")
     folders = [None if out is None else Path(out, f"round-{number + 1}") for number in range(rounds)]
     for path in filter(None, folders):
         RunFolder(path).refuse_if_used()
