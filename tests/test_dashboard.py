@@ -114,4 +114,4 @@ def test_a_browser_sees_the_curves_change_while_the_run_goes_on(tmp_path):
             pictures |= {card.get_attribute("src") for card in cards[:1] if card.get_property("naturalWidth")}
         assert len(pictures) == 2 and run.poll() is None
         first_screen = browser.find_element("tag name", "body").text
-        assert all(word in first_screen for word in ("learning", "converged", "stuck", "speed"))
+        assert all(word in first_screen for word in ("free_energy", "F_change", "rhat", "longest_wait", "steps_per"))

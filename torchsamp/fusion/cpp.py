@@ -1,7 +1,7 @@
 """Prints a traced function as C++ on vectors of replicas."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +17,10 @@ from torchsamp.fusion.trace import Trace
 INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shift": ">>"}
 COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 
+#: A compiler's time grows faster than a function's length, so a step is cut into parts of about this many lines.
+PART_LINES = 2500
+_PARAMETERS = "const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared"
+
 
 def source(traced: Trace) -> str:
     printer = _Printer(traced)
@@ -27,10 +31,7 @@ def source(traced: Trace) -> str:
             f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
             Path(__file__).with_name("lanes.h").read_text(),
             *printer.matrices(),
-            "static __attribute__((noinline)) void",
-            "step(const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared) {",
-            *printer.body(),
-            "}",
+            *printer.functions(),
             f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
             'extern "C" void run(void** in, void** out, real* shared, int64_t replicas, int64_t steps, int threads)',
             f"{{ advance<{slots}, step>(IN, OUT, in, out, shared, replicas, steps, threads); }}\n",
@@ -54,6 +55,24 @@ class _Printer:
         self.stores: dict[int, list[int]] = defaultdict(list)
         for slot, number in enumerate(traced.outputs):
             self.stores[number].append(slot)
+        self.parts = self._cut()
+        self.home = {number: index for index, part in enumerate(self.parts) for number in part}
+        self.part = 0  # the one being printed
+        self.handed_on: dict[int, int] = {}  # where each value waits that a later part reads
+
+    def _cut(self) -> list[list[int]]:
+        """Never between a loop or a product and the nodes that read its variables."""
+        readers = Counter(self.nodes[n].arguments[0] for n in self.order[0] if self.nodes[n].op in ("entry", "final"))
+        parts: list[list[int]] = [[]]
+        lines = unread = 0
+        for number in self.order[0]:
+            node = self.nodes[number]
+            if lines > PART_LINES and not unread:
+                parts, lines = [*parts, []], 0
+            parts[-1].append(number)
+            lines += len(self.order[node.detail[0]]) if node.op == "loop" else 1
+            unread += readers[number] - (node.op in ("entry", "final"))
+        return parts
 
     def matrices(self) -> Iterator[str]:
         for number, node in enumerate(self.nodes):
@@ -61,13 +80,19 @@ class _Printer:
                 rows = ", ".join("{" + ", ".join(f"(real){_number(x)}" for x in row) + "}" for row in node.detail)
                 yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
 
-    def body(self) -> Iterator[str]:
-        yield from self._block(0)
+    def functions(self) -> Iterator[str]:
+        for self.part in reversed(range(len(self.parts))):  # last first, to know what to hand on
+            yield f"static __attribute__((noinline)) void part{self.part}({_PARAMETERS}, Slot* __restrict kept) {{"
+            yield from self._block(self.parts[self.part])
+            yield "}"
+        yield f"static void step({_PARAMETERS}) {{ Slot kept[{len(self.handed_on) + 1}];"
+        yield from (f"part{index}(in, out, shared, kept);" for index in range(len(self.parts)))
         for number in sorted(self.stores.keys() - set(self.order[0])):
             yield from self._store(number)
+        yield "}"
 
-    def _block(self, scope: int) -> Iterator[str]:
-        for number in self.order[scope]:
+    def _block(self, numbers: list[int]) -> Iterator[str]:
+        for number in numbers:
             node = self.nodes[number]
             if node.op == "loop":
                 yield from self._loop(number)
@@ -79,6 +104,8 @@ class _Printer:
                 yield from self._store(number)
 
     def _store(self, number: int) -> Iterator[str]:
+        if number in self.handed_on:
+            yield f"kept[{self.handed_on[number]}].{self.nodes[number].kind} = v{number};"
         for slot in self.stores.get(number, ()):
             yield f"out[{slot}].{self.nodes[number].kind} = {self._name(number)};"
 
@@ -87,7 +114,7 @@ class _Printer:
         for item in carried:
             yield f"v{self.nodes[item].kind} v{item} = {self._name(self.nodes[item].arguments[0])};"
         yield f"for (int sweep = 0; sweep < {budget} && !all(v{carried[-1]}); sweep++) {{"
-        yield from self._block(scope)
+        yield from self._block(self.order[scope])
         yield from (f"v{item} = {self._name(new)};" for item, new in zip(carried, following, strict=True))
         yield "}"
 
@@ -95,6 +122,8 @@ class _Printer:
         node = self.nodes[number]
         if node.op == "constant":
             return f"{node.kind.upper()}({_number(node.detail)})"
+        if self.home.get(number, self.part) != self.part:
+            return f"kept[{self.handed_on.setdefault(number, len(self.handed_on))}].{node.kind}"
         if node.op == "input":
             return f"in[{node.detail}].{node.kind}"
         return f"F(shared[{node.detail}])" if node.op == "shared" else f"v{number}"

@@ -20,13 +20,14 @@ from torchsamp.report import figures
 if TYPE_CHECKING:
     from torchsamp.result import Result
 
-# TensorBoard sorts by name, so numbers put the four questions of the first screen first.
-FREE_ENERGY = "1_overview/1_learning_free_energy"
-CHANGE = "1_overview/2_learning_free_energy_change"
-UPPER_STATE = "1_overview/3_converged_upper_state"
-RHAT = "1_overview/4_converged_worst_rhat"
-WAIT = "1_overview/5_stuck_longest_wait"
-SPEED = "1_overview/6_speed_replica_steps_per_second"
+# The first screen answers: is it learning, has it converged, is anything stuck, how fast is it?
+# TensorBoard sorts by name, and cuts a card's title short after about 17 characters.
+FREE_ENERGY = "1_overview/1_free_energy"
+CHANGE = "1_overview/2_F_change"
+UPPER_STATE = "1_overview/3_upper_state"
+RHAT = "1_overview/4_worst_rhat"
+WAIT = "1_overview/5_longest_wait"
+SPEED = "1_overview/6_steps_per_second"
 COST = "3_mixing/steps_per_effective_sample"
 TRANSITION_TIME = "3_mixing/transition_time"
 ACCEPTANCE = "4_moves/acceptance"
@@ -61,6 +62,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         # This drops what an interrupted run logged after its checkpoint, so that no curve doubles back.
         self._write(step + 1, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
         compared = {name: "auto" if settings.get(name) is None else str(settings[name]) for name in COMPARED}
+        compared["algorithm"] = compared.pop("sampler")  # the table shows the first five names at first
         metrics = dict.fromkeys((COST, TRANSITION_TIME, UPPER_STATE, ACCEPTANCE, SPEED), 0)
         experiment, session, _ = summary.hparams(compared, metrics)
         for part in (experiment, session):
@@ -125,8 +127,8 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
     def _draw(self, snapshot: Snapshot) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        result, figure = snapshot.result, figures.new_figure(4.2, 3)
-        axes = figure.add_axes((0.19, 0.16, 0.78, 0.75))
+        result, figure = snapshot.result, figures.new_figure(3.6, 2.6)
+        axes = figure.add_axes((0.21, 0.19, 0.76, 0.7))
         for name in (*figures.LABELS, "traces"):
             axes.clear()
             if name == "traces":
@@ -136,8 +138,8 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             axes.locator_params(axis="x", nbins=5)
             axes.set_title(f"{snapshot.phase}, step {snapshot.step:,}", fontsize="medium", y=1.0)
             picture = io.BytesIO()
-            figure.savefig(picture, format="png", dpi=100)
-            image = Summary.Image(height=300, width=420, colorspace=4, encoded_image_string=picture.getvalue())
+            figure.savefig(picture, format="png", dpi=80)  # a card's own size, since TensorBoard scales crudely
+            image = Summary.Image(height=208, width=288, colorspace=4, encoded_image_string=picture.getvalue())
             tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(name, f"2_profile/{name}")
             self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 

@@ -42,8 +42,10 @@ def save(path: Path, figure: "Figure") -> None:
 
 
 def draw_curve(axes: "Axes", name: str, profile: Profile, boost: Array | None = None, **style: Any) -> None:
-    """One of `LABELS` against z. Unknown bins stay blank."""
-    known = np.isfinite(profile.free_energy)
+    """One of `LABELS` against z. Unknown bins stay blank, and so do the walls that only warm-up climbed."""
+    visited = profile.count >= 2e-3 * profile.count.max()
+    between = np.logical_or.accumulate(visited) & np.logical_or.accumulate(visited[::-1])[::-1]
+    known = np.isfinite(profile.free_energy) & (between | bool(profile.period))
     values = boost if name == "boost" else getattr(profile, name)
     values = np.where(known, np.nan if values is None else values, np.nan)
     if name in ("boost", "count") and (values > 0).any():
