@@ -24,7 +24,7 @@ from torchsamp.systems import Dimer
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help="peers, modules, scaling, processes; by default all")
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--repeats", type=int, default=3)
+parser.add_argument("--repeats", type=int, default=2)
 parser.add_argument("--tiny", action="store_true", help="only check that it runs")
 options = parser.parse_args()
 REPLICAS, STEPS, THREADS = (64, 100, 1) if options.tiny else (4096, 2000, torch.get_num_threads())
@@ -91,8 +91,8 @@ def against_peers():
         rivals[name] = max(tiles, key=lambda rival: rival.run(200)[0])
     learning = {"keep_learning": True, "diffusion": "adaptive", "cv_range": (-0.4, 1.4)}
     speeds = race(
-        adaptive=lambda: MALA(**learning),
-        rmghmc=RMGHMC,
+        adaptive=lambda: MALA(**learning, steps=4 * STEPS),
+        rmghmc=lambda: RMGHMC(steps=3 * STEPS),
         **{name: lambda rival=rival: rival.run(max(STEPS // 5, 100))[0] for name, rival in rivals.items()},
     )
     report("adaptive MALA / BlackJAX MALA", speeds["adaptive"], speeds["mala"])
@@ -101,7 +101,10 @@ def against_peers():
     # Short chains flatter the effective sample size, so BlackJAX's shorter ones count against us.
     theirs = {name: speeds[name] / rival.run(2 * STEPS)[1] for name, rival in rivals.items()}
     best, (biased, biased_speed) = max(theirs, key=theirs.get), tuned(bias=1)
-    for what, result, speed in (("RMGHMC", RESULT, speeds["rmghmc"]), ("--bias 1", biased, race(x=biased_speed)["x"])):
+    for what, result, speed in (
+        ("RMGHMC", RESULT, speeds["rmghmc"]),
+        ("--bias 1", biased, race(x=lambda: biased_speed(steps=3 * STEPS))["x"]),
+    ):
         ours = speed / (result.summary["steps_per_effective_sample"] or np.nan)
         report(f"{what} / BlackJAX's best ({best})", ours, theirs[best], "effective samples/s")
 

@@ -27,7 +27,9 @@ for name, barrier, options in (
 )[:: experiment.pick(5, 1)]:
     system = Dimer(barrier=barrier)
     lengths = {"warmup": experiment.pick(100, None), "steps": experiment.pick(100, 10_000, 100_000)}
-    summary = torchsamp.sample(system, experiment.positions(system=system), **lengths, **options).summary
+    summary = torchsamp.sample(
+        system, experiment.positions(experiment.pick(64, 2048, 131_072), system), **lengths, **options
+    ).summary
     # Chains that remember their start have no effective sample size to speak of.
     converged = not any(warning.startswith("not converged") for warning in summary["warnings"])
     cost = summary["steps_per_effective_sample"] if converged else "not converged"

@@ -6,7 +6,7 @@ from common import Experiment
 
 experiment = Experiment(__doc__)
 alphas = experiment.pick([1.0], [0.0, 0.3, 0.6, 0.8, 1.0, 1.2, 1.4, 1.7, 2.0], np.arange(25) / 10)
-counts = {"transitions": experiment.pick(5, 3000, 100_000), "most_steps": experiment.pick(1e4, 8e6, 2e9)}
+counts = {"transitions": experiment.pick(5, 2500, 100_000), "most_steps": experiment.pick(1e4, 4e6, 2e9)}
 
 for name, title, span, shown in (
     ("mala", "MALA", (5e-4, 1e-2), (0.6, 1.4)),

@@ -53,6 +53,8 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
 
         self.summary, self.event = summary, event_pb2.Event
         self.started = self.next_log = self.next_drawing = time.monotonic()
+        self.figure = figures.new_figure(3.6, 2.6)
+        self.figure.add_axes((0.21, 0.19, 0.76, 0.7))
         self.previous: Profile | None = None
         self.status, self.failed = "", False
         # TensorBoard reads the files in the order of their names.
@@ -90,7 +92,8 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             self._write(step, summary=self.summary.text("status", verbatim))
         if (draw or started >= self.next_drawing) and np.isfinite(snapshot.result.profile.free_energy).any():
             self._draw(snapshot)
-            self.next_drawing = started + max(40 * (time.monotonic() - started), (started - self.started) / 40)
+            share = 0.04 if snapshot.phase == "production" else 0.1  # of the time, at most, for pictures
+            self.next_drawing = started + max((time.monotonic() - started) / share, (started - self.started) / 40)
         self.next_log = time.monotonic() + max(1, (started - self.started) / 200)
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
@@ -127,8 +130,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
     def _draw(self, snapshot: Snapshot) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        result, figure = snapshot.result, figures.new_figure(3.6, 2.6)
-        axes = figure.add_axes((0.21, 0.19, 0.76, 0.7))
+        result, figure, axes = snapshot.result, self.figure, self.figure.axes[0]
         for name in (*figures.LABELS, "traces"):
             axes.clear()
             if name == "traces":

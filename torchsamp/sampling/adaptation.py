@@ -154,6 +154,13 @@ class Adaptation:
         self.grow_grid()
         self.terrain = Terrain(self.estimator.profile(errors=False), self.problem.beta)
 
+    def relearn(self) -> None:
+        """Let the diffusion follow the bins."""
+        self.survey()
+        self.use_rule()
+        if self.problem.paper:  # κ depends on F
+            self.use_parameters()
+
     def place_sets(self) -> None:
         """Watch the user's transition sets, or else the wells."""
         chain, sets = self.chain, self.problem.transition_sets

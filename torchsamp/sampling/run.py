@@ -82,9 +82,7 @@ class Run:
             self.chain.wrap(self.problem.wrap_positions)
         stage.advanced(steps)
         if producing and learning and self.step % settings.update_every == 0:
-            self.adaptation.survey()
-            self.adaptation.use_rule()
-            self.adaptation.use_parameters()
+            self.adaptation.relearn()
         if self.finished or producing != self.warmup.done:
             self.chain.verify()
         if producing:

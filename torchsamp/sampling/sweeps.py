@@ -116,8 +116,7 @@ class _Sweep:
         for done in range(0, ROUND, stride):
             if run.settings.keep_learning:
                 adaptation.observe()
-                adaptation.survey()
-                adaptation.use_rule()
+                adaptation.relearn()
             values = self._values()
             own = {name: value[self.point[run.ranks.own]] for name, value in values.items()}
             chain.tuning = Tuning.of(chain.point.cv, **own)

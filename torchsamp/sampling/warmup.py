@@ -130,9 +130,7 @@ class Warmup:
             adaptation.survey()
             adaptation.use_bias(adaptation.terrain.height.clip(max=self.settings.explore_depth))
         elif phase == "learn":
-            adaptation.survey()
-            adaptation.use_rule()
-            adaptation.use_parameters()
+            adaptation.relearn()
         elif phase != "settle":
             adaptation.grow_grid()
 
