@@ -22,7 +22,7 @@ import torchsamp
 from torchsamp.systems import Dimer
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="peers, modules, scaling, processes; by default all")
+parser.add_argument("parts", nargs="*", help="peers, modules, scaling, particles, processes; by default all")
 parser.add_argument("--device", default="cpu")
 parser.add_argument("--repeats", type=int, default=2)
 parser.add_argument("--tiny", action="store_true", help="only check that it runs")
@@ -91,8 +91,8 @@ def against_peers():
         rivals[name] = max(tiles, key=lambda rival: rival.run(200)[0])
     learning = {"keep_learning": True, "diffusion": "adaptive", "cv_range": (-0.4, 1.4)}
     speeds = race(
-        adaptive=lambda: MALA(**learning, steps=4 * STEPS),
-        rmghmc=lambda: RMGHMC(steps=3 * STEPS),
+        adaptive=lambda: MALA(**learning, steps=6 * STEPS),
+        rmghmc=lambda: RMGHMC(steps=4 * STEPS),
         **{name: lambda rival=rival: rival.run(max(STEPS // 5, 100))[0] for name, rival in rivals.items()},
     )
     report("adaptive MALA / BlackJAX MALA", speeds["adaptive"], speeds["mala"])
@@ -130,7 +130,7 @@ def modules():
         report(f"{name}: a user's dimer and CV / built in", speeds["user"], speeds["ours"])
         report(f"{name}: the neural CV / the analytic", speeds["neural"], speeds["ours"])
         watched_and_bare = race(
-            watched=lambda ours=ours: ours(steps=5 * STEPS), bare=lambda name=name: bare_speed(name)
+            watched=lambda ours=ours: ours(steps=8 * STEPS), bare=lambda name=name: bare_speed(name)
         )
         report(f"{name}: a logged run / its bare steps", *watched_and_bare.values())
 
@@ -154,21 +154,28 @@ def bare_speed(name):
 
 def scaling():
     if options.device == "cpu":
-        report("2 threads / one", *race(two=lambda: RMGHMC(threads=2), one=lambda: RMGHMC(threads=1)).values())
+        report(
+            "2 threads / one",
+            *race(
+                two=lambda: RMGHMC(threads=2, steps=5 * STEPS), one=lambda: RMGHMC(threads=1, steps=3 * STEPS)
+            ).values(),
+        )
     small, large = RESULT.positions[: REPLICAS // 4], RESULT.positions.repeat(32, 1, 1)
     speeds = race(
         large=lambda: RMGHMC(positions=large, steps=STEPS // 5), small=lambda: RMGHMC(positions=small, steps=8 * STEPS)
     )
     report(f"{len(large):,} replicas / {len(small):,}", *speeds.values())
-    for particles in () if options.tiny else (64, 256):
-        system, started = Dimer(particles), time.perf_counter()
-        settings = {"sampler": "mala", "warmup": 0, "step_size": 1e-4, "steps": 2**17 // particles**2 * 10}
+    print(f"| peak memory so far | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:,.0f} | | MiB | |")
+
+
+def particles():
+    for count in (64, 256):
+        system, started = Dimer(count), time.perf_counter()
+        settings = {"sampler": "mala", "warmup": 0, "step_size": 1e-4, "steps": 2**17 // count**2 * 10}
         summary = sample(system, system.initial_positions(1024), logged=False, **settings).summary
-        what = f"MALA, {particles} particles ({summary['path']}; {time.perf_counter() - started:.0f} s in all) / 16"
+        what = f"MALA, {count} particles ({summary['path']}; {time.perf_counter() - started:.0f} s in all) / 16"
         report(what, summary["replica_steps_per_second"], MALA())
-    print(
-        f"| peak memory of all the above | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:,.0f} | | MiB | |"
-    )
+    print(f"| peak memory so far | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:,.0f} | | MiB | |")
 
 
 def command(*launcher, cache, **flags):
@@ -207,7 +214,7 @@ def processes():
 warnings.simplefilter("ignore", torchsamp.SamplingWarning)
 print(f"{options.device}, {THREADS} threads, {REPLICAS:,} replicas, torch {torch.__version__}\n")
 print("| Comparison | First | Second | Unit | Ratio |\n|---|--:|--:|---|--:|")
-PARTS = {"peers": against_peers, "modules": modules, "scaling": scaling, "processes": processes}
+PARTS = {"peers": against_peers, "modules": modules, "scaling": scaling, "particles": particles, "processes": processes}
 if options.parts != ["processes"]:
     (RESULT, RMGHMC), (MALA_RESULT, MALA) = tuned(sampler="rmghmc"), tuned(sampler="mala")
 for part in options.parts or PARTS:

@@ -92,7 +92,7 @@ class Target:
         matrix = torch.stack([hessian(axis.expand_as(normal)) for axis in axes], 1)
         turn = (matrix * normal[:, None]).sum(2)
         along = dot(normal, turn)
-        return Curvature(turn, along, matrix.diagonal(0, 1, 2).sum(1) - along)
+        return Curvature(turn, along, (matrix * axes).sum((1, 2)) - along)
 
     def bending(self, point: Point) -> Tensor:
         """div(n nᵀ) on the CV's coordinates."""

@@ -92,7 +92,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             self._write(step, summary=self.summary.text("status", verbatim))
         if (draw or started >= self.next_drawing) and np.isfinite(snapshot.result.profile.free_energy).any():
             self._draw(snapshot)
-            share = 0.04 if snapshot.phase == "production" else 0.1  # of the time, at most, for pictures
+            share = 0.03 if snapshot.phase == "production" else 0.1  # of the time, at most, for pictures
             self.next_drawing = started + max((time.monotonic() - started) / share, (started - self.started) / 40)
         self.next_log = time.monotonic() + max(1, (started - self.started) / 200)
 
