@@ -14,6 +14,7 @@ from torch.nn import functional
 
 import torchsamp
 from torchsamp.engine.program import Program
+from torchsamp.fusion.trace import trace
 from torchsamp.kernels import Target
 from torchsamp.systems import Dimer
 
@@ -82,6 +83,7 @@ def pairs(q):
     return (1 / distance).masked_fill(torch.eye(4, dtype=torch.bool), 0).triu().sum((1, 2))
 
 
+WEIGHT = torch.arange(6.0)  # neither a buffer nor of the positions' dtype
 FUNCTIONS = {
     "in place": in_place,
     "pairs": pairs,
@@ -97,7 +99,7 @@ FUNCTIONS = {
     "silu network": network(nn.SiLU()),
     "softplus network": network(nn.Sequential(nn.Softplus(), nn.LayerNorm(12))),
     "network left in training mode": network(nn.Sequential(nn.BatchNorm1d(12), nn.Dropout(), nn.Tanh())),
-    "constant mask": lambda q, weight=torch.arange(6.0): (q @ q.mT)[:, torch.ones(4, 4).triu(1).bool()].sin() @ weight,
+    "constant mask": lambda q: (q @ q.mT)[:, torch.ones(4, 4).triu(1).bool()].sin() @ WEIGHT,
     "scripted network": torch.jit.script(network(nn.Sigmoid())),
 }
 
@@ -113,6 +115,14 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
 
     assert_same_tree(
         Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
+    )
+
+
+def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
+    traced = trace(lambda q, _: pairs(q) + pairs(q.flip(1)), scattered(1, 4, 3), ())
+    assert (
+        sum(node.op == "sqrt" for node in map(traced.graph.nodes.__getitem__, traced.graph.reachable(traced.outputs)))
+        == 6
     )
 
 
@@ -176,7 +186,7 @@ def test_a_module_whose_trace_is_wrong_is_caught():
     def treacherous(q):
         return Tilted()(q) * (1 if len(q) > 1 else 1 + q[:, 1] ** 2 * 9)
 
-    with pytest.raises(torchsamp.InputError, match="compile=False|replica"):
+    with pytest.raises(torchsamp.InputError, match=r"compile=False|replica"):
         quietly(torchsamp.sample, treacherous, Tilted().initial_positions(64), cv=Curved(), warmup=200, steps=20)
 
 

@@ -49,5 +49,5 @@ def test_running_out_of_memory_names_a_batch_that_would_fit(monkeypatch):
         raise torch.OutOfMemoryError
 
     monkeypatch.setattr(Chain, "advance", exhausted)
-    with pytest.raises(torchsamp.InputError, match="memory with 1,024 replicas. Try 512"):
+    with pytest.raises(torchsamp.InputError, match=r"memory with 1,024 replicas. Try 512"):
         sample_tilted()

@@ -143,5 +143,5 @@ def test_a_potential_without_a_cv_needs_one_unless_the_diffusion_is_constant():
 def test_overlapping_particles_are_named():
     positions = Dimer().initial_positions(6)
     positions[4, 7] = positions[4, 3]
-    with pytest.raises(InputError, match="replica 4.*overlap"):
+    with pytest.raises(InputError, match=r"replica 4.*overlap"):
         torchsamp.sample(Dimer(), positions)

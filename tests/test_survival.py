@@ -211,9 +211,9 @@ def test_two_ranks_share_a_run_which_resumes_on_one_and_on_two(tmp_path):
 
 def test_when_a_rank_dies_the_job_ends_with_an_error(tmp_path):
     (tmp_path / "mortal.py").write_text(
-        "import os, threading\nfrom torchsamp.systems import DoubleWell\nsystem = DoubleWell()\n"
+        "import os, threading, time\nfrom torchsamp.systems import DoubleWell\nsystem = DoubleWell()\n"
         "def die():\n"
-        f"    while not os.path.exists({str(tmp_path / 'run/checkpoint.previous.pt')!r}): threading.Event().wait(0.05)\n"
+        f"    while not os.path.exists({str(tmp_path / 'run/checkpoint.previous.pt')!r}): time.sleep(0.05)\n"
         "    os._exit(9)\n"
         "if os.environ['RANK'] == '1': threading.Thread(target=die, daemon=True).start()\n"
     )

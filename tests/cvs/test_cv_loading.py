@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch import nn
 
-from torchsamp.cvs.check import check_cv
 from torchsamp.cvs import Coordinates, Distances
+from torchsamp.cvs.check import check_cv
 from torchsamp.cvs.descriptors import parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.cvs.prepare import prepare

@@ -2,8 +2,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchsamp.cvs.check import check_cv
 from torchsamp.cvs import Dihedrals
+from torchsamp.cvs.check import check_cv
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.models import load_cv

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from torchsamp.cvs.check import check_cv, check_potential
 from torchsamp.cvs import Concatenate, Coordination, Dihedrals, Distances
+from torchsamp.cvs.check import check_cv, check_potential
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.cvs.prepare import prepare
 from torchsamp.errors import InputError

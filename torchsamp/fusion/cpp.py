@@ -81,9 +81,10 @@ class _Printer:
                 yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
 
     def functions(self) -> Iterator[str]:
-        for self.part in reversed(range(len(self.parts))):  # last first, to know what to hand on
-            yield f"static __attribute__((noinline)) void part{self.part}({_PARAMETERS}, Slot* __restrict kept) {{"
-            yield from self._block(self.parts[self.part])
+        for index in reversed(range(len(self.parts))):  # last first, to know what to hand on
+            self.part = index
+            yield f"static __attribute__((noinline)) void part{index}({_PARAMETERS}, Slot* __restrict kept) {{"
+            yield from self._block(self.parts[index])
             yield "}"
         yield f"static void step({_PARAMETERS}) {{ Slot kept[{len(self.handed_on) + 1}];"
         yield from (f"part{index}(in, out, shared, kept);" for index in range(len(self.parts)))

@@ -118,6 +118,14 @@ class Graph:
             return self.apply("sub" if op == "add" else "add", first, self.nodes[last].arguments[0])
         if op == "add" and self.nodes[first].op == "neg":
             return self.apply("sub", last, self.nodes[first].arguments[0])
+        # With signs moved outwards, the pairs (i, j) and (j, i) of a full matrix of distances become one.
+        if op == "sub" and self.nodes[first].op == "neg":
+            return self.apply("neg", self.apply("add", self.nodes[first].arguments[0], last))
+        if op == "sub" and first > last and values == [None, None]:
+            return self.apply("neg", self.apply("sub", last, first))
+        if op in ("round", "abs") and self.nodes[first].op == "neg":
+            plain = self.apply(op, self.nodes[first].arguments[0])
+            return self.apply("neg", plain) if op == "round" else plain
         if op in ("neg", "not") and self.nodes[first].op == op:
             return self.nodes[first].arguments[0]
         if op == "not" and values[0] is not None:
@@ -136,14 +144,14 @@ class Graph:
         factor = self.value(second)
         if factor in (0, 1):
             return first if factor else second
-        if factor == -1:
-            return self.apply("neg", first)
+        if factor is not None and factor < 0 and kind == REAL:
+            return self.apply("neg", self.apply("mul", first, self.constant(-factor)))
         if factor is not None:
             inner, scale = self._factored(first)
-            return None if scale == 1 else self.apply("mul", inner, self.constant(scale * factor, kind))
+            return None if inner == first else self.apply("mul", inner, self.constant(scale * factor, kind))
         # Autograd leaves constant factors all along a chain of products. Moved outwards, they merge.
         (left, left_scale), (right, right_scale) = self._factored(first), self._factored(second)
-        if left_scale == right_scale == 1 or not 1e-4 < abs(left_scale * right_scale) < 1e4:
+        if (left, right) == (first, second) or not 1e-4 < abs(left_scale * right_scale) < 1e4:
             return None
         return self.apply("mul", self.apply("mul", left, right), self.constant(left_scale * right_scale, kind))
 
@@ -151,7 +159,8 @@ class Graph:
         """A node as another node times a constant."""
         node = self.nodes[number]
         if node.op == "neg":
-            return node.arguments[0], -1
+            inner, scale = self._factored(node.arguments[0])
+            return inner, -scale
         if node.op == "mul" and (scale := self.value(node.arguments[1])) is not None:
             return node.arguments[0], scale
         return number, 1

@@ -91,10 +91,7 @@ def on_even_grid(profile: Profile, bins: int, measured: Profile) -> Profile:
     """A stored profile on `bins` even points over its known range, with σ² from `measured` if it has none."""
     known = np.isfinite(profile.free_energy)
     z = profile.z[known]
-    if profile.period:
-        even = z[0] + profile.period * np.arange(bins) / bins
-    else:
-        even = np.linspace(z[0], z[-1], bins)
+    even = z[0] + profile.period * np.arange(bins) / bins if profile.period else np.linspace(z[0], z[-1], bins)
     source = profile if (profile.sigma2 > 0).any() else measured
     has = source.sigma2 > 0
     sigma2 = np.interp(even, source.z[has], source.sigma2[has], period=profile.period) if has.any() else even * np.nan

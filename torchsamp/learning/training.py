@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsamp.cvs.copying import private_copy
 from torchsamp.cvs import Coordinates
+from torchsamp.cvs.copying import private_copy
 from torchsamp.cvs.network import Head, NeuralCV
 from torchsamp.cvs.prepare import prepare
 from torchsamp.errors import InputError, warn

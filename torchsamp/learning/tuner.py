@@ -2,9 +2,9 @@
 
 In each window of steps, every group of replicas tries its own settings near the current ones. The score
 is the variance, within the window, of the upper state's indicator: m(1 − m) for a replica that spent the
-share m of it there, weighted if there is a bias. That is the total variance less that of the window's mean, so it rises with the
-effective sample size, and a quick recrossing adds almost nothing to it. A quadratic is fitted to the
-scores, and the settings move only as far as the fit shows a gain beyond its own error.
+share m of it there, weighted if there is a bias. That is the total variance less that of the window's mean,
+so it rises with the effective sample size, and a quick recrossing adds almost nothing to it. A quadratic is
+fitted to the scores, and the settings move only as far as the fit shows a gain beyond its own error.
 """
 
 import itertools

@@ -45,7 +45,7 @@ def convergence(summary: dict[str, Any], drifts: dict[str, float], weighed: bool
     if replicas >= 16 and (moving := [name for name, errors in drifts.items() if errors > 4.5]):
         yield f"not converged: the mean of {', '.join(moving)} drifts during production. Lengthen the warm-up."
     if observables["upper_state"]["ess"] < 100:
-        yield f"not converged: only {observables['upper_state']['ess']:.0f} effective samples of the upper state. {cure}"
+        yield f"not converged: the upper state has fewer than 100 effective samples. {cure}"
 
 
 def health(summary: dict[str, Any], longest_wait: Array) -> Iterator[str]:

@@ -26,8 +26,7 @@ class DimerBond(nn.Module):
 class Dimer(nn.Module):
     """The potential on positions (replicas, particles, 2). Particles 0 and 1 form the dimer."""
 
-    first: Tensor
-    second: Tensor
+    pairs: Tensor
 
     def __init__(self, particles: int = 16, density: float = 0.7, barrier: float = 2.0, width: float = 0.35) -> None:
         super().__init__()
@@ -41,16 +40,17 @@ class Dimer(nn.Module):
                 f"a box of side {self.box:.3g} is too small for the dimer. Use more particles or a lower density."
             )
         self.cv = DimerBond(self.box, width)
-        first, second = torch.triu_indices(particles, particles, 1)[:, 1:]
-        self.register_buffer("first", first, persistent=False)
-        self.register_buffer("second", second, persistent=False)
+        # A mask, since gathering pairs by index would need atomic sums for the gradient on a GPU.
+        pairs = torch.ones(particles, particles, dtype=torch.bool).triu(1)[:, :, None]
+        pairs[0, 1] = False
+        self.register_buffer("pairs", pairs, persistent=False)
 
     def forward(self, positions: Tensor) -> Tensor:
         x, y = positions.permute(2, 1, 0)  # replicas last, where Inductor then puts its vector lanes
-        dx = _nearest_image(x[self.first] - x[self.second], self.box)
-        dy = _nearest_image(y[self.first] - y[self.second], self.box)
-        inverse = (dx.square() + dy.square()).clamp(max=2 ** (1 / 3)) ** -3
-        solvent = (2 * inverse - 1).square().sum(0)  # WCA: 4 (r⁻¹² − r⁻⁶) + 1
+        dx = _nearest_image(x[:, None] - x, self.box)
+        dy = _nearest_image(y[:, None] - y, self.box)
+        inverse = torch.where(self.pairs, dx.square() + dy.square(), 1).clamp(max=2 ** (1 / 3)) ** -3
+        solvent = torch.where(self.pairs, (2 * inverse - 1).square(), 0).sum((0, 1))  # WCA: 4 (r⁻¹² − r⁻⁶) + 1
         return solvent + self.barrier * (1 - (2 * self.cv(positions) - 1).square()).square()
 
     def wrap_positions(self, positions: Tensor) -> Tensor:
