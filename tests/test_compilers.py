@@ -120,10 +120,7 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
 
 def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
     traced = trace(lambda q, _: pairs(q) + pairs(q.flip(1)), scattered(1, 4, 3), ())
-    assert (
-        sum(node.op == "sqrt" for node in map(traced.graph.nodes.__getitem__, traced.graph.reachable(traced.outputs)))
-        == 6
-    )
+    assert [traced.graph.nodes[n].op for n in traced.graph.reachable(traced.outputs)].count("sqrt") == 6
 
 
 def test_a_potential_may_use_cdist():

@@ -40,7 +40,7 @@ class InductorKernel:
             self._capture(inputs[0].device)
 
     def __call__(self, inputs: list[Tensor], shared: list[Tensor], steps: int) -> list[Tensor]:
-        torch._foreach_copy_(self.arguments, [*inputs, *shared])  # a graph reads fixed addresses
+        self._fill([*inputs, *shared])  # a graph reads fixed addresses
         for _ in range(steps):
             if self.graph:
                 self.graph.replay()
@@ -49,11 +49,15 @@ class InductorKernel:
         # The next replay overwrites the outputs.
         return [output.clone(memory_format=torch.contiguous_format) for output in self.outputs]
 
+    def _fill(self, leading: list[Tensor]) -> None:
+        for argument, value in zip(self.arguments, leading, strict=False):
+            argument.copy_(value)
+
     def _step(self) -> list[Tensor]:
         with torch.no_grad():
             outputs = self.compiled(*self.arguments)
         if self.looped:
-            torch._foreach_copy_(self.arguments[: len(outputs)], outputs)
+            self._fill(outputs)
         return list(outputs)
 
     def _capture(self, device: torch.device) -> None:

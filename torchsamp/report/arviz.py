@@ -30,7 +30,9 @@ def to_arviz(samples: Samples, *, seed: int = 0) -> Any:
     try:
         import arviz
     except ImportError as error:
-        raise InputError("to_arviz needs ArviZ. Install it with: pip install 'torchsamp[arviz]'") from error
+        raise InputError(
+            "to_arviz needs ArviZ. Install the extra torchsamp[arviz], or run: pip install arviz"
+        ) from error
     log_weight = samples.log_weight.double().numpy(force=True).T
     if log_weight.size == 0:
         raise InputError("the run kept no samples. Run it for more steps, or keep frames more often.")

@@ -79,27 +79,32 @@ def save_free_energy(path: Path, profile: Profile) -> None:
     save(path, figure)
 
 
-def save_overview(path: Path, runs: Mapping[str, Any]) -> None:
-    """All curves of several runs or bare profiles, by name."""
-    figure = new_figure(15, 7, layout="constrained")
-    *curves, traces, rejections = figure.subplots(2, 4).flat
-    for number, run in enumerate(runs.values()):
-        colour, profile = f"C{number % 10}", getattr(run, "profile", run)
-        for axes, name in zip(curves, LABELS, strict=True):
-            draw_curve(axes, name, profile, getattr(run, "boost", None), color=colour)
-        if not isinstance(run, Profile):
-            draw_traces(traces, run.traces, replicas=1, color=colour)
-            shares = run.summary.get("rejections", {})
+def save_overview(path: Path, sources: Mapping[str, Any]) -> None:
+    """Several runs or bare profiles, by name, with a panel for each thing that any of them has."""
+    runs = {f"C{i}": source for i, source in enumerate(sources.values()) if not isinstance(source, Profile)}
+    profiles = {f"C{i}": getattr(source, "profile", source) for i, source in enumerate(sources.values())}
+    curves = list(LABELS) if runs else [name for name in LABELS if any(_has(p, name) for p in profiles.values())]
+    panels = max(len(curves), 1) + 2 * bool(runs)
+    columns, rows = min(panels, 4), -(-panels // 4)
+    figure = new_figure(max(3.75 * columns, 7), 3.3 * rows + 0.5, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(panels)]
+    for colour, profile in profiles.items():
+        for panel, name in zip(axes, curves or ["free_energy"], strict=False):
+            draw_curve(panel, name, profile, runs[colour].boost if colour in runs else None, color=colour)
+    for number, (colour, run) in enumerate(runs.items()):
+        draw_traces(axes[-2], run.traces, replicas=1, color=colour)
+        if shares := run.summary.get("rejections"):
             places = np.arange(len(shares)) + 0.8 * (number + 0.5) / len(runs) - 0.4
-            rejections.barh(places, [share or 0 for share in shares.values()], 0.8 / len(runs), color=colour)
-            if shares:
-                rejections.set_yticks(range(len(shares)), [cause.replace("_", " ") for cause in shares])
-    rejections.set_xscale("symlog", linthresh=1e-6)
-    rejections.set(xlabel="share of proposals rejected", xlim=(0, 1), xticks=[0, 1e-6, 1e-4, 1e-2, 1])
-    for axes in (*curves[1:], traces, rejections):
-        if not axes.patches and not any(np.isfinite(np.asarray(line.get_ydata())).any() for line in axes.lines):
-            axes.set_visible(False)
-    legend = figure.legend(curves[0].lines, list(runs), loc="outside upper center", ncols=4, frameon=False)
+            axes[-1].barh(places, [share or 0 for share in shares.values()], 0.8 / len(runs), color=colour)
+            axes[-1].set_yticks(range(len(shares)), [cause.replace("_", " ") for cause in shares])
+        axes[-1].set_xscale("symlog", linthresh=1e-6)
+        axes[-1].set(xlabel="share of proposals rejected", xlim=(0, 1), xticks=[0, 1e-6, 1e-4, 1e-2, 1])
+    names = [name if len(name) <= 40 else "…" + name[-39:] for name in sources]
+    legend = figure.legend(axes[0].lines, names, loc="outside upper center", ncols=max(columns - 1, 2), frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)  # a folder's name is text, even with dollar signs
     save(path, figure)
+
+
+def _has(profile: Profile, name: str) -> bool:
+    return bool(np.nan_to_num(getattr(profile, name, 0)).any())
