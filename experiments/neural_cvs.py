@@ -12,6 +12,7 @@ experiment = Experiment(__doc__)
 checkpoints, bond, surface = Path(__file__).parent.parent / "checkpoints", DIMER.cv, MullerBrown()
 learned = {name: torchsamp.load_cv(checkpoints / f"{name}_deeptica.pt") for name in ("dimer", "muller_brown")}
 cold = {"beta": 0.1, "sampler": "mala", "transition_sets": (0.3, 1.2), "steps": experiment.pick(100, 100_000)}
+cold["warmup"] = experiment.pick(100, None)
 rows = []
 for name, system, options in (
     *(

@@ -18,9 +18,10 @@ from torchsamp.sampling.problem import Problem
 #: The acceptance that the step size is first steered to. The tuner starts from there.
 ACCEPTANCE = {"mala": 0.5, "rmhmc": 0.7, "rmghmc": 0.88}
 #: Where the tuner starts, and stays if it sees no crossings. For the Hamiltonian samplers that is D = I,
-#: since a boost can slow them at high barriers; MALA gains more from it the higher they are.
+#: since a boost can slow them at high barriers; MALA gains more from it the higher they are. Its cap
+#: starts low, because along a poor CV a large boost only brings rejections.
 PRIORS = {
-    "mala": {"alpha": 0.9, "balance": 1.0, "cap": 100.0},
+    "mala": {"alpha": 0.9, "balance": 1.0, "cap": 10.0},
     "rmhmc": {"alpha": 0.0, "balance": 1.0, "leaps": 10.0},
     "rmghmc": {"alpha": 0.0, "balance": 1.0, "damping": 0.02},
 }
@@ -65,7 +66,7 @@ class Adaptation:
         if settings.diffusion == "constant":
             fixed |= {"alpha": 0.0, "balance": 1.0, "cap": 1.0}
         if "balance" in fixed:  # no default cap may undo it
-            fixed.setdefault("cap", max(prior.get("cap", 30.0), 4 * fixed["balance"], 4 / fixed["balance"]))
+            fixed.setdefault("cap", max(30.0, 4 * fixed["balance"], 4 / fixed["balance"]))
         parameters = {"step_size": 1e-3, "cap": 30.0} | prior | fixed
         if "friction" in fixed:
             parameters.pop("damping")
