@@ -32,6 +32,7 @@ for (left, right), replicas, marks in zip(
             ]
     left.plot(result.traces.step, result.traces.cv, linewidth=0.5)
     left.set(xlabel="step", ylabel="ξ", title="one replica" if replicas == 1 else "four of 1,000 replicas")
+    left.locator_params(axis="x", nbins=5)
     right.plot(truth.z, truth.free_energy, "k--", label="integration")
     right.set(xlabel="z", ylabel="F")
     right.legend(fontsize="small")

@@ -30,6 +30,8 @@ for name, title, span, shown in (
         style = {"label": "D = κI", "color": "black"} if alpha is None else {"label": f"α = {alpha}"}
         draw(left, "step_size", curves.get(alpha, []), **style)
     left.set(xscale="log", xlabel="Δt", ylabel="τ", title=title, xlim=(0.9 * span[0], 1.1 * span[1]), ylim=(0, 4000))
+    left.set_xticks(step_sizes[::2], [f"{size:.2g}" for size in step_sizes[::2]])
+    left.minorticks_off()
     left.legend()
     draw(right, "alpha", [row for alpha, row in best.items() if alpha is not None], label="D_α")
     if None in best:

@@ -72,6 +72,12 @@ def test_the_papers_preset_gives_the_reference_transition_times(sampler, options
     assert_means(summary, DIMER, largest_error=0.01)
 
 
+def test_one_replica_learns_from_empty_bins_as_in_the_paper():
+    options = {"preset": "paper", "alpha": 1.5, "step_size": 2.5e-3, "keep_learning": True}
+    summary = sample(1, sampler="mala", warmup=0, steps=8000, **options).summary
+    assert summary["acceptance"] > 0.1 and summary["tuning"]["kappa"] < 1
+
+
 @pytest.mark.parametrize(("bias", "cost"), [(0, 170), (1, 65)])
 def test_the_default_run_beats_the_paper(bias, cost):
     result = sample(2048, bias=bias, steps=5000)

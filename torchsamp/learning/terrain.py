@@ -60,8 +60,11 @@ class Terrain:
         return bool(reach < 1.02 * earlier_reach and change.std() < 0.15)
 
     def paper_scale(self, alpha: ArrayLike, dimension: int) -> Array:
-        """The paper's κ for a = e^{αβF}/σ², summed over the known bins."""
-        used = self.known if self.known.any() else ~self.known
+        """The paper's κ for a = e^{αβF}/σ², summed over the visited bins.
+
+        Those that are not known yet count too: over the first known bin alone, κ would be huge and stop the chain.
+        """
+        used = self.known | (self.profile.count > 0) if self.known.any() else ~self.known
         log_boost = np.multiply.outer(alpha, self.free_energy[used]) - self.log_sigma2[used]
         log_norm = 0.5 * np.logaddexp(np.log(max(dimension - 1, 1e-300)), 2 * log_boost)
         return 1 / ((self.z[1] - self.z[0]) * np.exp(log_norm - self.free_energy[used]).sum(-1))
