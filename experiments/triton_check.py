@@ -22,7 +22,7 @@ from torchsamp.fusion.trace import trace
 from torchsamp.sampling.problem import Problem
 from torchsamp.sampling.selfcheck import probe_chain
 
-TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32", torch.bool: "*i1"}
+TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32"}
 
 
 def on_arrays(function):
@@ -52,8 +52,8 @@ def build(kernel, traced):
     types_ = [TYPES[x.dtype] for x in (*traced.inputs, *leaves(traced.result))] + [TYPES[traced.dtype], "i32", "i32"]
     function, started = kernel.module.kernel, time.monotonic()
     source = triton.compiler.ASTSource(function, dict(zip(function.arg_names, types_, strict=True)))
-    built = triton.compile(source, target=GPUTarget("cuda", 80, 32), options={"num_warps": 1})
-    assert "atom." not in built.asm["ptx"]
+    built = triton.compile(source, target=GPUTarget("cuda", 80, 32), options={"num_warps": 1, "enable_fp_fusion": True})
+    assert "atom." not in built.asm["ptx"] and built.asm["ptx"].count("st.global") == len(traced.outputs)
     return f"one launch, {len(built.asm['cubin']):,} bytes for sm_80, built in {time.monotonic() - started:.0f} s"
 
 

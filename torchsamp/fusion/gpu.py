@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import itertools
 import math
+import os
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,6 +26,11 @@ MOST_LINES = 30_000
 
 _BUILT_IN = {"abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor"}
 _TYPES = {REAL: "REAL", INTEGER: "tl.int32", MASK: "tl.int1"}
+_PTX = {
+    torch.float32: ("f32", "f", "tl.float32"),
+    torch.float64: ("f64", "d", "tl.float64"),
+    torch.int32: ("b32", "r", "tl.int32"),
+}
 
 
 class TritonKernel:
@@ -49,7 +55,7 @@ class TritonKernel:
         outputs = [leaf.new_empty((replicas, *leaf.shape[1:])) for leaf in self._results]
         launch = self.module.kernel[(math.ceil(replicas / BLOCK),)]
         with torch.cuda.device(shared.device if shared.is_cuda else -1):
-            launch(*inputs, *outputs, shared, replicas, steps, num_warps=1)
+            launch(*inputs, *outputs, shared, replicas, steps, num_warps=1, enable_fp_fusion=True)
         return outputs
 
 
@@ -58,9 +64,9 @@ def source(traced: Trace, looped: bool) -> str:
     printer, results = _Printer(traced), leaves(traced.result)
     pointers = [f"in{i}" for i in range(len(traced.inputs))] + [f"out{i}" for i in range(len(results))]
     lines = [
-        f"replica = tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK})",
-        "row = tl.minimum(replica, replicas - 1)",
-        *(f"x{slot} = tl.load({place})" for slot, place in enumerate(_places("in", traced.inputs))),
+        # Threads past the last replica repeat it, and store the same values over it.
+        f"row = tl.minimum(tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK}), replicas - 1)",
+        *(f"x{slot} = {_load(*place)}" for slot, place in enumerate(_places("in", traced.inputs))),
     ]
     body, names = list(printer.block(0)), [printer.name(number) for number in traced.outputs]
     if len(body) > MOST_LINES:
@@ -70,7 +76,7 @@ def source(traced: Trace, looped: bool) -> str:
         names = [f"x{slot}" for slot in range(len(names))]
         body = ["for _ in range(steps):", *_indent([*body, *(f"{x} = y{x[1:]}" for x in names)])]
     places = _places("out", results)
-    stores = [f"tl.store({place}, {name}, replica < replicas)" for place, name in zip(places, names, strict=True)]
+    stores = [_store(*place, name) for place, name in zip(places, names, strict=True)]
     return "\n".join(
         [
             "import triton\nimport triton.language as tl\nfrom triton.language.extra import libdevice\n",
@@ -83,9 +89,27 @@ def source(traced: Trace, looped: bool) -> str:
     )
 
 
-def _places(prefix: str, tensors: list[Tensor]) -> Iterator[str]:
+def _places(prefix: str, tensors: list[Tensor]) -> Iterator[tuple[str, torch.dtype]]:
     for i, tensor in enumerate(tensors):
-        yield from (f"{prefix}{i} + row * {tensor.numel()} + {k}" for k in range(tensor.numel()))
+        yield from ((f"{prefix}{i} + row * {tensor.numel()} + {k}", tensor.dtype) for k in range(tensor.numel()))
+
+
+# Triton's coalescing pass walks the whole kernel once for each tl.load and tl.store, which takes many minutes
+# here. So a GPU gets the PTX instructions themselves, and only the interpreter, which knows no PTX, those calls.
+def _load(pointer: str, dtype: torch.dtype) -> str:
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        return f"tl.load({pointer})"
+    suffix, register, name = _PTX[dtype]
+    instruction = f'"ld.global.{suffix} $0, [$1];", "={register},l"'
+    return f"tl.inline_asm_elementwise({instruction}, [({pointer}).to(tl.int64)], {name}, True, 1)"
+
+
+def _store(pointer: str, dtype: torch.dtype, value: str) -> str:
+    if os.environ.get("TRITON_INTERPRET") == "1":
+        return f"tl.store({pointer}, {value})"
+    suffix, register, _ = _PTX[dtype]
+    instruction = f'"st.global.{suffix} [$1], $2; mov.b32 $0, 0;", "=r,l,{register}"'
+    return f"tl.inline_asm_elementwise({instruction}, [({pointer}).to(tl.int64), {value}], tl.int32, False, 1)"
 
 
 def _indent(lines: list[str]) -> list[str]:
@@ -100,6 +124,7 @@ def _filled(value: Any, kind: str) -> str:
 class _Printer:
     def __init__(self, traced: Trace) -> None:
         self.nodes, self.order = traced.graph.nodes, schedule(traced.graph, traced.outputs)
+        self.dtype = traced.dtype
 
     def block(self, scope: int) -> Iterator[str]:
         for number in self.order[scope]:
@@ -127,7 +152,7 @@ class _Printer:
         if node.op == "constant":
             return _filled(node.detail, node.kind)
         if node.op == "shared":
-            return f"tl.load(shared + {_filled(node.detail, INTEGER)})"
+            return f"tl.broadcast_to(tl.load(shared + {node.detail}), [{BLOCK}])"
         return f"x{node.detail}" if node.op == "input" else f"v{number}"
 
     def _expression(self, number: int) -> str:
@@ -137,7 +162,7 @@ class _Printer:
         if symbol := INFIX.get(op) or COMPARISONS.get(op):
             return f"{first} {symbol} {last}"
         if op == "lookup":
-            return f"tl.load(shared + {detail[0]} + tl.minimum(tl.maximum({first}, 0), {detail[1] - 1}))"
+            return _load(f"shared + {detail[0]} + tl.minimum(tl.maximum({first}, 0), {detail[1] - 1})", self.dtype)
         return {
             "neg": f"-{first}",
             "not": f"~{first}",
