@@ -71,7 +71,7 @@ def test_where_the_potential_is_not_finite_proposals_are_rejected_and_counted(sa
         return Tilted()(q) + torch.where(q[:, 1] > 0.4, value, 0.0)
 
     start = Tilted().initial_positions(512)
-    result = quietly(torchsamp.sample, walled, start, cv=Curved(), sampler=sampler, beta=BETA, warmup=2000, steps=2000)
+    result = quietly(torchsamp.sample, walled, start, cv=Curved(), sampler=sampler, beta=BETA, warmup=2000, steps=6000)
     assert_means(result.summary, averages(Tilted(), Curved(), BETA, y=(-2.6, 0.4 - 3 / 1601)), largest_error=0.02)
     assert result.summary["non_finite"] > 0.005 and "not finite" in str(result.summary["warnings"])
     assert np.isfinite(result.profile.mean_force[result.profile.count >= 20]).all()
@@ -95,7 +95,7 @@ def test_a_periodic_cv_is_sampled_exactly_and_its_free_energy_closes():
         return torsion(Phi()(q)) + 10 * (q.norm(dim=1) - 1) ** 2
 
     start, cosine = torch.tensor([[1.0, 0.1]]).repeat(1024, 1), {"cos": lambda q: Phi()(q).cos()}
-    result = torchsamp.sample(potential, start, cv=Phi(), bins=300, warmup=4000, steps=3000, observables=cosine)
+    result = torchsamp.sample(potential, start, cv=Phi(), bins=300, warmup=4000, steps=6000, observables=cosine)
     profile, phi = result.profile, torch.tensor(result.profile.z)
     assert len(phi) == 300 and profile.period == pytest.approx(2 * math.pi)
     assert_means(result.summary, {"cos": float((-torsion(phi)).softmax(0) @ phi.cos())}, largest_error=0.01)
