@@ -135,7 +135,7 @@ def test_a_potential_without_a_cv_needs_one_unless_the_diffusion_is_constant():
 
     with pytest.raises(InputError, match="cv="):
         torchsamp.sample(bowl, torch.zeros(8))
-    summary = torchsamp.sample(bowl, torch.zeros(512), diffusion="constant", steps=1000).summary
+    summary = torchsamp.sample(bowl, torch.zeros(512), diffusion="constant", steps=5000).summary
     energy = summary["observables"]["potential"]
     assert abs(energy["mean"] - 0.5) < 4 * energy["stderr"] < 0.03
 

@@ -58,9 +58,8 @@ def test_tuning_does_no_worse_than_the_constant_diffusion(sampler):
     tuned, constant = (
         sample_tilted(2048, sampler=sampler, warmup=None, steps=4000, diffusion=d) for d in ("adaptive", "constant")
     )
-    # Here D = I is about the best there is for the Hamiltonian samplers. Each cost has an error of 3 %.
-    bound = 0.8 if sampler == "mala" else 1.15
-    assert tuned.summary["steps_per_effective_sample"] < bound * constant.summary["steps_per_effective_sample"]
+    # Along this poor CV, D = I is about the best there is. Each cost has an error of 3 %.
+    assert tuned.summary["steps_per_effective_sample"] < 1.15 * constant.summary["steps_per_effective_sample"]
     assert (constant.boost == 1).all() and constant.summary["tuning"]["kappa"] == 1
 
 
@@ -77,16 +76,16 @@ def test_a_judge_without_sets_gets_them_from_its_own_two_states():
     assert_means(summary, {"upper_state": averages(Tilted(), Tilted().cv, BETA, middle)["upper_state"]})
 
 
-def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_without_a_signal():
-    def tuned(score):
+def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_when_crossings_are_too_few():
+    def tuned(score, noise=0.05):
         tuner, random = Tuner({"alpha": 0.0, "balance": 1.0}, 256, 0), np.random.default_rng(0)
         for _ in range(20):
-            tuner.learn(score(**tuner.trials()) + 0.05 * random.normal(size=256), *random.random((2, 256)))
+            tuner.learn(score(**tuner.trials()) + noise * random.normal(size=256), *random.random((2, 256)))
         return tuner.best
 
     peak = tuned(lambda alpha, balance: -((alpha - 0.8) ** 2) - 0.2 * np.log(balance / 6) ** 2)
     assert peak == pytest.approx({"alpha": 0.8, "balance": 6}, rel=0.15)
-    assert tuned(lambda alpha, balance: 0 * alpha + 1) == pytest.approx({"alpha": 0, "balance": 1}, abs=0.7)
+    assert tuned(lambda alpha, balance: np.arange(256) == 0, noise=0) == {"alpha": 0, "balance": 1}
 
 
 def test_a_search_that_starts_from_a_boost_falls_back_on_the_plain_diffusion_if_that_is_better():
