@@ -34,10 +34,10 @@ def test_the_effective_drift_and_noise_obey_their_identity():
     assert abs(drift).max() > 2
 
 
-@pytest.mark.parametrize("alpha", [0, 0.8])
-def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha):
+@pytest.mark.parametrize(("alpha", "step_size"), [(0, 0.03), (0.8, 0.015)])  # a boost lengthens the step
+def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha, step_size):
     # One-step RMHMC follows the overdamped dynamics, with a time step of Δt²/2, more closely than MALA does.
-    system, sets, step_size = DoubleWell(1.2), (-0.9, 0.9), 0.03
+    system, sets = DoubleWell(1.2), (-0.9, 0.9)
     options = {
         "sampler": "rmhmc",
         "leaps": 1,
@@ -61,8 +61,9 @@ def sweep(**options):
 
 
 def test_each_point_of_a_sweep_is_the_run_at_its_settings():
-    for row in sweep():
-        rule = {"diffusion": "constant"} if row["alpha"] is None else {"alpha": row["alpha"]}
+    profile = curved_profile(np.linspace(-1.6, 1.6, 100))  # one table, and so one κ, for both
+    for row in sweep(diffusion=profile):
+        rule = {"diffusion": "constant"} if row["alpha"] is None else {"alpha": row["alpha"], "diffusion": profile}
         single = sample_tilted(preset="paper", step_size=row["step_size"], **rule).summary
         time = single["transition_time"]
         assert abs(row["transition_time"] - time["mean"]) < 4 * np.hypot(row["stderr"], time["stderr"])
