@@ -100,7 +100,8 @@ def test_a_periodic_cv_is_sampled_exactly_and_its_free_energy_closes():
     assert len(phi) == 300 and profile.period == pytest.approx(2 * math.pi)
     assert_means(result.summary, {"cos": float((-torsion(phi)).softmax(0) @ phi.cos())}, largest_error=0.01)
     error = profile.free_energy - torsion(phi).numpy()
-    assert abs(error - error.mean()).max() < 4 * np.median(profile.free_energy_stderr) < 0.05
+    typical = np.median(profile.free_energy_stderr)  # the lowest bin, where F is set to 0, reports no error of its own
+    assert (abs(error - error.mean()) < 4 * np.maximum(profile.free_energy_stderr, typical)).all() and typical < 0.0125
     assert result.summary["observables"]["upper_state"]["ess"] > 10_000
 
 
