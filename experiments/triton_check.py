@@ -15,7 +15,7 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime.interpreter import TensorHandle
 
 from torchsamp import Settings, load_cv
-from torchsamp.batch import leaves
+from torchsamp.batch import leaves, replicas_last
 from torchsamp.cli.recipe import SYSTEMS
 from torchsamp.fusion.gpu import TritonKernel
 from torchsamp.fusion.trace import trace
@@ -37,7 +37,7 @@ def interpret(kernel, function, batch, shared, steps):
     # The interpreter lacks CUDA's library of functions.
     names = {"nearbyint": np.rint, "tanh": np.tanh, "pow": np.power, "atan2": np.arctan2}
     kernel.module.libdevice = types.SimpleNamespace(**{name: on_arrays(f) for name, f in names.items()})
-    ours = kernel([x.contiguous() for x in leaves(batch)], torch.cat([x.flatten() for x in leaves(shared)]), steps)
+    ours = kernel([replicas_last(x) for x in leaves(batch)], torch.cat([x.flatten() for x in leaves(shared)]), steps)
     for _ in range(steps):
         result = function(batch, shared)
         batch = result, batch[1]

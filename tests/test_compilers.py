@@ -14,6 +14,9 @@ from torch.nn import functional
 
 import torchsamp
 from torchsamp.engine.program import Program
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.rolled import Rolled
+from torchsamp.fusion.schedule import schedule
 from torchsamp.fusion.trace import trace
 from torchsamp.kernels import Target
 from torchsamp.systems import Dimer
@@ -46,6 +49,39 @@ def test_the_dimers_compiled_step_equals_the_eager_one_in_float32():
     assert_like_eager(
         "rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01
     )
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_rolled_step_equals_the_eager_one(sampler, monkeypatch):
+    monkeypatch.setattr("torchsamp.fusion.native.MOST_WRITTEN_OUT", 0)
+    cv = network(nn.Tanh())  # so that there are matrix products inside the solves' loops
+    assert_like_eager(sampler, scattered(37, 4, 3), "fused", potential=pairs, cv=cv, step_size=0.05)
+
+
+def test_many_particles_are_fused_into_code_that_does_not_grow_with_their_pairs():
+    def lines(particles):
+        dimer = Dimer(particles)
+        target = Target(dimer, dimer.cv, dimer.initial_positions(1))
+        traced = trace(lambda q, _: target.evaluate(q), dimer.initial_positions(1).flatten(1), ())
+        return "".join(Rolled(traced, schedule(traced.graph, traced.outputs))).count("\n")
+
+    assert lines(72) < 1.5 * lines(36)
+    dimer = Dimer(40)
+    start = dimer.initial_positions(19).double() + 0.1 * scattered(19, 40, 2)
+    assert_like_eager("rmghmc", start, "fused", potential=dimer, cv=dimer.cv, step_size=0.005)
+
+
+def test_a_step_far_too_large_to_fuse_is_known_before_it_is_traced():
+    with pytest.raises(Unsupported, match="more than about 3,000,000 operations"):
+        trace(lambda q, _: (q[:, None] - q[..., None]).sum((1, 2)), scattered(1, 700), ())
+
+
+def test_a_users_module_gets_contiguous_positions():
+    def potential(q):
+        return Tilted()(q.view(-1).view(-1, 2))
+
+    result = quietly(torchsamp.sample, potential, scattered(64, 2), cv=Curved(), judge=potential, warmup=100, steps=20)
+    assert result.summary["path"] == "fused" and result.positions.is_contiguous()
 
 
 def test_inductors_step_equals_the_eager_one(device):

@@ -33,6 +33,11 @@ def with_leaves(tree: Tree, values: Iterable[Tensor]) -> Tree:
     return map_leaves(lambda _: next(source), tree)
 
 
+def replicas_last(tensor: Tensor) -> Tensor:
+    """The same tensor, stored so that vector lanes and GPU threads run across replicas."""
+    return tensor.contiguous() if tensor.ndim == 1 else tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+
+
 def select(mask: Tensor, chosen: Tree, other: Tree) -> Tree:
     """Replica by replica, `chosen` where `mask` holds and `other` elsewhere."""
     return map_leaves(lambda a, b: torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)

@@ -60,7 +60,8 @@ class Target:
         return flat if self._in_order else flat[:, self._order]
 
     def unflatten(self, position: Tensor) -> Tensor:
-        return (position if self._in_order else position[:, self._inverse]).reshape(-1, *self.shape)
+        """Contiguous, since kernels store the replicas last and a user's module may call `view`."""
+        return (position if self._in_order else position[:, self._inverse]).reshape(-1, *self.shape).contiguous()
 
     def evaluate(self, position: Tensor) -> Point:
         """One evaluation of the potential, at flat positions."""

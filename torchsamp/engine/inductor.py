@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.batch import iterate_plainly, traced_iterate
+from torchsamp.batch import iterate_plainly, replicas_last, traced_iterate
 
 Flat = Callable[..., list[Tensor]]
 
 
-def replicas_last(tensor: Tensor) -> Tensor:
-    """The same tensor, stored so that vector lanes and GPU threads run across replicas."""
-    return tensor.movedim(0, -1).clone(memory_format=torch.contiguous_format).movedim(-1, 0)
+def _copy(tensor: Tensor) -> Tensor:
+    return replicas_last(tensor).clone()
 
 
 class InductorKernel:
@@ -24,11 +23,11 @@ class InductorKernel:
 
         self.looped = looped
         self.graph: torch.cuda.CUDAGraph | None = None
-        self.arguments = [*map(replicas_last, inputs), *map(torch.clone, shared)]
+        self.arguments = [*map(_copy, inputs), *map(torch.clone, shared)]
         # torch.compile cannot differentiate twice, so autograd is first traced into a plain graph.
         token = traced_iterate.set(iterate_plainly)
         try:
-            traced = make_fx(lambda *tensors: [replicas_last(x) for x in function(*tensors)])(*self.arguments)
+            traced = make_fx(lambda *tensors: [_copy(x) for x in function(*tensors)])(*self.arguments)
         finally:
             traced_iterate.reset(token)
         traced.graph.eliminate_dead_code()
@@ -47,7 +46,7 @@ class InductorKernel:
             else:
                 self.outputs = self._step()
         # The next replay overwrites the outputs.
-        return [output.clone(memory_format=torch.contiguous_format) for output in self.outputs]
+        return [output.clone() for output in self.outputs]
 
     def _fill(self, leading: list[Tensor]) -> None:
         for argument, value in zip(self.arguments, leading, strict=False):

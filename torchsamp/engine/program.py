@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.batch import leaves, map_leaves, with_leaves
+from torchsamp.batch import leaves, map_leaves, replicas_last, with_leaves
 from torchsamp.engine.inductor import InductorKernel
 from torchsamp.errors import first_line, warn
-from torchsamp.fusion.gpu import TritonKernel
+from torchsamp.fusion import gpu
 from torchsamp.fusion.graph import Unsupported, Untraceable
 from torchsamp.fusion.native import NativeKernel, compiler
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion.trace import MOST_NODES, trace
 
 log = logging.getLogger("torchsamp")
 Kernel = Callable[[list[Tensor], list[Tensor], int], list[Tensor]]
@@ -36,7 +36,7 @@ class Program:
         self._result: Any = None
 
     def __call__(self, batch: Any, shared: Any = (), steps: int = 1) -> Any:
-        arguments = [leaf.contiguous() for leaf in leaves(batch)], leaves(shared), steps
+        arguments = list(map(replicas_last, leaves(batch))), leaves(shared), steps
         outputs = self._kernel(*arguments) if self._kernel else self._first_call(batch, shared, arguments)
         return with_leaves(self._result, outputs)
 
@@ -67,9 +67,10 @@ class Program:
         warn(self.notes[-1])
 
     def _fused(self, batch: Any, shared: Any) -> Kernel:
-        traced = trace(self.function, batch, shared)
+        on_gpu = leaves(batch)[0].is_cuda
+        traced = trace(self.function, batch, shared, gpu.MOST_NODES if on_gpu else MOST_NODES)
         self._result, padding = traced.result, traced.inputs[0].new_zeros(1, dtype=traced.dtype)
-        fused = TritonKernel(traced, self.looped, log.info) if padding.is_cuda else NativeKernel(traced, log.info)
+        fused = gpu.TritonKernel(traced, self.looped, log.info) if on_gpu else NativeKernel(traced, log.info)
         packed: tuple[list[Tensor], Tensor] = [], padding
 
         def kernel(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:

@@ -2,16 +2,15 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchsamp.batch import leaves
-from torchsamp.fusion.graph import INTEGER, REAL
+from torchsamp.fusion.graph import INTEGER, REAL, Node
 from torchsamp.fusion.rules import kind_of
-from torchsamp.fusion.schedule import schedule
 from torchsamp.fusion.trace import Trace
 
 INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shift": ">>"}
@@ -19,19 +18,19 @@ COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 
 #: A compiler's time grows faster than a function's length, so a step is cut into parts of about this many lines.
 PART_LINES = 2500
-_PARAMETERS = "const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared"
+PARAMETERS = "const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared"
 
 
-def source(traced: Trace) -> str:
-    printer = _Printer(traced)
+def source(traced: Trace, step: Iterable[str]) -> str:
+    """A whole library, around the lines that define the function `step`."""
     double = traced.dtype == torch.float64
     slots = max(sum(leaf.numel() for leaf in traced.inputs), len(traced.outputs))
     return "\n".join(
         [
             f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
             Path(__file__).with_name("lanes.h").read_text(),
-            *printer.matrices(),
-            *printer.functions(),
+            *_matrices(traced.graph.nodes),
+            *step,
             f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
             'extern "C" void run(void** in, void** out, real* shared, int64_t replicas, int64_t steps, int threads)',
             f"{{ advance<{slots}, step>(IN, OUT, in, out, shared, replicas, steps, threads); }}\n",
@@ -43,18 +42,64 @@ def _layout(tensors: list[Tensor]) -> str:
     return "{" + "".join(f"{{'{kind_of(tensor)}', {tensor.numel()}}}, " for tensor in tensors) + "{0, 0}}"
 
 
-def _number(value: float) -> str:
+def _matrices(nodes: list[Node]) -> Iterator[str]:
+    for number, node in enumerate(nodes):
+        if node.op == "matrix":
+            rows = ", ".join("{" + ", ".join(f"(real){literal(x)}" for x in row) + "}" for row in node.detail)
+            yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
+
+
+def literal(value: float) -> str:
     if math.isfinite(value):
         return repr(value + 0)  # which also makes an int of a bool
     return "NOT_A_NUMBER" if math.isnan(value) else "INF" if value > 0 else "-INF"
 
 
-class _Printer:
-    def __init__(self, traced: Trace) -> None:
-        self.nodes, self.order = traced.graph.nodes, schedule(traced.graph, traced.outputs)
-        self.stores: dict[int, list[int]] = defaultdict(list)
-        for slot, number in enumerate(traced.outputs):
-            self.stores[number].append(slot)
+def output_slots(traced: Trace) -> dict[int, list[int]]:
+    """Where each node that is an output goes."""
+    slots: dict[int, list[int]] = defaultdict(list)
+    for slot, number in enumerate(traced.outputs):
+        slots[number].append(slot)
+    return slots
+
+
+def definition(nodes: list[Node], number: int, name: str, names: list[str]) -> str:
+    """The line that computes a node as `name`, from the `names` of its arguments."""
+    node = nodes[number]
+    if node.op == "product":
+        rows = len(nodes[node.detail].detail)
+        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; product(m{node.detail}, x, {name}); }}"
+    return f"v{node.kind} {name} = {_expression(node, nodes[node.arguments[0]].kind, names)};"
+
+
+def _expression(node: Node, operand_kind: str, names: list[str]) -> str:
+    (op, kind, _, detail), first, last = node, names[0], names[-1]
+    if op in INFIX:
+        return f"{first} {INFIX[op]} {last}"
+    if op in COMPARISONS:
+        test = f"{first} {COMPARISONS[op]} {last}"
+        return f"TO(vb, {test})" if operand_kind == INTEGER else test
+    if op == "where":
+        return f"{f'TO(vi, {first})' if kind == INTEGER else first} ? {names[1]} : {last}"
+    if op == "lookup":
+        return f"lookup(shared + {detail[0]}, {first}, {detail[1]})"
+    return {
+        "neg": f"-{first}",
+        "not": f"~{first}",
+        "cast": f"TO(v{kind}, {first})",
+        "logical_shift": f"(vi)((vu){first} >> (vu){last})",
+        "entry": f"{first}[{detail}]",
+        "carried": first,
+        "final": last,
+        "abs": f"v_abs({first})" if kind == REAL else f"{first} < 0 ? -{first} : {first}",
+    }.get(op, f"v_{op}({', '.join(names)})")
+
+
+class WrittenOut:
+    """A step as one line to each operation, which is the fastest form while it fits the processor's caches."""
+
+    def __init__(self, traced: Trace, order: dict[int, list[int]]) -> None:
+        self.nodes, self.order, self.stores = traced.graph.nodes, order, output_slots(traced)
         self.parts = self._cut()
         self.home = {number: index for index, part in enumerate(self.parts) for number in part}
         self.part = 0  # the one being printed
@@ -74,34 +119,25 @@ class _Printer:
             unread += readers[number] - (node.op in ("entry", "final"))
         return parts
 
-    def matrices(self) -> Iterator[str]:
-        for number, node in enumerate(self.nodes):
-            if node.op == "matrix":
-                rows = ", ".join("{" + ", ".join(f"(real){_number(x)}" for x in row) + "}" for row in node.detail)
-                yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
-
-    def functions(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[str]:
         for index in reversed(range(len(self.parts))):  # last first, to know what to hand on
             self.part = index
-            yield f"static __attribute__((noinline)) void part{index}({_PARAMETERS}, Slot* __restrict kept) {{"
+            yield f"static __attribute__((noinline)) void part{index}({PARAMETERS}, Slot* __restrict kept) {{"
             yield from self._block(self.parts[index])
             yield "}"
-        yield f"static void step({_PARAMETERS}) {{ Slot kept[{len(self.handed_on) + 1}];"
+        yield f"static void step({PARAMETERS}) {{ Slot kept[{len(self.handed_on) + 1}];"
         yield from (f"part{index}(in, out, shared, kept);" for index in range(len(self.parts)))
         for number in sorted(self.stores.keys() - set(self.order[0])):
             yield from self._store(number)
         yield "}"
 
-    def _block(self, numbers: list[int]) -> Iterator[str]:
+    def _block(self, numbers: Iterable[int]) -> Iterator[str]:
         for number in numbers:
             node = self.nodes[number]
             if node.op == "loop":
                 yield from self._loop(number)
-            elif node.op == "product":
-                vector, rows = ", ".join(map(self._name, node.arguments)), len(self.nodes[node.detail].detail)
-                yield f"vf v{number}[{rows}]; {{ vf x[] = {{{vector}}}; product(m{node.detail}, x, v{number}); }}"
-            elif node.op != "carried":
-                yield f"v{node.kind} v{number} = {self._expression(number)};"
+            else:
+                yield definition(self.nodes, number, f"v{number}", list(map(self._name, node.arguments)))
                 yield from self._store(number)
 
     def _store(self, number: int) -> Iterator[str]:
@@ -112,42 +148,18 @@ class _Printer:
 
     def _loop(self, number: int) -> Iterator[str]:
         carried, following, scope, budget = self.nodes[number].loop_parts()
-        for item in carried:
-            yield f"v{self.nodes[item].kind} v{item} = {self._name(self.nodes[item].arguments[0])};"
+        yield from self._block(carried)
         yield f"for (int sweep = 0; sweep < {budget} && !all(v{carried[-1]}); sweep++) {{"
-        yield from self._block(self.order[scope])
+        yield from self._block(item for item in self.order[scope] if self.nodes[item].op != "carried")
         yield from (f"v{item} = {self._name(new)};" for item, new in zip(carried, following, strict=True))
         yield "}"
 
     def _name(self, number: int) -> str:
         node = self.nodes[number]
         if node.op == "constant":
-            return f"{node.kind.upper()}({_number(node.detail)})"
+            return f"{node.kind.upper()}({literal(node.detail)})"
         if self.home.get(number, self.part) != self.part:
             return f"kept[{self.handed_on.setdefault(number, len(self.handed_on))}].{node.kind}"
         if node.op == "input":
             return f"in[{node.detail}].{node.kind}"
         return f"F(shared[{node.detail}])" if node.op == "shared" else f"v{number}"
-
-    def _expression(self, number: int) -> str:
-        op, kind, arguments, detail = self.nodes[number]
-        names = [self._name(argument) for argument in arguments]
-        first, last = names[0], names[-1]
-        if op in INFIX:
-            return f"{first} {INFIX[op]} {last}"
-        if op in COMPARISONS:
-            test = f"{first} {COMPARISONS[op]} {last}"
-            return f"TO(vb, {test})" if self.nodes[arguments[0]].kind == INTEGER else test
-        if op == "where":
-            return f"{f'TO(vi, {first})' if kind == INTEGER else first} ? {names[1]} : {last}"
-        if op == "lookup":
-            return f"lookup(shared + {detail[0]}, {first}, {detail[1]})"
-        return {
-            "neg": f"-{first}",
-            "not": f"~{first}",
-            "cast": f"TO(v{kind}, {first})",
-            "logical_shift": f"(vi)((vu){first} >> (vu){last})",
-            "entry": f"{first}[{detail}]",
-            "final": last,
-            "abs": f"v_abs({first})" if kind == REAL else f"{first} < 0 ? -{first} : {first}",
-        }.get(op, f"v_{op}({', '.join(names)})")

@@ -17,12 +17,14 @@ from torchsamp.fusion.cpp import COMPARISONS, INFIX
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Unsupported
 from torchsamp.fusion.native import cache_folder
 from torchsamp.fusion.schedule import schedule
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.trace import Outputs, Trace
 
 #: One warp to a block: the solves then stop early for 32 replicas at a time, and small batches spread out.
 BLOCK = 32
 #: A thread has no arrays to loop over, so matrices are written out. Beyond this, Inductor serves better.
 MOST_LINES = 30_000
+#: Tracing gives up here. It records more than the kernel keeps.
+MOST_NODES = 5 * MOST_LINES
 
 _BUILT_IN = {"abs", "sqrt", "exp", "log", "sin", "cos", "erf", "floor"}
 _TYPES = {REAL: "REAL", INTEGER: "tl.int32", MASK: "tl.int1"}
@@ -48,11 +50,11 @@ class TritonKernel:
         assert spec and spec.loader
         self.module: Any = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(self.module)
-        self._results = leaves(traced.result)
+        self._outputs = Outputs(traced)
 
     def __call__(self, inputs: list[Tensor], shared: Tensor, steps: int) -> list[Tensor]:
         replicas = len(inputs[0])
-        outputs = [leaf.new_empty((replicas, *leaf.shape[1:])) for leaf in self._results]
+        outputs = self._outputs(replicas)
         launch = self.module.kernel[(math.ceil(replicas / BLOCK),)]
         with torch.cuda.device(shared.device if shared.is_cuda else -1):
             launch(*inputs, *outputs, shared, replicas, steps, num_warps=1, enable_fp_fusion=True)
@@ -66,6 +68,7 @@ def source(traced: Trace, looped: bool) -> str:
     lines = [
         # Threads past the last replica repeat it, and store the same values over it.
         f"row = tl.minimum(tl.program_id(0).to(tl.int64) * {BLOCK} + tl.arange(0, {BLOCK}), replicas - 1)",
+        "stride = replicas.to(tl.int64)",
         *(f"x{slot} = {_load(*place)}" for slot, place in enumerate(_places("in", traced.inputs))),
     ]
     body, names = list(printer.block(0)), [printer.name(number) for number in traced.outputs]
@@ -91,7 +94,7 @@ def source(traced: Trace, looped: bool) -> str:
 
 def _places(prefix: str, tensors: list[Tensor]) -> Iterator[tuple[str, torch.dtype]]:
     for i, tensor in enumerate(tensors):
-        yield from ((f"{prefix}{i} + row * {tensor.numel()} + {k}", tensor.dtype) for k in range(tensor.numel()))
+        yield from ((f"{prefix}{i} + (row + stride * {k})", tensor.dtype) for k in range(tensor.numel()))
 
 
 # Triton's coalescing pass walks the whole kernel once for each tl.load and tl.store, which takes many minutes

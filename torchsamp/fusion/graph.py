@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 
 REAL, INTEGER, MASK = "f", "i", "b"
 
-#: Past this size, straight-line code takes longer to compile than it saves.
-MOST_NODES = 250_000
-
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -57,8 +54,10 @@ class Graph:
     Zeros propagate, which is what confines a CV's derivatives to the coordinates that it reads.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, most_nodes: int) -> None:
+        self.most_nodes = most_nodes
         self.nodes: list[Node] = []
+        self.values: list[Any] = []  #: of each constant, and None for any other node
         self._numbers: dict[Node, int] = {}
         self.constant(0.0)
 
@@ -66,36 +65,35 @@ class Graph:
         node = Node(op, kind, arguments, detail)
         number = self._numbers.setdefault(node, len(self.nodes))
         if number == len(self.nodes):
-            if number >= MOST_NODES:
-                raise Unsupported(f"one replica's step has more than {MOST_NODES:,} operations")
+            self.expect(number + 1)
             self.nodes.append(node)
+            self.values.append(detail if op == "constant" else None)
         return number
+
+    def expect(self, nodes: int) -> None:
+        if nodes > self.most_nodes:
+            raise Unsupported(f"one replica's step has more than about {self.most_nodes:,} operations")
 
     def constant(self, value: Any, kind: str = REAL) -> int:
         if kind == INTEGER:
             return self.add("constant", kind, (), (int(value) + 2**31) % 2**32 - 2**31)
         return self.add("constant", kind, (), float(value) if kind == REAL else bool(value))
 
-    def value(self, number: int) -> Any:
-        """The value of a constant, and None for any other node."""
-        node = self.nodes[number]
-        return node.detail if node.op == "constant" else None
-
     def cast(self, number: int, kind: str) -> int:
         source = self.nodes[number].kind
         if source == kind:
             return number
-        if self.value(number) is None and source == MASK:
+        if self.values[number] is None and source == MASK:
             return self.apply("where", number, self.constant(1, kind), self.constant(0, kind))
-        if self.value(number) is None and kind == MASK:
+        if self.values[number] is None and kind == MASK:
             return self.apply("not", self.apply("eq", number, self.constant(0, source)))
         return self.apply("cast", number, kind=kind)
 
     def apply(self, op: str, *arguments: int, kind: str | None = None) -> int:
         kind = kind or (MASK if op in ("lt", "le", "eq") else self.nodes[arguments[-1]].kind)
-        if op in _COMMUTATIVE:  # a constant goes last
-            arguments = tuple(sorted(arguments, key=lambda number: (self.value(number) is not None, number)))
-        values = [self.value(number) for number in arguments]
+        values = list(map(self.values.__getitem__, arguments))
+        if op in _COMMUTATIVE and (values[0] is not None, arguments[0]) > (values[1] is not None, arguments[1]):
+            arguments, values = arguments[::-1], values[::-1]  # a constant goes last
         if None not in values and op in _FOLDS:
             try:
                 return self.constant(_FOLDS[op](*values), kind)
@@ -134,14 +132,21 @@ class Graph:
             return first if values[1] == (op == "and") else last
         if op == "and" and self.nodes[first].op == "shift" and values[1] is not None:
             word, bits = self.nodes[first].arguments
-            if self.value(bits) and values[1] == (1 << (32 - self.value(bits))) - 1:
+            if self.values[bits] and values[1] == (1 << (32 - self.values[bits])) - 1:
                 return self.add("logical_shift", kind, (word, bits))
         if op == "where" and (values[0] is not None or arguments[1] == last):
             return arguments[1] if values[0] else last
-        return None
+        return self._factor_out(op, arguments) if op in ("add", "sub", "where") and kind == REAL else None
+
+    def _factor_out(self, op: str, arguments: tuple[int, ...]) -> int | None:
+        """Terms with a common constant factor, or a masked term, are scaled once they have been summed."""
+        (left, scale), (right, other) = map(self._factored, arguments[-2:])
+        if (scale != other and (op != "where" or right)) or scale == 1 or not 1e-4 < abs(scale) < 1e4:
+            return None
+        return self.apply("mul", self.apply(op, *arguments[:-2], left, right), self.constant(scale))
 
     def _simplify_product(self, kind: str, first: int, second: int) -> int | None:
-        factor = self.value(second)
+        factor = self.values[second]
         if factor in (0, 1):
             return first if factor else second
         if factor is not None and factor < 0 and kind == REAL:
@@ -161,7 +166,7 @@ class Graph:
         if node.op == "neg":
             inner, scale = self._factored(node.arguments[0])
             return inner, -scale
-        if node.op == "mul" and (scale := self.value(node.arguments[1])) is not None:
+        if node.op == "mul" and (scale := self.values[node.arguments[1]]) is not None:
             return node.arguments[0], scale
         return number, 1
 

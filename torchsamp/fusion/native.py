@@ -14,13 +14,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsamp.batch import leaves
 from torchsamp.fusion import cpp
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.rolled import Rolled
+from torchsamp.fusion.schedule import schedule
+from torchsamp.fusion.trace import Outputs, Trace
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -w"
+#: A step with more operations is rolled up.
+MOST_WRITTEN_OUT = 20_000
 
 
 def compiler() -> str | None:
@@ -64,7 +67,9 @@ class NativeKernel:
 
     def __init__(self, traced: Trace, announce: Callable[[str], None]) -> None:
         command, macros = _toolchain(compiler() or "c++")
-        source = cpp.source(traced)
+        order = schedule(traced.graph, traced.outputs)
+        form = Rolled if sum(map(len, order.values())) > MOST_WRITTEN_OUT else cpp.WrittenOut
+        source = cpp.source(traced, form(traced, order))
         digest = hashlib.sha256(f"{command}{macros}{source}".encode()).hexdigest()[:32]
         path = cache_folder() / f"{digest}.so"
         try:
@@ -75,13 +80,13 @@ class NativeKernel:
             self._run = ctypes.CDLL(str(path)).run
         self._run.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64, ctypes.c_int]
         self._run.restype = None
-        self._results = leaves(traced.result)
+        self._outputs = Outputs(traced)
         if "-fopenmp" not in command and torch.get_num_threads() > 1:
             announce(f"{command[0]} lacks OpenMP, so the kernel runs on one thread. Set CXX to one that has it")
 
     def __call__(self, inputs: list[Tensor], shared: Tensor, steps: int) -> list[Tensor]:
         replicas = len(inputs[0])
-        outputs = [leaf.new_empty((replicas, *leaf.shape[1:])) for leaf in self._results]
+        outputs = self._outputs(replicas)
         self._run(_pointers(inputs), _pointers(outputs), shared.data_ptr(), replicas, steps, torch.get_num_threads())
         return outputs
 

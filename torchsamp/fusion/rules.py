@@ -77,7 +77,7 @@ def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
         return a if high is None else extreme(a, high, False)
 
     def power(base: int, exponent: int) -> int:
-        value = graph.value(exponent)
+        value = graph.values[exponent]
         if value is None or not math.isfinite(value) or 2 * value % 1 or abs(value) > 64:
             return do("pow", base, exponent)
         if value < 0:
@@ -170,7 +170,7 @@ def scatter_sum(graph: Graph, base: Tensor, places: Tensor, terms: Tensor) -> Te
 def matrix_product(graph: Graph, left: Tensor, right: Tensor) -> Tensor:
     """The product of two matrices."""
     for transposed, (vectors, matrix) in enumerate(((left, right.T), (right.T, left))):
-        values = tuple(tuple(graph.value(number) for number in row) for row in matrix.tolist())
+        values = tuple(tuple(graph.values[number] for number in row) for row in matrix.tolist())
         dense = sum(bool(value) for row in values for value in row)
         if dense >= max(LOOPED_MATRIX, matrix.numel() // 2) and not any(None in row for row in values):
             rows = [_looped_product(graph, values, vector) for vector in vectors.tolist()]

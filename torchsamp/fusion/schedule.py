@@ -6,7 +6,7 @@ from torchsamp.fusion.graph import Graph
 
 #: A value with more users than this is kept in memory anyway, so its users are not hurried.
 _FEW_USERS = 10
-_LEAVES = ("constant", "input", "shared")
+LEAVES = ("constant", "input", "shared")
 
 
 def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
@@ -22,7 +22,7 @@ def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
             scope[number] = 0
         else:
             scope[number] = max((scope[argument] for argument in node.arguments), default=0)
-        if node.op not in _LEAVES:
+        if node.op not in LEAVES:
             members[scope[number]].append(number)
 
     def needs(number: int) -> list[int]:
@@ -30,7 +30,7 @@ def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
         node = nodes[number]
         readers = members[node.detail[0]] if node.op == "loop" else []
         arguments = dict.fromkeys(a for reader in (number, *readers) for a in nodes[reader].arguments)
-        return [a for a in arguments if scope[a] == scope[number] and nodes[a].op not in _LEAVES]
+        return [a for a in arguments if scope[a] == scope[number] and nodes[a].op not in LEAVES]
 
     return {0: []} | {key: _order({number: needs(number) for number in group}) for key, group in members.items()}
 
@@ -40,9 +40,12 @@ def _order(needs: dict[int, list[int]]) -> list[int]:
 
     Autograd lists the whole forward pass before the backward one. This order finishes one pair of
     particles, forward and backward, before it starts the next, so that the pair stays in registers.
+    The deepest argument goes first, so that a long sum starts at its first term and no term waits.
     """
     users: dict[int, list[int]] = defaultdict(list)
+    depth: dict[int, int] = {}
     for number, arguments in needs.items():
+        depth[number] = 1 + max((depth[argument] for argument in arguments), default=0)
         for argument in arguments:
             users[argument].append(number)
     missing = {number: len(arguments) for number, arguments in needs.items()}
@@ -53,7 +56,8 @@ def _order(needs: dict[int, list[int]]) -> list[int]:
         if number in order:
             wanted.pop()
         elif missing[number]:
-            wanted.extend(argument for argument in sorted(needs[number], reverse=True) if argument not in order)
+            waiting = (argument for argument in needs[number] if argument not in order)
+            wanted.extend(sorted(waiting, key=lambda argument: (depth[argument], -argument)))
         else:
             order[wanted.pop()] = None
             for user in reversed(users[number]):

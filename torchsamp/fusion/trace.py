@@ -22,6 +22,8 @@ from torchsamp.fusion.rules import elementwise, kind_of, numbered
 
 _REDUCTIONS = {"sum": "add", "mean": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _REDUCTIONS |= {"any": "logical_or", "all": "logical_and"}
+#: A graph of this size takes about a minute and 2 GB to record and print.
+MOST_NODES = 3_000_000
 
 
 class Trace(NamedTuple):
@@ -32,12 +34,27 @@ class Trace(NamedTuple):
     dtype: torch.dtype
 
 
-def trace(function: Callable[[Any, Any], Any], batch: Any, shared: Any) -> Trace:
+class Outputs:
+    """Makes the tensors that a kernel fills. Like its inputs, they are stored with the replicas last."""
+
+    def __init__(self, traced: Trace) -> None:
+        self.leaves = [
+            (leaf, leaf.shape[1:], leaf.new_empty(leaf.shape[1:]).stride()) for leaf in leaves(traced.result)
+        ]
+
+    def __call__(self, replicas: int) -> list[Tensor]:
+        return [
+            leaf.new_empty_strided((replicas, *shape), (1, *(replicas * stride for stride in strides)))
+            for leaf, shape, strides in self.leaves
+        ]
+
+
+def trace(function: Callable[[Any, Any], Any], batch: Any, shared: Any, most_nodes: int = MOST_NODES) -> Trace:
     """Trace `function(batch, shared)`, whose arguments are nested tuples of tensors."""
     batch = map_leaves(lambda leaf: leaf[:1].detach().clone(memory_format=torch.contiguous_format), batch)
     shared = map_leaves(torch.clone, shared)
     dtype = next(leaf.dtype for leaf in leaves(batch) if leaf.is_floating_point())
-    tracer = _Tracer(dtype)
+    tracer = _Tracer(dtype, Graph(most_nodes))
     tracer.declare("input", leaves(batch))
     tracer.declare("shared", leaves(shared))
     with tracer.recording():
@@ -49,7 +66,7 @@ def trace(function: Callable[[Any, Any], Any], batch: Any, shared: Any) -> Trace
 def inputs_read(function: Callable[[Tensor], Tensor], example: Tensor) -> list[int] | None:
     """The flat indices of all inputs that the result can depend on, or None if that cannot be told."""
     try:
-        traced = trace(lambda batch, _: function(batch), example, ())
+        traced = trace(lambda batch, _: function(batch), example, (), MOST_NODES // 10)
     except Unsupported:
         return None
     nodes = (traced.graph.nodes[number] for number in traced.graph.reachable(traced.outputs))
@@ -70,9 +87,9 @@ class _NoEscape(torch.overrides.TorchFunctionMode):
 
 
 class _Tracer(TorchDispatchMode):
-    def __init__(self, dtype: torch.dtype) -> None:
+    def __init__(self, dtype: torch.dtype, graph: Graph) -> None:
         super().__init__()
-        self.dtype, self.graph, self.loops = dtype, Graph(), 0
+        self.dtype, self.graph, self.loops = dtype, graph, 0
         self.unfolding: list[Any] = []
         self.scalar_rules = rules.scalar_rules(self.graph)
         self.shadows: dict[int, tuple[torch.UntypedStorage, Tensor]] = {}
@@ -115,9 +132,11 @@ class _Tracer(TorchDispatchMode):
         if not isinstance(value, Tensor):
             return numbered(self.graph.constant(value, kind))  # type: ignore[arg-type]
         if self.varies(value):
+            if kind == kind_of(value) == REAL:
+                return self._shadow(value).clone()
             return elementwise(lambda number: self.graph.cast(number, kind), self._shadow(value))
         values = [0] * value.numel() if value._is_zerotensor() else value.flatten().tolist()
-        return numbered([self.graph.constant(item, kind) for item in values]).view(value.shape)
+        return numbered(list(map(functools.cache(lambda x: self.graph.constant(x, kind)), values))).view(value.shape)
 
     def write(self, tensor: Tensor, numbers: Tensor, fresh: bool = True) -> None:
         storage = tensor.untyped_storage()
@@ -176,6 +195,7 @@ class _Tracer(TorchDispatchMode):
         if result.dtype == torch.float64 and self.dtype != torch.float64:
             raise Unsupported("it computes in float64 within a float32 run")
         if not in_place and result.numel():
+            self.graph.expect(8 * result.numel())  # more operations will follow, so give up before the long wait
             self.write(result, rule(result))
         return result
 
