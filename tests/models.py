@@ -18,8 +18,6 @@ from torchsamp.systems import DoubleWell
 ROOT = Path(__file__).parent.parent
 SAMPLERS = {"mala": MALA, "rmhmc": RMHMC, "rmghmc": RMGHMC}
 BETA = 2.5
-#: The dimer's means and their standard errors, from an independent single-chain sampler.
-DIMER = {"cv": (0.1818, 0.0003), "potential": (5.1332, 0.0013), "upper_state": (0.1847, 0.0003)}
 
 
 class Tilted(DoubleWell):

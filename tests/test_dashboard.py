@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsamp
 from torchsamp.report import dashboard
 from torchsamp.report.dashboard import Dashboard, Snapshot
+from torchsamp.report.figures import LABELS, Card
 
 
 def events(folder):
@@ -57,21 +58,22 @@ def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
 
 
 def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
-    logged, clock, counts = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0], {"log": 0, "draw": 0}
-    with Dashboard(tmp_path, 0, {}) as board:
-        sizes = [board.file.tell()]
-        for draw in (True, False):
-            board.log(logged, draw)
-            sizes.append(board.file.tell())
+    logged, clock = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0]
+    pictures = {card.name: card.draw(logged.result, "") for card in map(Card, (*LABELS, "traces"))}
+    monkeypatch.setattr(Card, "draw", lambda card, *_: pictures[card.name])  # taking no time, so all are always drawn
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
-    monkeypatch.setattr(
-        Dashboard, "_draw", lambda *_: counts.update(draw=counts["draw"] + 1) or clock.__setitem__(0, clock[0] + 0.1)
-    )
     with Dashboard(tmp_path, 0, {}) as board:
         while clock[0] < 86_400:
             board.log(logged)
-            clock[0], counts["log"] = board.next_log, counts["log"] + 1
-    assert counts["draw"] > 100 and np.diff(sizes) @ [counts["draw"], counts["log"]] < 100e6
+            clock[0] = board.next_log
+        assert 100 * sum(map(len, pictures.values())) < board.file.tell() < 100e6
+
+
+def test_a_redrawn_card_shows_nothing_of_its_last_picture():
+    first, second = sample_tilted(64, steps=50), sample_tilted(64, cv=lambda q: 9 * q[:, 0], warmup=900, steps=50)
+    for name in (*LABELS, "traces"):
+        card = Card(name)
+        assert card.draw(first, "") != card.draw(second, "") == Card(name).draw(second, "")
 
 
 @contextlib.contextmanager

@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
-from models import DIMER, ROOT, SAMPLERS, assert_means, averages, quietly
+from models import ROOT, SAMPLERS, assert_means, averages, quietly
 
 import torchsamp
+from torchsamp.sampling.selfcheck import REFERENCE as DIMER
 from torchsamp.systems import Dimer, MullerBrown
 
 #: F at some points, from 10⁸ steps of that sampler.
@@ -65,7 +66,7 @@ def test_the_potential_is_the_papers():
     ids=str,
 )
 def test_the_papers_preset_gives_the_reference_transition_times(sampler, options, time, acceptance):
-    summary = sample(sampler=sampler, preset="paper", warmup=6000, steps=10_000, **options).summary
+    summary = sample(sampler=sampler, preset="paper", warmup=6000, steps=25_000, **options).summary
     assert summary["transition_time"]["mean"] == pytest.approx(time, rel=0.05)
     assert summary["acceptance"] == pytest.approx(acceptance, abs=0.02)
     assert summary["tuning"]["kappa"] == pytest.approx({1.4: 0.406, 1: 0.465, None: 1}[options.get("alpha")], rel=0.03)

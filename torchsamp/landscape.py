@@ -71,10 +71,12 @@ class Landscape(NamedTuple):
     ) -> "Landscape":
         """For positions `like`, from values at the evenly spaced bin centres `z`."""
         width = (z[-1] - z[0]) / (len(z) - 1)
-        tables = np.stack([np.broadcast_to(table, len(z)) for table in (height, offset, barrier)])
-        tables = np.pad(tables, ((0, 0), (1, 1)), "wrap" if periodic else "edge")
-        scalars = torch.tensor([beta, z[0] - width / 2, width, periodic], dtype=like.dtype)
-        return cls(*scalars.to(like.device), *torch.tensor(tables, dtype=like.dtype).to(like.device))
+        tables = np.empty((3, len(z) + 2))
+        tables[0, 1:-1], tables[1, 1:-1], tables[2, 1:-1] = height, offset, barrier
+        tables[:, [0, -1]] = tables[:, [-2, 1] if periodic else [1, -2]]
+        flat = torch.from_numpy(np.append([beta, z[0] - width / 2, width, periodic], tables))
+        flat = flat.to(like.dtype).to(like.device)  # one transfer for all
+        return cls(*flat[:4].unbind(), *flat[4:].chunk(3))
 
     def diffusion(self, cv: Tensor, cv_gradient: Tensor, tuning: Tuning) -> Diffusion:
         return Diffusion.along(cv_gradient, *self.log_boost(cv, tuning), tuning.scale)

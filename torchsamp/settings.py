@@ -67,7 +67,9 @@ class Settings(Checked):
     )
     bins: int | None = option(None, int, "The number of bins. [default: 256]", 4, MOST_BINS)
     min_count: int | None = option(None, int, "N_min, the samples that a bin needs. [default: 20]", 1)
-    update_every: int = option(20, int, "N_update, the steps between updates of the diffusion.", 1)
+    update_every: int | None = option(
+        None, int, "N_update, the steps between updates of the diffusion. [default: 20; 100 in production]", 1
+    )
     keep_learning: bool = option(False, bool, "Update the diffusion in production too, which is not exact.")
     explore_depth: float = option(25.0, float, "The highest barrier that warm-up looks behind, in kT.", 0, 80)
 

@@ -77,6 +77,7 @@ class Estimator:
         self.lower, self.width = cv_range[0], (cv_range[1] - cv_range[0]) / bins
         # The last row of each group takes the samples beyond the range.
         self.sums = torch.zeros(GROUPS, bins + 1, len(Observation._fields), dtype=torch.float64, device=device)
+        self._group_starts = torch.zeros(0, dtype=torch.int64)  # each replica's first row in the flattened sums
         #: Sums a tensor over ranks, onto the CPU.
         self.reduce: Callable[[Tensor], Tensor] = lambda sums: sums.to("cpu", copy=True)
 
@@ -85,14 +86,16 @@ class Estimator:
         return self.lower + self.width * (np.arange(self.bins) + 0.5)
 
     def add(self, observation: Observation) -> None:
-        rows = torch.stack(observation, 1).to(self.sums.device).double()
-        place = (rows[:, _CV] - self.lower) / self.width
+        rows = torch.stack(observation).to(self.sums.device).double()
+        place = (rows[_CV] - self.lower).div_(self.width)
         if self.periodic:
             place = place % self.bins
-            rows[:, _CV] = rows[:, _COUNT] * (self.lower + place * self.width)
-        index = torch.where((place >= 0) & (place <= self.bins), place.clamp(max=self.bins - 1), self.bins).long()
-        group = torch.arange(len(rows), device=rows.device) % GROUPS
-        self.sums.view(-1, rows.shape[1]).index_add_(0, group * (self.bins + 1) + index, rows)
+            rows[_CV] = rows[_COUNT] * (self.lower + place * self.width)
+        inside = place.clamp(0, self.bins) == place
+        index = torch.where(inside, place.clamp_(max=self.bins - 1), self.bins).long()
+        if len(self._group_starts) != len(index):
+            self._group_starts = torch.arange(len(index), device=index.device) % GROUPS * (self.bins + 1)
+        self.sums.view(-1, len(rows)).T.index_add_(1, index.add_(self._group_starts), rows)
 
     def cover(self, low: float, high: float) -> None:
         """Move the grid by whole bins, and merge bins in pairs, until it reaches from `low` to `high`."""
@@ -124,16 +127,15 @@ class Estimator:
 
     def profile(self, errors: bool = True) -> Profile:
         """The current estimates, with F's least value at 0. Unknown bins hold NaN."""
-        groups = self.reduce(self.sums).numpy()
-        totals = groups.sum(0)
+        totals = self._totals()
         known = totals[:-1, _COUNT] >= self.min_count
-        columns = {name: np.full(self.bins, np.nan) for name in ("free_energy", "mean_force", "sigma2", "drift")}
+        columns = {"free_energy": np.full(self.bins, np.nan)}
         if known.any():
             columns = self._estimates(totals[:-1], known)
             reference = np.nanargmin(columns["free_energy"])
             columns["free_energy"] -= columns["free_energy"][reference]
             if errors:
-                columns["free_energy_stderr"] = self._jackknife(groups[:, :-1], known, int(reference))
+                columns["free_energy_stderr"] = self._jackknife(known, int(reference))
         weight = totals[:, _WEIGHT]
         return Profile(
             self.z,
@@ -180,7 +182,8 @@ class Estimator:
         }
         return {name: np.where(known, column, np.nan) for name, column in estimates.items()}
 
-    def _jackknife(self, groups: Array, known: Any, reference: int) -> Array:
+    def _jackknife(self, known: Any, reference: int) -> Array:
+        groups = self.reduce(self.sums).numpy()[:, :-1]
         groups = groups[groups[..., _COUNT].any(1)]
         if len(groups) < 2:
             return np.full(self.bins, np.nan)

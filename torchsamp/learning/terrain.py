@@ -1,5 +1,7 @@
 """Reads a profile as a terrain: its wells, its barriers, and the tables that the diffusion and bias follow."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,6 @@ class Terrain:
         log_sigma2: ln σ², or 0 if none is known.
         height: βF − ln σ, least at 0. This is the free energy along the arc length ∫dz/σ, so it does not
             change when the CV is rescaled or warped.
-        wells: the indices of the wells of `height`, deepest first.
     """
 
     def __init__(self, profile: Profile, beta: float) -> None:
@@ -29,9 +30,8 @@ class Terrain:
         self.log_sigma2 = self._filled(np.log(np.where(profile.sigma2 > 0, profile.sigma2, np.nan)))
         self.height = self.free_energy - 0.5 * self.log_sigma2
         self.height -= self.height.min()
-        self.wells = self._wells()
 
-    @property
+    @functools.cached_property
     def barriers(self) -> Array:
         """`height` between the outermost wells, and level beyond them: the walls need no help."""
         if self.period and len(self.wells) > 1:
@@ -75,9 +75,12 @@ class Terrain:
             return np.zeros_like(values)
         return np.interp(self.z, self.z[known], values[known], period=self.period)
 
-    def _wells(self) -> list[int]:
+    @functools.cached_property
+    def wells(self) -> list[int]:
+        """The indices of the wells of `height`, deepest first."""
         size, height = len(self.z), np.where(self.known, self.height, self.height + 1e-9)
-        line = np.tile(height, 3) if self.period else np.pad(height, size, constant_values=np.inf)
+        beyond = height if self.period else np.full(size, np.inf)
+        line = np.concatenate([beyond, height, beyond])
         dips = np.flatnonzero((height < line[size - 1 : 2 * size - 1]) & (height <= line[size + 1 : 2 * size + 1]))
         wells = [int(height.argmin())]
         for dip in sorted(set(dips.tolist()) - set(wells), key=height.__getitem__):

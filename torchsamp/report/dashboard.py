@@ -4,10 +4,10 @@ Events are written in this thread, so that a full disk shows at once and a kill 
 """
 
 import contextlib
-import io
 import math
 import re
 import time
+from collections import deque
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -52,9 +52,9 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         from torch.utils.tensorboard import summary
 
         self.summary, self.event = summary, event_pb2.Event
-        self.started = self.next_log = self.next_drawing = time.monotonic()
-        self.figure = figures.new_figure(3.6, 2.6)
-        self.figure.add_axes((0.21, 0.19, 0.76, 0.7))
+        self.started = self.next_log = time.monotonic()
+        self.cards = deque(figures.Card(name) for name in (*figures.LABELS, "traces"))
+        self.drawing_time, self.drawn = 0.0, False
         self.previous: Profile | None = None
         self.status, self.failed = "", False
         # TensorBoard reads the files in the order of their names.
@@ -90,11 +90,13 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             self.status = status
             verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
             self._write(step, summary=self.summary.text("status", verbatim))
-        if (draw or started >= self.next_drawing) and np.isfinite(snapshot.result.profile.free_energy).any():
-            self._draw(snapshot)
-            share = 0.03 if snapshot.phase == "production" else 0.1  # of the time, at most, for pictures
-            self.next_drawing = started + max((time.monotonic() - started) / share, (started - self.started) / 40)
-        self.next_log = time.monotonic() + max(1, (started - self.started) / 200)
+        interval = max(1, (started - self.started) / 100)
+        if np.isfinite(snapshot.result.profile.free_energy).any():
+            share = 0.01 if snapshot.phase == "production" else 0.05  # of the time, for pictures
+            self.drawing_time = min(self.drawing_time, 0) + share * interval
+            self._draw(snapshot, draw or not self.drawn)
+            self.drawn = True
+        self.next_log = time.monotonic() + interval
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
         recent, summary = snapshot.recent, snapshot.result.summary
@@ -127,23 +129,20 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         change = np.interp(before.z, profile.z, profile.free_energy) - before.free_energy
         return float(np.nanstd(change)) if np.isfinite(change).any() else None
 
-    def _draw(self, snapshot: Snapshot) -> None:
+    def _draw(self, snapshot: Snapshot, everything: bool) -> None:
+        """The pictures take turns, while the time saved up for them lasts."""
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        result, figure, axes = snapshot.result, self.figure, self.figure.axes[0]
-        for name in (*figures.LABELS, "traces"):
-            axes.clear()
-            if name == "traces":
-                figures.draw_traces(axes, result.traces)
-            else:
-                figures.draw_curve(axes, name, result.profile, result.boost)
-            axes.locator_params(axis="x", nbins=5)
-            axes.set_title(f"{snapshot.phase}, step {snapshot.step:,}", fontsize="medium", y=1.0)
-            picture = io.BytesIO()
-            figure.savefig(picture, format="png", dpi=80)  # a card's own size, since TensorBoard scales crudely
-            image = Summary.Image(height=208, width=288, colorspace=4, encoded_image_string=picture.getvalue())
-            tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(name, f"2_profile/{name}")
+        for card in list(self.cards):
+            if self.drawing_time <= 0 and not everything:
+                break
+            started = time.monotonic()
+            picture = card.draw(snapshot.result, f"{snapshot.phase}, step {snapshot.step:,}")
+            image = Summary.Image(height=card.HEIGHT, width=card.WIDTH, colorspace=4, encoded_image_string=picture)
+            tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(card.name, f"2_profile/{card.name}")
             self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+            self.cards.rotate(-1)
+            self.drawing_time -= 0 if everything else time.monotonic() - started
 
     def _write(self, step: int, **content: Any) -> None:
         if self.failed:

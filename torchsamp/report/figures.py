@@ -1,5 +1,6 @@
 """The pictures of a run, drawn without pyplot, so that they need no display and touch no global state."""
 
+import functools
 import io
 from collections.abc import Mapping
 from pathlib import Path
@@ -69,6 +70,42 @@ def draw_traces(axes: "Axes", traces: Traces, replicas: int = 2, **style: Any) -
     if len(traces.step):
         axes.plot(traces.step.numpy(), traces.cv[:, :replicas].numpy(), linewidth=0.5, alpha=0.8, **style)
     axes.set(xlabel="step", ylabel="ξ of single replicas")
+
+
+class Card:
+    """A small picture of a run, redrawn again and again. Keeping its axes halves the time that this takes."""
+
+    WIDTH, HEIGHT, DPI = 288, 208, 80  # the size of a card in TensorBoard, which scales crudely
+
+    def __init__(self, name: str) -> None:
+        self.name = name  # one of `LABELS`, or "traces"
+
+    @functools.cached_property
+    def figure(self) -> "Figure":
+        figure = new_figure(self.WIDTH / self.DPI, self.HEIGHT / self.DPI, dpi=self.DPI)
+        figure.add_axes((0.21, 0.19, 0.76, 0.7))
+        return figure
+
+    def draw(self, run: Any, title: str) -> bytes:
+        """As a PNG."""
+        (axes,) = self.figure.axes
+        for artist in (*axes.lines, *axes.collections):
+            artist.remove()
+        if axes.get_yscale() != "linear":
+            axes.set_yscale("linear")
+        axes.relim()
+        axes.set_prop_cycle(None)
+        if self.name == "traces":
+            draw_traces(axes, run.traces)
+        else:
+            draw_curve(axes, self.name, run.profile, run.boost)
+        axes.locator_params(axis="x", nbins=5)
+        axes.set_title(title, fontsize="medium", y=1.0)
+        axes.xaxis.set_label_coords(0.5, -0.16)  # or matplotlib would measure every tick to place them
+        axes.yaxis.set_label_coords(-0.21, 0.5)
+        picture = io.BytesIO()
+        self.figure.savefig(picture, format="png", dpi=self.DPI)
+        return picture.getvalue()
 
 
 def save_free_energy(path: Path, profile: Profile) -> None:

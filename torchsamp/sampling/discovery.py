@@ -14,6 +14,7 @@ from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.learning.training import train_cv
 from torchsamp.sampling.api import FROM_PYTHON, start
+from torchsamp.sampling.problem import default_beta
 from torchsamp.settings import Settings
 from torchsamp.systems.planar import Coordinate
 from torchsamp.target import Function
@@ -48,7 +49,7 @@ def discover_cv(
         out: a folder for each round's run, its losses and its CV.
         **training: for `train_cv`.
     """
-    beta = Settings(beta=beta, seed=seed).beta or float(getattr(potential, "default_beta", 1.0))
+    beta = Settings(beta=beta, seed=seed).beta or default_beta(potential)
     if not (rounds >= 1 and lag >= 1 and heat >= 1):
         raise InputError("rounds, lag and heat must each be at least 1.")
     if Ranks(len(positions), positions.device).size > 1:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchsamp.batch import map_leaves
 from torchsamp.engine.chain import Chain
@@ -19,6 +18,7 @@ from torchsamp.profile import Profile
 from torchsamp.samplers.constrained import Constrained
 from torchsamp.sampling.api import start
 from torchsamp.sampling.problem import Problem
+from torchsamp.sampling.progress import progress_bar
 from torchsamp.sampling.warmup import TICK
 from torchsamp.settings import Settings
 from torchsamp.target import Function
@@ -72,8 +72,8 @@ def integrate(
     first = settings.step_size or 0.5 * problem.beta * length**2
     step_size = np.full(levels, first)
     chain.tuning = Tuning.of(chain.point.cv, step_size=first)
-    hidden = ranks.rank > 0 or (None if progress is None else not progress)
-    for step in tqdm(range(0, warmup + settings.steps, TICK), unit=" steps", unit_scale=TICK, disable=hidden):
+    ticks = range(0, warmup + settings.steps, TICK)
+    for step in progress_bar(progress, ranks, iterable=ticks, unit=" steps", unit_scale=TICK):
         chain.advance(TICK)
         if step >= warmup:
             estimator.add(map_leaves(chain.batch.state.arrived.mul, chain.observe()))

@@ -55,7 +55,7 @@ class Problem:
         }
 
         self.paper = settings.preset == "paper"
-        self.beta = settings.beta or float(getattr(potential, "default_beta", 1.0))
+        self.beta = settings.beta or default_beta(potential)
         self.wrap_positions: Function | None = getattr(potential, "wrap_positions", None)
         box = getattr(potential, "box", None)
         self.box = float(box) if isinstance(box, int | float) else None
@@ -76,6 +76,10 @@ class Problem:
     @property
     def path(self) -> str:
         return "fused" if self.settings.compile else "eager"
+
+    def update_every(self, producing: bool) -> int:
+        """N_update. By production the bins change so slowly that the paper's 20 would only cost time."""
+        return self.settings.update_every or (100 if producing and not self.paper else 20)
 
     def sampler(self) -> Sampler:
         settings = self.settings
@@ -111,6 +115,10 @@ class Problem:
         if shape not in ((len(probe),), (len(probe), 1)):
             raise InputError(f"the {role} returns shape {shape} for {len(probe)} replicas. Return one value each.")
         return lambda positions: function(positions).reshape(-1)
+
+
+def default_beta(potential: Function) -> float:
+    return float(getattr(potential, "default_beta", 1.0))
 
 
 def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:

@@ -15,7 +15,7 @@ from torchsamp.result import Result
 from torchsamp.samples import Traces
 from torchsamp.sampling.adaptation import Adaptation
 from torchsamp.sampling.problem import Problem
-from torchsamp.sampling.production import Production
+from torchsamp.sampling.production import BLOCK, Production
 from torchsamp.sampling.summary import summarise
 from torchsamp.sampling.warmup import Warmup
 
@@ -65,9 +65,11 @@ class Run:
     def advance(self) -> None:
         """Take the steps up to the next at which anything is due."""
         settings, producing, started = self.settings, self.warmup.done, time.perf_counter()
-        learning = settings.keep_learning or not producing
-        observe_every = min(self.observe_every, settings.update_every) if learning else self._frozen_interval
-        periods = observe_every, settings.checkpoint_every, settings.update_every if learning else None
+        update_every = self.problem.update_every(producing) if settings.keep_learning or not producing else None
+        # Where the diffusion is frozen or seldom updated, the bins mostly sharpen the reported F.
+        thinned = producing and (update_every or BLOCK) >= BLOCK and not self.problem.observables
+        observe_every = min(self.observe_every * (5 if thinned else 1), update_every or BLOCK)
+        periods = observe_every, settings.checkpoint_every, update_every
         stage = self.production if producing else self.warmup
         steps = min(stage.until_due(), *(period - self.step % period for period in periods if period))
         self.chain.advance(steps)
@@ -75,13 +77,13 @@ class Run:
 
         if self.step % observe_every == 0 and self.phase != "settle":
             observation = self.adaptation.observe()
-            self._extend_trace(observation.cv, observation.weight.log())
+            self._extend_trace(observation.cv, observation.weight)
             if producing:
                 self.production.observe()
         if self.problem.wrap_positions and self.step % WRAP_EVERY == 0:
             self.chain.wrap(self.problem.wrap_positions)
         stage.advanced(steps)
-        if producing and learning and self.step % settings.update_every == 0:
+        if producing and update_every and self.step % update_every == 0:
             self.adaptation.relearn()
         if self.finished or producing != self.warmup.done:
             self.chain.verify()
@@ -90,14 +92,10 @@ class Run:
         elif self.warmup.done:
             self.production.begin()
 
-    @property
-    def _frozen_interval(self) -> int:
-        """Once the diffusion is frozen, the bins only sharpen the reported F."""
-        return self.observe_every if self.problem.observables else 5 * self.observe_every
-
-    def _extend_trace(self, cv: torch.Tensor, log_weight: torch.Tensor) -> None:
+    def _extend_trace(self, cv: torch.Tensor, weight: torch.Tensor) -> None:
         if self.step % self.trace_every == 0:
-            self.trace.append(torch.stack([cv[:TRACED_REPLICAS], log_weight[:TRACED_REPLICAS]]))
+            count = self.trace[0].shape[1] if self.trace else TRACED_REPLICAS
+            self.trace.append(torch.stack([cv[:count], weight[:count].log()]))
             self.trace_steps.append(self.step)
         if len(self.trace) > MOST_TRACE_POINTS:
             self.trace_every *= 2
@@ -111,8 +109,7 @@ class Run:
         z = torch.tensor(profile.z).to(chain.point.cv)
         tuning = Tuning.of(z, **self.adaptation.resolved()) if self.phase in ("learn", "tune", "production") else None
         boost = chain.landscape.log_boost(z, tuning)[0].exp() if tuning else torch.ones_like(z)
-        width = min((entry.shape[1] for entry in self.trace), default=0)
-        trace = torch.stack([entry[:, :width] for entry in self.trace]).cpu() if width else torch.zeros(0, 2, 0)
+        trace = torch.stack(self.trace).cpu() if self.trace else torch.zeros(0, 2, 0)
         traces = Traces(torch.tensor(self.trace_steps, dtype=torch.int64), trace[:, 0], trace[:, 1])
         return Result(self.ranks.gather(chain.positions), profile, boost.cpu().double().numpy(), summary, None, traces)
 
@@ -145,7 +142,8 @@ class Run:
             part.load_state_dict(saved[name])
         self.step, self.trace_every = saved["step"], saved["trace_every"]
         steps, *columns = saved["traces"]
-        self.trace_steps, self.trace = steps.tolist(), list(torch.stack(columns, 1).to(self.chain.point.cv))
+        cv = self.chain.point.cv  # on more ranks, this one may now hold fewer replicas than were traced
+        self.trace_steps, self.trace = steps.tolist(), list(torch.stack(columns, 1)[..., : len(cv)].to(cv))
 
     @property
     def _parts(self) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from torchsamp.engine.tally import TRANSITIONS
 from torchsamp.formats.config import write_config
@@ -20,6 +19,7 @@ from torchsamp.report.figures import save_free_energy
 from torchsamp.report.statistics import rates
 from torchsamp.result import Result
 from torchsamp.samples import join
+from torchsamp.sampling.progress import progress_bar
 from torchsamp.sampling.run import Run
 
 CHECKPOINT_SECONDS = 60
@@ -43,7 +43,7 @@ class Supervisor:
 
     def __init__(self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
-        self.progress = progress if run.ranks.rank == 0 else False
+        self.progress = progress
         self.shards: list[str] = []
         self.frames_saved = self.signal = 0
         self.dashboard: Dashboard | None = None
@@ -62,7 +62,8 @@ class Supervisor:
                 self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings))
             run.prepare()
             self._last_logged = time.monotonic(), *self._last_logged[1:]
-            self._loop(stack.enter_context(self._bar()))
+            bar = progress_bar(self.progress, run.ranks, total=run.settings.warmup, initial=run.step, unit=" steps")
+            self._loop(stack.enter_context(bar))
             result = self._save() if self.folder else run.result()
             if self.folder:
                 self._log(result, draw=True)
@@ -135,13 +136,6 @@ class Supervisor:
             if run.phase not in ("tune", "production"):
                 tuning["step_size"] = float(chain.tuning.step_size.median())
             self.dashboard.log(Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy()), draw)
-
-    def _bar(self) -> Any:
-        hidden = None if self.progress is None else not self.progress
-        bar = tqdm(total=self.run.settings.warmup, initial=self.run.step, unit=" steps", disable=hidden)
-        if not bar.disable and not getattr(bar.fp, "isatty", bool)():
-            bar.mininterval = bar.maxinterval = 10  # a log file needs no animation
-        return bar
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, TRANSITIONS
@@ -21,6 +20,7 @@ from torchsamp.landscape import Tuning
 from torchsamp.report.statistics import rates, ratio
 from torchsamp.sampling.api import locked, settings_and_profile
 from torchsamp.sampling.problem import Problem
+from torchsamp.sampling.progress import progress_bar
 from torchsamp.sampling.run import WRAP_EVERY, Run
 from torchsamp.settings import Settings
 from torchsamp.target import Function
@@ -66,8 +66,7 @@ def sweep(
     )
     with locked(folder, ranks.rank == 0):
         job = _Sweep(Run(problem, ranks, stored), points, int(transitions), float(most_steps), folder)
-        hidden = ranks.rank > 0 or (None if progress is None else not progress)
-        with tqdm(total=len(points), unit=" points", disable=hidden) as bar:
+        with progress_bar(progress, ranks, total=len(points), unit=" points") as bar:
             while len(job.rows) < len(points):
                 job.advance()
                 bar.update(len(job.rows) - bar.n)
@@ -112,7 +111,7 @@ class _Sweep:
 
     def _round(self) -> None:
         run, chain, adaptation = self.run, self.run.chain, self.run.adaptation
-        stride = run.settings.update_every if run.settings.keep_learning else ROUND
+        stride = run.problem.update_every(producing=True) if run.settings.keep_learning else ROUND
         for done in range(0, ROUND, stride):
             if run.settings.keep_learning:
                 adaptation.observe()

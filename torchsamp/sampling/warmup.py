@@ -82,7 +82,7 @@ class Warmup:
     def advanced(self, steps: int) -> None:
         now = self.now
         now.step, now.elapsed = now.step + steps, now.elapsed + steps
-        if now.elapsed % self.settings.update_every == 0:
+        if now.elapsed % self.adaptation.problem.update_every(producing=False) == 0:
             self._update()
         if now.step % TICK == 0 or now.step == now.length:
             sums = self.chain.take_sums()
