@@ -4,6 +4,7 @@ Needs the `benchmark` extra. Each speed is the best of `--repeats`, with the con
 """
 
 import argparse
+import contextlib
 import os
 import re
 import resource
@@ -13,22 +14,25 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import peers
 import torch
 
 import torchsamp
+from torchsamp.engine.chain import Chain
 from torchsamp.systems import Dimer
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="peers, modules, scaling, particles, processes; by default all")
+parser.add_argument("parts", nargs="*", help="peers, modules, overheads, scaling, particles, processes; by default all")
 parser.add_argument("--device", default="cpu")
-parser.add_argument("--repeats", type=int, default=2)
+parser.add_argument("--repeats", type=int, default=3)
 parser.add_argument("--tiny", action="store_true", help="only check that it runs")
 options = parser.parse_args()
 REPLICAS, STEPS, THREADS = (64, 100, 1) if options.tiny else (4096, 2000, torch.get_num_threads())
 DIMER = Dimer()
+LEARNING = {"keep_learning": True, "diffusion": "adaptive", "cv_range": (-0.4, 1.4)}
 
 
 class UsersBond(torch.nn.Module):
@@ -89,9 +93,8 @@ def against_peers():
     for name in ("mala", "ghmc", "hmc"):
         tiles = [peers.BlackJax(name, start, tile) for tile in ((64, 256, REPLICAS) if not options.tiny else (64,))]
         rivals[name] = max(tiles, key=lambda rival: rival.run(200)[0])
-    learning = {"keep_learning": True, "diffusion": "adaptive", "cv_range": (-0.4, 1.4)}
     speeds = race(
-        adaptive=lambda: MALA(**learning, steps=6 * STEPS),
+        adaptive=lambda: MALA(**LEARNING, update_every=20, steps=6 * STEPS),
         rmghmc=lambda: RMGHMC(steps=4 * STEPS),
         **{name: lambda rival=rival: rival.run(max(STEPS // 5, 100))[0] for name, rival in rivals.items()},
     )
@@ -121,35 +124,43 @@ def modules():
     few = RESULT.positions[: max(REPLICAS // 4, 64)]
     for name, ours in (("mala", MALA), ("rmghmc", RMGHMC)):
         neural = sample(positions=few, cv=cv, sampler=name, warmup=STEPS, steps=1)
-        same = {"cv": cv, "diffusion": neural.profile, "steps": STEPS // 4}
+        same = {"cv": cv, "diffusion": neural.profile}
         speeds = race(
-            ours=lambda ours=ours: ours(logged=False),
-            user=lambda ours=ours: ours(UsersDimer(), cv=UsersBond(), logged=False),
+            ours=lambda ours=ours: ours(steps=3 * STEPS, logged=False),
+            user=lambda ours=ours: ours(UsersDimer(), cv=UsersBond(), steps=3 * STEPS, logged=False),
             neural=lambda ours=ours, same=same: ours(**same, logged=False),
         )
         report(f"{name}: a user's dimer and CV / built in", speeds["user"], speeds["ours"])
         report(f"{name}: the neural CV / the analytic", speeds["neural"], speeds["ours"])
-        watched_and_bare = race(
-            watched=lambda ours=ours: ours(steps=8 * STEPS), bare=lambda name=name: bare_speed(name)
-        )
-        report(f"{name}: a logged run / its bare steps", *watched_and_bare.values())
 
 
-def bare_speed(name):
-    """Steps alone, with no estimator, statistics or logging between them."""
-    from torchsamp.engine.ranks import Ranks
-    from torchsamp.sampling.problem import Problem
-    from torchsamp.sampling.run import Run
+def overheads():
+    """What the estimators, the statistics, TensorBoard and the checkpoints leave of a run's time."""
+    for name, ours in (("mala", MALA), ("rmghmc", RMGHMC)):
+        for what, settings in (("frozen", {}), ("learning", LEARNING)):
+            with stepping_time() as laps:
+                seconds = REPLICAS * 25 * STEPS / ours(steps=25 * STEPS, **settings)
+            report(f"{name}, {what}: the steps / all of production", 1000 * sum(laps), 1000 * seconds, "ms")
+    with stepping_time() as laps:
+        started = time.perf_counter()
+        sample(**{"warmup": STEPS, "steps": STEPS} if options.tiny else {})
+    report("the steps / all of a default run", 1000 * sum(laps), 1000 * (time.perf_counter() - started), "ms")
 
-    result = RESULT if name == "rmghmc" else MALA_RESULT
-    found = {key: value for key, value in result.summary["tuning"].items() if key != "kappa"}
-    problem = Problem(DIMER, result.positions, torchsamp.Settings(sampler=name, warmup=0, **found))
-    run = Run(problem, Ranks(REPLICAS, result.positions.device), result.profile)
-    run.prepare()
-    started = time.perf_counter()
-    run.chain.advance(5 * STEPS)
-    run.chain.point.cv.cpu()
-    return REPLICAS * 5 * STEPS / (time.perf_counter() - started)
+
+@contextlib.contextmanager
+def stepping_time():
+    """Collects the seconds of each call that advances the replicas."""
+    laps, advance = [], Chain.advance
+
+    def timed(chain, steps):
+        chain.point.cv[0].item()  # waits for a GPU
+        started = time.perf_counter()
+        advance(chain, steps)
+        chain.point.cv[0].item()
+        laps.append(time.perf_counter() - started)
+
+    with mock.patch.object(Chain, "advance", timed):
+        yield laps
 
 
 def scaling():
@@ -171,7 +182,7 @@ def scaling():
 def particles():
     for count in (64, 256):
         system, started = Dimer(count), time.perf_counter()
-        settings = {"sampler": "mala", "warmup": 0, "step_size": 1e-4, "steps": 2**17 // count**2 * 10}
+        settings = {"sampler": "mala", "warmup": 0, "step_size": 1e-4, "steps": 2**17 // count**2 * 100}
         summary = sample(system, system.initial_positions(1024), logged=False, **settings).summary
         what = f"MALA, {count} particles ({summary['path']}; {time.perf_counter() - started:.0f} s in all) / 16"
         report(what, summary["replica_steps_per_second"], MALA())
@@ -214,8 +225,9 @@ def processes():
 warnings.simplefilter("ignore", torchsamp.SamplingWarning)
 print(f"{options.device}, {THREADS} threads, {REPLICAS:,} replicas, torch {torch.__version__}\n")
 print("| Comparison | First | Second | Unit | Ratio |\n|---|--:|--:|---|--:|")
-PARTS = {"peers": against_peers, "modules": modules, "scaling": scaling, "particles": particles, "processes": processes}
+PARTS = {part.__name__: part for part in (modules, overheads, scaling, particles, processes)}
+PARTS = {"peers": against_peers, **PARTS}
 if options.parts != ["processes"]:
-    (RESULT, RMGHMC), (MALA_RESULT, MALA) = tuned(sampler="rmghmc"), tuned(sampler="mala")
+    (RESULT, RMGHMC), (_, MALA) = tuned(sampler="rmghmc"), tuned(sampler="mala")
 for part in options.parts or PARTS:
     PARTS[part]()

@@ -81,7 +81,7 @@ def test_one_replica_learns_from_empty_bins_as_in_the_paper():
 
 @pytest.mark.parametrize(("bias", "cost"), [(0, 170), (1, 65)])
 def test_the_default_run_beats_the_paper(bias, cost):
-    result = sample(2048, bias=bias, steps=5000)
+    result = sample(2048, bias=bias, steps=15_000)
     assert_means(result.summary, DIMER, largest_error=0.005)
     assert result.summary["steps_per_effective_sample"] < cost and result.summary["warnings"] == []
     assert_free_energy(result.profile, 0.05)
