@@ -131,6 +131,17 @@ FUNCTIONS = {
     "activations": lambda q: sum(f(q) for f in (functional.gelu, functional.elu, functional.relu, functional.mish)).sum(
         (1, 2)
     ),
+    "nearest": lambda q: (q[:, 1:] - q[:, :1]).norm(dim=2).min(1).values * q.max(1, keepdim=True).values[:, 0, 1],
+    "sorted": lambda q: q.sort(1).values.sin()[:, :3, :2].flatten(1) @ WEIGHT + q.topk(2).values[:, 3].prod(1),
+    "chosen": lambda q: q.gather(1, q.argmax(1, keepdim=True).flip(2).expand(-1, 2, -1)).pow(3).sum((1, 2)),
+    "replicas last": lambda q: (
+        q.permute(2, 1, 0).softmax(0)[0].sum(0) * q.mT.norm(dim=(1, 2)) + q.mT.log_softmax(2)[:, 1, 2]
+    ),
+    "screened": lambda q: (
+        (r := q[..., 0].hypot(q[..., 1])).erfc() / r
+        + r.log2() * r.log10() * r.exp2()
+        + q[..., 2] * (3 * q[..., 0]).trunc()
+    ).sum(1),
     "tanh network": network(nn.Tanh(), 20),
     "silu network": network(nn.SiLU()),
     "softplus network": network(nn.Sequential(nn.Softplus(), nn.LayerNorm(12))),
@@ -152,6 +163,17 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
     assert_same_tree(
         Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
     )
+
+
+def test_ties_and_nan_are_ordered_as_in_torch():
+    x = scattered(200, 5, 3).round().where(scattered(200, 5, 3, seed=1) < 1, math.nan)
+
+    def orders(x, _):
+        rising, falling = (x.sort(dim=1, descending=down, stable=True) for down in (False, True))
+        marked = x.clone().scatter_(1, x.argmin(1, keepdim=True), 9.0)
+        return tuple(part.double() for part in (*rising, *falling, *x.max(1), *x.min(-1), marked))
+
+    torch.testing.assert_close(Program(orders, "fused")(x), orders(x, ()), rtol=0, atol=0, equal_nan=True)
 
 
 def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
@@ -221,6 +243,22 @@ def test_a_module_whose_trace_is_wrong_is_caught():
 
     with pytest.raises(torchsamp.InputError, match=r"compile=False|replica"):
         quietly(torchsamp.sample, treacherous, Tilted().initial_positions(64), cv=Curved(), warmup=200, steps=20)
+
+
+@pytest.mark.parametrize("wrong", ["potential's gradient", "CV's gradient", "CV's Laplacian"])
+def test_a_wrong_derivative_in_the_kernel_is_caught(wrong):
+    def spoiled(function, name):
+        def value(q):
+            still = (q - q.detach()).sum(1)  # zero, with a slope
+            term = still.square() if wrong == "CV's Laplacian" else still
+            return function(q) + (0.2 * term if len(q) == 1 and wrong.startswith(name) else 0)
+
+        return value
+
+    chain = make_chain("mala", scattered(64, 2), "fused", spoiled(Tilted(), "potential"), spoiled(Curved(), "CV"))
+    chain.advance(20)
+    with pytest.raises(torchsamp.InputError, match=wrong):
+        chain.verify()
 
 
 @pytest.mark.parametrize("mode", ["interpret", "compile"])

@@ -127,6 +127,7 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
         wanted = "a whole number" if kind is int else "a number"
         wanted += " above 0" if least == TINY else f" from {least:,}"
         wanted += "" if most == HUGE else f" up to {most:,}"
+        wanted += ", without quotes" * isinstance(plain, str)
     raise InputError(f"{_both(name)} is {repr(value)[:80]}. Give {wanted}.")
 
 

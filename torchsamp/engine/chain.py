@@ -117,16 +117,23 @@ class Chain:
         self.batch = self.batch._replace(state=type(state)(*parts))
 
     def verify(self) -> None:
-        """Check the compiled step's energies and CVs against the modules themselves."""
-        cached = map_leaves(lambda leaf: leaf[:32], self.point)
-        direct = self.target.evaluate(cached.position)
-        rounding = 64 * torch.finfo(direct.cv.dtype).eps * direct.position.abs().max()
-        for name, value, truth, slope in (
-            ("potential", cached.energy, direct.energy, direct.gradient),
-            ("CV", cached.cv, direct.cv, direct.cv_gradient),
-        ):
-            slack = 1e-3 * truth.abs().max() + rounding * slope.abs().sum(1) + 1e-4 / self.landscape.beta
-            if ((value - truth).abs() > slack).float().mean() > 0.25:
+        """Check the compiled values and derivatives of a few replicas against the modules themselves."""
+        point, stream, tuning = map_leaves(lambda leaf: leaf[:32], (self.point, self.batch.stream, self.tuning))
+
+        def evaluate(position: Tensor) -> list[Tensor]:
+            direct = self.target.evaluate(position)
+            return [*direct[1:], self._observe((direct, stream, tuning), self.landscape).drift]
+
+        # What a shift by a few last digits changes is put down to rounding.
+        rounding = 64 * torch.finfo(point.cv.dtype).eps * point.position.abs().max()
+        truths = evaluate(point.position)
+        shifted = evaluate(point.position + rounding * stream.draw(point.position)[0].normal)
+        names = "potential", "potential's gradient", "CV", "CV's gradient", "CV's Laplacian"
+        values = *point[1:], self.observe().drift[:32]
+        for name, value, truth, other in zip(names, values, truths, shifted, strict=True):
+            slack = 1e-3 * truth.abs().max() + (other - truth).nan_to_num(0, 0, 0).abs().max()
+            slack += 1e-4 / self.landscape.beta * (name == "potential")
+            if ((value - truth).abs() > slack).reshape(len(truth), -1).any(1).float().mean() > 0.25:
                 raise InputError(
                     f"the {name} does not give the same value twice at the same positions, or was compiled "
                     "wrongly. Make it a pure function of its input, or run with compile=False (--no-compile)."

@@ -58,7 +58,7 @@ INLINE vf v_sqrt(vf x) { return NATIVE(sqrt)(x); }
 #else
 INLINE vf v_sqrt(vf x) { EACH x[l] = LIBM(sqrt)(x[l]); return x; }
 #endif
-BY_LANE(asin) BY_LANE(acos) BY_LANE(atan) BY_LANE(erf)
+BY_LANE(asin) BY_LANE(acos) BY_LANE(atan) BY_LANE(erf) BY_LANE(erfc)
 CALLED vf v_atan2(vf y, vf x) { EACH x[l] = LIBM(atan2)(y[l], x[l]); return x; }
 CALLED vf v_pow(vf x, vf y) { EACH x[l] = LIBM(pow)(x[l], y[l]); return x; }
 

@@ -1,6 +1,6 @@
 """How each of torch's operations acts on tensors of node numbers.
 
-Anything without a rule here is first decomposed by torch into simpler operations.
+Anything without a rule here is first written as simpler operations, by `decompositions` or by torch.
 """
 
 import functools
@@ -26,36 +26,6 @@ SHAPE_ONLY = "zeros_like ones_like full_like empty_like new_zeros new_ones new_f
 
 #: A matrix of constants with this many entries becomes a loop, not straight-line code.
 LOOPED_MATRIX = 100
-
-
-def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
-    total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
-    return total / (x.numel() // total.numel() - (1 if correction is None else correction))
-
-
-def _running(x: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    return torch.stack(list(itertools.accumulate(x.unbind(dim), combine)), dim)
-
-
-def _distances(a: Tensor, b: Tensor, p: float, *_: Any) -> Tensor:
-    return (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1).sqrt() if p == 2 else NotImplemented
-
-
-def _distances_backward(gradient: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
-    weight = torch.where(distances > 0, gradient / distances, 0).unsqueeze(-1)
-    return (weight * (a.unsqueeze(-2) - b.unsqueeze(-3))).sum(-2)
-
-
-#: Where torch has no decomposition, or one that would make too many operations.
-DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
-    "var": _variance,
-    "_cdist_forward": _distances,
-    "_cdist_backward": _distances_backward,
-    "cumsum": lambda x, dim, **_: _running(x, dim, torch.add),
-    "cumprod": lambda x, dim, **_: _running(x, dim, torch.mul),
-    "max": lambda x, *dim: NotImplemented if dim else x.amax(),
-    "min": lambda x, *dim: NotImplemented if dim else x.amin(),
-}
 
 
 def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
@@ -97,7 +67,7 @@ def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
     def remainder(a: int, b: int) -> int:
         return do("sub", a, do("mul", b, do("floor", divide(a, b))))
 
-    same = "mul neg abs sqrt exp log log1p expm1 sin cos tanh asin acos atan atan2 erf floor lt le eq".split()
+    same = "mul neg abs sqrt exp log log1p expm1 sin cos tanh asin acos atan atan2 erf erfc floor lt le eq".split()
     rules: dict[str, Callable[..., int]] = {name: functools.partial(do, name) for name in same}
     for name in ("and", "or", "xor", "not"):
         rules[f"bitwise_{name}"] = rules[f"logical_{name}"] = functools.partial(do, name)
@@ -107,6 +77,11 @@ def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
         "rsub": lambda a, b, alpha=1: do("sub", b, scaled(a, alpha)),
         "div": divide,
         "reciprocal": lambda a: do("inverse", a),
+        "hypot": lambda a, b: do("sqrt", do("add", do("mul", a, a), do("mul", b, b))),
+        "log2": lambda a: scaled(do("log", a), 1 / math.log(2)),
+        "log10": lambda a: scaled(do("log", a), 1 / math.log(10)),
+        "exp2": lambda a: do("exp", scaled(a, math.log(2))),
+        "trunc": lambda a: do("mul", sign(a), do("floor", do("abs", a))),
         "rsqrt": lambda a: do("inverse", do("sqrt", a)),
         "pow": power,
         "round": lambda a: do("round", a),

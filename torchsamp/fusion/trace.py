@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torchsamp.batch import Sweep, leaves, map_leaves, sweep_unless_done, traced_iterate
 from torchsamp.errors import first_line
 from torchsamp.fusion import rules
+from torchsamp.fusion.decompositions import DECOMPOSITIONS
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Unsupported, Untraceable
 from torchsamp.fusion.rules import elementwise, kind_of, numbered
 
@@ -179,9 +180,13 @@ class _Tracer(TorchDispatchMode):
         name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"it draws random numbers ({name})")
-        free = func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
-        if free or name in rules.SHAPE_ONLY or "assert" in name or not self.varies([*args, *kwargs.values()]):
+        if name in rules.SHAPE_ONLY or "assert" in name or not self.varies([*args, *kwargs.values()]):
             return func(*args, **kwargs)
+        if func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view":
+            view = func(*args, **kwargs)
+            # `reshape`, `contiguous` and `to` count as views, yet may copy. They come here from decompositions.
+            copied = self.varies(args[0]) and isinstance(view, Tensor) and not (view.is_meta or self.varies(view))
+            return self._decompose(func, name, args, kwargs) if copied else view
         if name in ("_local_scalar_dense", "is_nonzero", "equal"):
             raise Untraceable("it branches on a tensor's value, or calls .item(); use torch.where")
         in_place = name.endswith("_") and not name.endswith("__")
@@ -206,7 +211,7 @@ class _Tracer(TorchDispatchMode):
         if self.unfolding.count(func) < 3:
             self.unfolding.append(func)
             with self:
-                result = rules.DECOMPOSITIONS.get(name, simpler)(*args, **kwargs)
+                result = DECOMPOSITIONS.get(name, simpler)(*args, **kwargs)
             self.unfolding.pop()
         if result is NotImplemented:
             raise Unsupported(f"the fused kernel lacks the operation {name}")
@@ -230,6 +235,8 @@ class _Tracer(TorchDispatchMode):
             return lambda _: torch.stack(list(map(functools.partial(rules.matrix_product, graph), left, right)))
         if name == "index" and self.varies(args[1]):
             return lambda _: self._look_up(*args)
+        if name in ("gather", "scatter_add") and self.varies(args[2]):
+            return None
         if name == "constant_pad_nd":
             filler = graph.constant(args[2] if len(args) > 2 else 0, kind_of(args[0]))
             return lambda _: torch.constant_pad_nd(read(args[0]), args[1], filler)
