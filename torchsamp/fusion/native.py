@@ -22,8 +22,8 @@ from torchsamp.fusion.trace import Outputs, Trace
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -w"
-#: A step with more operations is rolled up.
-MOST_WRITTEN_OUT = 20_000
+#: A step with more operations is rolled up. Below this, the written-out form is worth its longer compilation.
+MOST_WRITTEN_OUT = 45_000
 
 
 def compiler() -> str | None:
