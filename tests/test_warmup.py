@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from models import BETA, Curved, Tilted, assert_means, averages, quietly, sample_tilted
+from models import BETA, Curved, Tilted, assert_means, averages, grid, quietly, sample_tilted
 
 import torchsamp
 from torchsamp.learning.resampling import pour
@@ -71,7 +71,11 @@ def test_what_the_user_gives_is_kept():
 
 def test_a_judge_without_sets_gets_them_from_its_own_two_states():
     summary = sample_tilted(judge=lambda q: 10 * q[:, 0] + 3, steps=2000).summary
-    assert summary["transition_sets"] == pytest.approx([-5, 11], abs=1)
+    q, weight = (tensor.numpy() for tensor in grid(Tilted(), BETA))
+    sides = q[:, 0] < 0, q[:, 0] > 0
+    low, high = (np.quantile(10 * q[s, 0] + 3, 0.5, weights=weight[s], method="inverted_cdf") for s in sides)
+    # The median of the 1,024 replicas' rarer state has a standard error of 0.16.
+    assert summary["transition_sets"] == pytest.approx([0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high], abs=4 * 0.16)
     middle = (np.mean(summary["transition_sets"]) - 3) / 10
     assert_means(summary, {"upper_state": averages(Tilted(), Tilted().cv, BETA, middle)["upper_state"]})
 

@@ -31,7 +31,8 @@ KNOBS = {
     "damping": Knob(0.7, 1e-3, 2.0),  # γΔt, which unlike γ has no units
     "leaps": Knob(0.6, 1.0, 200.0),
 }
-
+#: MALA moves by √Δt where the others move by Δt, so it looks as far with twice the reach.
+MALA_KNOBS = KNOBS | {"step_size": Knob(0.5)}
 
 PLAIN = {"alpha": 0.0, "balance": 1.0}
 
@@ -44,8 +45,8 @@ class Tuner:
     instead keeps an eighth of the groups at D = I, and `best` falls back on that if it did better.
     """
 
-    def __init__(self, start: dict[str, float], groups: int, seed: int) -> None:
-        self.start, self.groups, self.seed = start, groups, seed
+    def __init__(self, start: dict[str, float], groups: int, seed: int, knobs: dict[str, Knob] = KNOBS) -> None:
+        self.start, self.groups, self.seed, self.knobs = start, groups, seed, knobs
         self.centre = np.zeros(len(start))  # in units of each knob's reach, from the start
         self.history = np.zeros((0, len(start) + 3))  # a row a group and window: where, and `learn`'s values
         self.holding = 0
@@ -115,7 +116,7 @@ class Tuner:
         random = np.random.default_rng([self.seed, self.windows, purpose])
         points = self.centre + random.uniform(-1, 1, (count, len(self.centre)))
         for column, (name, start) in enumerate(self.start.items()):
-            reach, *bounds = KNOBS[name]
+            reach, *bounds = self.knobs[name]
             with np.errstate(divide="ignore"):
                 distances = np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
             held = self.holding and name in PLAIN
@@ -123,7 +124,7 @@ class Tuner:
         return points
 
     def _settings(self, points: Array) -> dict[str, Array]:
-        shifts = {name: KNOBS[name].reach * column for name, column in zip(self.start, points.T, strict=True)}
+        shifts = {name: self.knobs[name].reach * column for name, column in zip(self.start, points.T, strict=True)}
         return {
             name: start + shifts[name] if name == "alpha" else start * np.exp(shifts[name])
             for name, start in self.start.items()

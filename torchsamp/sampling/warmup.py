@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsamp.engine.tally import COLUMNS, FIRST, OUTCOMES, TRANSITIONS, WEIGHT
 from torchsamp.learning.resampling import match_histogram, pour
 from torchsamp.learning.terrain import Terrain
-from torchsamp.learning.tuner import PLAIN, Tuner
+from torchsamp.learning.tuner import KNOBS, MALA_KNOBS, PLAIN, Tuner
 from torchsamp.profile import Profile
 from torchsamp.sampling.adaptation import ACCEPTANCE, Adaptation
 
@@ -247,7 +247,8 @@ class Warmup:
 
     def _new_tuner(self, parameters: dict[str, float]) -> Tuner:
         start = {name: parameters[name] for name in self.adaptation.free}
-        return Tuner(start, min(256, self.ranks.replicas), self.settings.seed)
+        knobs = MALA_KNOBS if self.settings.sampler == "mala" else KNOBS
+        return Tuner(start, min(256, self.ranks.replicas), self.settings.seed, knobs)
 
     def _random(self) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, self.now.elapsed, self.ranks.rank, 2])
