@@ -30,7 +30,7 @@ def test_a_default_run_is_exact(sampler, dtype):
 @pytest.mark.parametrize("options", [{"preset": "paper"}, {"balance": 2}, {"balance": 2, "bias": 0.7}], ids=str)
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_wrong_profile_costs_no_exactness(sampler, options):
-    result = sample_tilted(sampler=sampler, diffusion=WRONG, alpha=1, step_size=STEP[sampler], steps=30_000, **options)
+    result = sample_tilted(sampler=sampler, diffusion=WRONG, alpha=1, step_size=STEP[sampler], steps=50_000, **options)
     assert_means(result.summary, TRUTH, largest_error=0.01)
     assert np.nanmax(result.boost) > 3 * np.nanmin(result.boost)
 
