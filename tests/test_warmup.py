@@ -63,6 +63,15 @@ def test_tuning_does_no_worse_than_the_constant_diffusion(sampler):
     assert (constant.boost == 1).all() and constant.summary["tuning"]["kappa"] == 1
 
 
+def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
+    def bowl(q):
+        return 0.5 * q.square()
+
+    for seed in range(3):
+        summary = torchsamp.sample(bowl, torch.zeros(512), diffusion="constant", steps=2000, seed=seed).summary
+        assert 512 * 2000 / summary["observables"]["potential"]["ess"] < 10
+
+
 def test_what_the_user_gives_is_kept():
     summary = sample_tilted(steps=10, step_size=0.11, friction=0.7, balance=45).summary
     assert [summary["tuning"][name] for name in ("step_size", "friction", "balance")] == [0.11, 0.7, 45]

@@ -225,7 +225,9 @@ class Warmup:
             columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
             sums = self.ranks.sum(torch.tensor(np.array([np.bincount(group, x, tuner.groups) for x in columns])))
             score, health, *controls = (sums[:-1] / sums[-1]).numpy()
-            tuner.learn(score * health**2, *controls)
+            # Orbits without friction cross often but keep their energy, which a window cannot show either.
+            renewed = 1 - np.exp(-steps * tuner.trials().get("damping", np.inf))
+            tuner.learn(score * health**2 * renewed, *controls)
             self.adaptation.parameters |= tuner.best
             now.crossings += crossed
         self.adaptation.use_parameters(**{name: value[group] for name, value in tuner.trials().items()})
