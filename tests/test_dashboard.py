@@ -69,6 +69,27 @@ def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
         assert 100 * sum(map(len, pictures.values())) < board.file.tell() < 100e6
 
 
+def test_slow_pictures_keep_to_their_share_and_the_free_energy_has_every_other_turn(tmp_path, monkeypatch):
+    logged, clock, drawn = snapshot(sample_tilted(64, steps=50), [0.0]), [0.0], []
+
+    def draw(card, *_):
+        clock[0] += 0.5
+        drawn.append(card.name)
+        return b""
+
+    monkeypatch.setattr(Card, "draw", draw)
+    monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
+    with Dashboard(tmp_path, 0, {}) as board:
+        board.log(logged)
+        assert drawn == [*LABELS, "traces"]
+        drawn.clear()
+        while clock[0] < 1500:
+            clock[0] = board.next_log
+            board.log(logged)
+    assert set(drawn[::2]) == {"free_energy"} and set(drawn) == {*LABELS, "traces"}
+    assert 0.5 * len(drawn) / clock[0] == pytest.approx(0.01, rel=0.1)
+
+
 def test_a_redrawn_card_shows_nothing_of_its_last_picture():
     first, second = sample_tilted(64, steps=50), sample_tilted(64, cv=lambda q: 9 * q[:, 0], warmup=900, steps=50)
     for name in (*LABELS, "traces"):

@@ -53,7 +53,9 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
 
         self.summary, self.event = summary, event_pb2.Event
         self.started = self.next_log = time.monotonic()
-        self.cards = deque(figures.Card(name) for name in (*figures.LABELS, "traces"))
+        self.cards = [figures.Card(name) for name in (*figures.LABELS, "traces")]
+        # F is on the first screen, so it has every other turn.
+        self.turns = deque(card for other in self.cards[1:] for card in (self.cards[0], other))
         self.drawing_time, self.drawn = 0.0, False
         self.previous: Profile | None = None
         self.status, self.failed = "", False
@@ -131,18 +133,22 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
 
     def _draw(self, snapshot: Snapshot, everything: bool) -> None:
         """The pictures take turns, while the time saved up for them lasts."""
+        waiting = list(self.cards)
+        while waiting and (everything or self.drawing_time > 0):
+            card, started = self.turns[0], time.monotonic()
+            self.turns.rotate(-1)
+            if card in waiting:
+                waiting.remove(card)
+                self._picture(card, snapshot)
+                self.drawing_time -= 0 if everything else time.monotonic() - started
+
+    def _picture(self, card: figures.Card, snapshot: Snapshot) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        for card in list(self.cards):
-            if self.drawing_time <= 0 and not everything:
-                break
-            started = time.monotonic()
-            picture = card.draw(snapshot.result, f"{snapshot.phase}, step {snapshot.step:,}")
-            image = Summary.Image(height=card.HEIGHT, width=card.WIDTH, colorspace=4, encoded_image_string=picture)
-            tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(card.name, f"2_profile/{card.name}")
-            self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
-            self.cards.rotate(-1)
-            self.drawing_time -= 0 if everything else time.monotonic() - started
+        picture = card.draw(snapshot.result, f"{snapshot.phase}, step {snapshot.step:,}")
+        image = Summary.Image(height=card.HEIGHT, width=card.WIDTH, colorspace=4, encoded_image_string=picture)
+        tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(card.name, f"2_profile/{card.name}")
+        self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def _write(self, step: int, **content: Any) -> None:
         if self.failed:
