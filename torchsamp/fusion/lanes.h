@@ -2,8 +2,16 @@
 // This needs the vector extensions of GCC or Clang, and no library.
 #include <stdint.h>
 #include <string.h>
-#if defined(__AVX__)
+#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(__clang__)
+// GCC can take longer to read immintrin.h than to build a kernel, and these five are all that it is needed for.
+#define _mm256_round_ps __builtin_ia32_roundps256
+#define _mm256_round_pd __builtin_ia32_roundpd256
+#define _mm256_sqrt_ps __builtin_ia32_sqrtps256
+#define _mm256_sqrt_pd __builtin_ia32_sqrtpd256
+#define GATHER(table, index) __builtin_ia32_gathersiv8sf(vf{}, table, index, (vf)B(1), 4)
+#elif defined(__AVX__)
 #include <immintrin.h>
+#define GATHER(table, index) _mm256_i32gather_ps(table, (__m256i)index, 4)
 #endif
 
 #if defined(__AVX512F__)
@@ -131,7 +139,7 @@ INLINE vf lookup(const real* table, vi index, int size) {
 #if defined(__AVX512F__) && !DOUBLE
     return _mm512_i32gather_ps((__m512i)index, table, 4);
 #elif defined(__AVX2__) && !DOUBLE
-    return _mm256_i32gather_ps(table, (__m256i)index, 4);
+    return GATHER(table, index);
 #else
     vf value = {};
     _Pragma("GCC unroll 16") EACH value[l] = table[index[l]];
