@@ -61,6 +61,7 @@ def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
     logged, clock = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0]
     pictures = {card.name: card.draw(logged.result, "") for card in map(Card, (*LABELS, "traces"))}
     monkeypatch.setattr(Card, "draw", lambda card, *_: pictures[card.name])  # taking no time, so all are always drawn
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.masked_crc32c", lambda _: 0)  # a slow checksum
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
     with Dashboard(tmp_path, 0, {}) as board:
         while clock[0] < 86_400:

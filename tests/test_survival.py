@@ -95,7 +95,8 @@ def test_a_finished_run_extends_to_the_longer_one(tmp_path):
         resume_tilted(tmp_path, steps=100)
 
 
-def test_twenty_kills_at_random_moments_lose_nothing(uninterrupted, tmp_path):
+def test_twenty_kills_at_random_moments_lose_nothing(uninterrupted, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # in the resumes, to save time
     launch(tmp_path / "timed", "--checkpoint-every", "150").join()
     process, started = launch(tmp_path / "timed again", "--checkpoint-every", "150"), time.monotonic()
     process.join()
