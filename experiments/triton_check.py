@@ -19,8 +19,8 @@ from torchsamp.batch import leaves, replicas_last
 from torchsamp.cli.recipe import SYSTEMS
 from torchsamp.fusion.gpu import TritonKernel
 from torchsamp.fusion.trace import trace
-from torchsamp.sampling.problem import Problem
-from torchsamp.sampling.selfcheck import probe_chain
+from torchsamp.run.problem import Problem
+from torchsamp.workflows.selfcheck import probe_chain
 
 TYPES = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int32: "*i32"}
 

@@ -3,18 +3,21 @@ import ast
 from models import ROOT
 
 LAYERS = [
-    "__main__ __init__",
+    "__main__ __init__ kernels",
     "cli",
-    "sampling kernels effective",
-    "result report",
+    "workflows",
+    "run",
+    "report",
     "formats",
     "engine",
-    "learning",
+    "learning training",
     "samplers",
-    "target landscape diffusion noise",
+    "method",
+    "intake",
     "cvs systems",
     "fusion",
-    "settings profile samples batch errors",
+    "records",
+    "batch errors",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

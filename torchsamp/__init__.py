@@ -4,21 +4,21 @@ The names in `__all__`, here and in `systems`, `cvs` and `kernels`, are the publ
 """
 
 from torchsamp import cvs, kernels, systems
-from torchsamp.cvs.check import check_cv
-from torchsamp.effective import effective_dynamics
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.cv_file import export_torchscript, save_cv
 from torchsamp.formats.models import load_cv
 from torchsamp.formats.tables import read_profile, write_profile
-from torchsamp.learning.training import train_cv
-from torchsamp.profile import Profile
-from torchsamp.result import Result, load
-from torchsamp.samples import Samples
-from torchsamp.sampling.api import resume, sample
-from torchsamp.sampling.discovery import discover_cv
-from torchsamp.sampling.integration import integrate
-from torchsamp.sampling.sweeps import sweep
-from torchsamp.settings import Settings
+from torchsamp.intake.check import check_cv
+from torchsamp.records.profile import Profile
+from torchsamp.records.samples import Samples
+from torchsamp.records.settings import Settings
+from torchsamp.report.result import Result, load
+from torchsamp.training.fitting import train_cv
+from torchsamp.workflows.discovery import discover_cv
+from torchsamp.workflows.effective import effective_dynamics
+from torchsamp.workflows.integration import integrate
+from torchsamp.workflows.sampling import resume, sample
+from torchsamp.workflows.sweeps import sweep
 
 __all__ = [
     "InputError",

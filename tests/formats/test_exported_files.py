@@ -11,9 +11,9 @@ from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats import export
 from torchsamp.formats.positions import fit_positions, read_positions
 from torchsamp.formats.tables import read_profile
-from torchsamp.profile import Profile
+from torchsamp.records.profile import Profile
+from torchsamp.records.samples import Samples
 from torchsamp.report.arviz import to_arviz
-from torchsamp.samples import Samples
 
 NAN = math.nan
 GRID_WRITERS = [export.write_plumed_grid, export.write_colvars_pmf]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torchsamp.errors import InputError
 from torchsamp.formats import tables
 from torchsamp.formats.tables import read_profile, write_profile
-from torchsamp.profile import COLUMNS, Profile
+from torchsamp.records.profile import COLUMNS, Profile
 
 NAN = math.nan
 CLEAN = "z,free_energy,count\n-0.5,1234.5,2000\n0.25,nan,0\n1.5,-0.125,7\n"

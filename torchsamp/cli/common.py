@@ -11,7 +11,7 @@ import click
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.settings import Settings
+from torchsamp.records.settings import Settings
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)

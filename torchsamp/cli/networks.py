@@ -12,12 +12,12 @@ from torchsamp.cli.runs import sample_into
 from torchsamp.errors import InputError
 from torchsamp.formats.cv_file import export_torchscript, read_cv, save_cv
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.learning import training
-from torchsamp.result import load
-from torchsamp.sampling.api import FROM_PYTHON
-from torchsamp.sampling.discovery import discover_cv
-from torchsamp.sampling.problem import Problem
-from torchsamp.settings import Settings
+from torchsamp.records.settings import Settings
+from torchsamp.report.result import load
+from torchsamp.run.problem import Problem
+from torchsamp.training import fitting
+from torchsamp.workflows.discovery import discover_cv
+from torchsamp.workflows.sampling import FROM_PYTHON
 
 
 def training_options(command: Any) -> Any:
@@ -82,7 +82,7 @@ def train_cv(
     labels = find_cv(target, potential, shape) if target else None
     out.parent.mkdir(parents=True, exist_ok=True)
     save_cv(
-        training.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options),
+        fitting.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options),
         out,
     )
     click.echo(f"To sample with it: {RunFolder(out).command('torchsamp', 'run', '--cv')}")

@@ -8,9 +8,9 @@ from torchsamp.cli.common import PATH
 from torchsamp.formats import export as writers
 from torchsamp.formats.run_folder import CHECKPOINTS, RunFolder
 from torchsamp.formats.tables import read_profile
-from torchsamp.profile import Profile
+from torchsamp.records.profile import Profile
 from torchsamp.report.figures import save_overview
-from torchsamp.result import Result, load
+from torchsamp.report.result import Result, load
 
 
 @click.command()

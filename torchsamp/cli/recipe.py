@@ -17,11 +17,11 @@ from torchsamp.errors import InputError, first_line
 from torchsamp.formats.models import call_if_factory, load_cv, load_object
 from torchsamp.formats.positions import fit_positions, read_positions
 from torchsamp.fusion.native import compiler
-from torchsamp.sampling.api import FROM_PYTHON
-from torchsamp.sampling.problem import check_size
-from torchsamp.settings import MOST_REPLICAS, Checked, option
+from torchsamp.records.settings import MOST_REPLICAS, Checked, option
+from torchsamp.run.problem import check_size
 from torchsamp.systems import Dimer, DimerBond, DoubleWell, MullerBrown
 from torchsamp.systems.planar import Coordinate
+from torchsamp.workflows.sampling import FROM_PYTHON
 
 SYSTEMS = {"dimer": Dimer, "double-well": DoubleWell, "muller-brown": MullerBrown}
 SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length")

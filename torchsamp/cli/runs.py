@@ -15,10 +15,10 @@ from torchsamp.engine.ranks import choose_device
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
+from torchsamp.records.settings import Settings
 from torchsamp.report.figures import save_free_energy
-from torchsamp.sampling import api, integration
-from torchsamp.sampling.selfcheck import check_device
-from torchsamp.settings import Settings
+from torchsamp.workflows import integration, sampling
+from torchsamp.workflows.selfcheck import check_device
 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the run that the folder holds.")
 
@@ -44,7 +44,7 @@ def sample_into(out: Path, recipe: Recipe, options: dict[str, Any], overwrite: b
     folder = RunFolder(out)
     (potential, cv, judge), positions = recipe.build(Settings.of(options).compile)
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
-    result = api.start(potential, positions, {"cv": cv, "judge": judge}, options, kept, out, overwrite, True)
+    result = sampling.start(potential, positions, {"cv": cv, "judge": judge}, options, kept, out, overwrite, True)
     if leads():
         print_summary(result.summary, folder)
 
@@ -59,7 +59,7 @@ def resume(folder: Path, steps: int | None, **flags: Any) -> None:
     saved = place.read_checkpoint(quietly=True)
     recipe = Recipe(**saved["recipe"] | {name: value for name, value in flags.items() if value is not None})
     potential, cv, judge = recipe.modules(recipe.potential()[0], tuple(saved["positions"].shape[1:]))
-    result = api.carry_on(place, potential, {"cv": cv, "judge": judge}, steps, recipe.device, True)
+    result = sampling.carry_on(place, potential, {"cv": cv, "judge": judge}, steps, recipe.device, True)
     if leads():
         print_summary(result.summary, place)
 
@@ -77,7 +77,7 @@ def integrate(config: Path | None, out: Path, overwrite: bool, **flags: Any) -> 
     """
     (recipe, options), folder = split_options(flags, config), RunFolder(out)
     (potential, cv, _), positions = recipe.build(Settings.of(options).compile)
-    with api.locked(folder, leads()):
+    with sampling.locked(folder, leads()):
         if leads() and not overwrite:
             folder.refuse_if_used()
         profile = integration.integrate(potential, positions, cv=cv, progress=True, **options)

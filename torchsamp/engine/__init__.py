@@ -1,0 +1,1 @@
+"""Advancing a batch, counting what it does, and sharing it among ranks."""

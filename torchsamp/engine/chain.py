@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import leaves, map_leaves, select, with_leaves
-from torchsamp.engine.program import Program
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, Tally, Watch
 from torchsamp.errors import InputError
-from torchsamp.landscape import Landscape, Tuning
+from torchsamp.fusion.program import Program
 from torchsamp.learning.estimator import Observation, observe
-from torchsamp.noise import Stream
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Stream
+from torchsamp.method.target import Function, Point
 from torchsamp.samplers.base import Sampler
-from torchsamp.target import Function, Point
 
 
 class Batch(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsamp.formats.text import Line, quote
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 
 _UNKNOWN = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—"}
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsamp.formats.cells import Row, Table, to_columns, to_float
 from torchsamp.formats.text import Line, quote
-from torchsamp.profile import COLUMNS, Array
+from torchsamp.records.profile import COLUMNS, Array
 
 FORMAT_VERSION = 1
 HEADER = (*COLUMNS, "period", "format_version")

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.positions import NPZ_VERSION
-from torchsamp.profile import Array, Profile
-from torchsamp.samples import Samples
+from torchsamp.records.profile import Array, Profile
+from torchsamp.records.samples import Samples
 
 MAX_RESAMPLED_POINTS = 10_000
 

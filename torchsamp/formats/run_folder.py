@@ -13,7 +13,7 @@ import torch
 
 from torchsamp.errors import InputError, first_line, warn
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.samples import Samples
+from torchsamp.records.samples import Samples
 
 VERSION = 1
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"

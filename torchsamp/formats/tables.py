@@ -13,7 +13,7 @@ from torchsamp.formats.cells import Table
 from torchsamp.formats.delimited import FORMAT_VERSION, HEADER, read_delimited
 from torchsamp.formats.grids import read_colvars, read_plumed
 from torchsamp.formats.text import MIB, Line, read_text, split_lines
-from torchsamp.profile import COLUMNS, Array, Profile
+from torchsamp.records.profile import COLUMNS, Array, Profile
 
 MAX_TABLE_BYTES = 64 * MIB
 MAX_TABLE_LINES = 200_000

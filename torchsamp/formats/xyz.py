@@ -11,7 +11,7 @@ import numpy as np
 from torchsamp.errors import InputError
 from torchsamp.formats.cells import to_float
 from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 
 MAX_XYZ_BYTES = 256 * MIB
 

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import leaves
-from torchsamp.fusion.graph import INTEGER, REAL, Node
+from torchsamp.fusion.graph import Node
+from torchsamp.fusion.operations import expression
 from torchsamp.fusion.rules import kind_of
 from torchsamp.fusion.trace import Trace
-
-INFIX = {"add": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^", "shift": ">>"}
-COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 
 #: A compiler's time grows faster than a function's length, so a step is cut into parts of about this many lines.
 PART_LINES = 2500
@@ -28,7 +26,7 @@ def source(traced: Trace, step: Iterable[str]) -> str:
     return "\n".join(
         [
             f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
-            Path(__file__).with_name("lanes.h").read_text(),
+            *(Path(__file__).with_name(header).read_text() for header in ("lanes.h", "driver.h")),
             *_matrices(traced.graph.nodes),
             *step,
             f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
@@ -69,30 +67,7 @@ def definition(nodes: list[Node], number: int, name: str, names: list[str]) -> s
     if node.op == "product":
         rows = len(nodes[node.detail].detail)
         return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; product(m{node.detail}, x, {name}); }}"
-    return f"v{node.kind} {name} = {_expression(node, nodes[node.arguments[0]].kind, names)};"
-
-
-def _expression(node: Node, operand_kind: str, names: list[str]) -> str:
-    (op, kind, _, detail), first, last = node, names[0], names[-1]
-    if op in INFIX:
-        return f"{first} {INFIX[op]} {last}"
-    if op in COMPARISONS:
-        test = f"{first} {COMPARISONS[op]} {last}"
-        return f"TO(vb, {test})" if operand_kind == INTEGER else test
-    if op == "where":
-        return f"{f'TO(vi, {first})' if kind == INTEGER else first} ? {names[1]} : {last}"
-    if op == "lookup":
-        return f"lookup(shared + {detail[0]}, {first}, {detail[1]})"
-    return {
-        "neg": f"-{first}",
-        "not": f"~{first}",
-        "cast": f"TO(v{kind}, {first})",
-        "logical_shift": f"(vi)((vu){first} >> (vu){last})",
-        "entry": f"{first}[{detail}]",
-        "carried": first,
-        "final": last,
-        "abs": f"v_abs({first})" if kind == REAL else f"{first} < 0 ? -{first} : {first}",
-    }.get(op, f"v_{op}({', '.join(names)})")
+    return f"v{node.kind} {name} = {expression(node, nodes[node.arguments[0]].kind, names)};"
 
 
 class WrittenOut:

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import leaves
-from torchsamp.fusion.cpp import COMPARISONS, INFIX
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Unsupported
 from torchsamp.fusion.native import cache_folder
+from torchsamp.fusion.operations import COMPARISONS, INFIX
 from torchsamp.fusion.schedule import schedule
 from torchsamp.fusion.trace import Outputs, Trace
 

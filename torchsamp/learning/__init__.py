@@ -1,0 +1,1 @@
+"""What a run learns: bins, wells, masses and tuning."""

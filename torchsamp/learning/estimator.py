@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot
-from torchsamp.diffusion import direction
-from torchsamp.noise import Noise
-from torchsamp.profile import Array, Profile
-from torchsamp.target import FEW_COORDINATES, Point, Target
+from torchsamp.method.diffusion import direction
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import FEW_COORDINATES, Point, Target
+from torchsamp.records.profile import Array, Profile
 
 #: Replicas are dealt into this many groups, whose spread gives F's error bars.
 GROUPS = 16

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 
 
 def resample(log_weight: Array, count: int, random: np.random.Generator) -> Tensor:

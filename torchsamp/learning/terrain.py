@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchsamp.profile import Array, Profile
+from torchsamp.records.profile import Array, Profile
 
 #: A dip counts as a well if it is this many kT deep, and lies no more than this many above the lowest.
 LEAST_DEPTH, MOST_HEIGHT = 0.5, 12.0

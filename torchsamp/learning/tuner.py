@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 
 
 class Knob(NamedTuple):

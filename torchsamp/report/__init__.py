@@ -1,0 +1,1 @@
+"""The result, its statistics and verdicts, and its pictures."""

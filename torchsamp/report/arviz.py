@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchsamp.errors import InputError, warn
-from torchsamp.profile import Array
-from torchsamp.samples import Samples
+from torchsamp.records.profile import Array
+from torchsamp.records.samples import Samples
 
 MIN_WEIGHT_ESS = 20
 

@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchsamp.errors import warn
-from torchsamp.profile import Array, Profile
+from torchsamp.records.profile import Array, Profile
 from torchsamp.report import figures
 
 if TYPE_CHECKING:
-    from torchsamp.result import Result
+    from torchsamp.report.result import Result
 
 # The first screen answers: is it learning, has it converged, is anything stuck, how fast is it?
 # TensorBoard sorts by name, and cuts a card's title short after about 17 characters.

@@ -10,8 +10,8 @@ import numpy as np
 
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.profile import Array, Profile
-from torchsamp.samples import Traces
+from torchsamp.records.profile import Array, Profile
+from torchsamp.records.samples import Traces
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

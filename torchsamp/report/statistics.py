@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchsamp.engine.tally import NON_FINITE, OUTCOMES
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 from torchsamp.samplers.base import Outcome
 
 SUPERCHAINS = 8

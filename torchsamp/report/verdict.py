@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsamp.learning.terrain import Terrain
-from torchsamp.profile import Array
+from torchsamp.records.profile import Array
 from torchsamp.report.statistics import SUPERCHAINS
 
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import widen
-from torchsamp.diffusion import Diffusion
-from torchsamp.landscape import Landscape, Tuning
-from torchsamp.noise import Noise
-from torchsamp.target import Point, Target
+from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import Point, Target
 
 
 class Outcome(IntEnum):

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, iterate, select, widen
-from torchsamp.diffusion import direction
-from torchsamp.landscape import Landscape, Tuning
-from torchsamp.noise import Noise
+from torchsamp.method.diffusion import direction
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import Point, Target
 from torchsamp.samplers.base import Info, Outcome, first_failure, metropolis, standing
-from torchsamp.target import Point, Target
 
 SWEEPS, TOLERANCE = 8, 1e-3  # the tolerance is a share of the noise's spread
 

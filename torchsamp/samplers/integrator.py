@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, iterate, select, widen
-from torchsamp.diffusion import Diffusion
-from torchsamp.landscape import Landscape, Tuning
+from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.target import Function, Point, Target
 from torchsamp.samplers.base import Outcome, Site, first_failure, standing
-from torchsamp.target import Function, Point, Target
 
 
 @dataclass(frozen=True)

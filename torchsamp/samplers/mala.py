@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, select, widen
-from torchsamp.landscape import Landscape, Tuning
-from torchsamp.noise import Noise
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import FEW_COORDINATES, Point, Target
 from torchsamp.samplers.base import Info, Outcome, Site, metropolis, standing
-from torchsamp.target import FEW_COORDINATES, Point, Target
 
 #: The bound on each coordinate of the drift, in standard deviations of the noise.
 MOST_DRIFT = 1.5

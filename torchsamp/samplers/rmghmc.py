@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import select
-from torchsamp.diffusion import Diffusion
-from torchsamp.landscape import Landscape, Tuning
-from torchsamp.noise import Noise
+from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import Point, Target
 from torchsamp.samplers.base import Info, Outcome, metropolis
 from torchsamp.samplers.integrator import Integrator, Solver
-from torchsamp.target import Point, Target
 
 #: How far the persistent uniform moves in a step, on its circle of length 2.
 DRIFT = 0.02

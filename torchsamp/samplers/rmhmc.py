@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, select
-from torchsamp.landscape import Landscape, Tuning
-from torchsamp.noise import Noise
+from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.noise import Noise
+from torchsamp.method.target import Point, Target
 from torchsamp.samplers.base import Info, Outcome, metropolis, standing
 from torchsamp.samplers.integrator import Integrator, Solver
-from torchsamp.target import Point, Target
 
 
 class State(NamedTuple):

@@ -1,0 +1,270 @@
+"""Compiled equals eager, on every path, and a slower path is never taken silently."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from models import ROOT, SAMPLERS, Curved, Tilted, assert_same_tree, make_chain, quietly, sample_tilted, scattered
+from torch import nn
+from torch.nn import functional
+
+import torchsamp
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.program import Program
+from torchsamp.fusion.rolled import Rolled
+from torchsamp.fusion.schedule import schedule
+from torchsamp.fusion.trace import trace
+from torchsamp.kernels import Target
+from torchsamp.systems import Dimer
+
+pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
+
+
+def assert_like_eager(sampler, positions, path, tolerance=1e-9, **system):
+    compiled, eager = (
+        make_chain(sampler, positions, path, **system),
+        make_chain(sampler, positions.cpu(), "eager", **system),
+    )
+    start = eager.point.position
+    for chain in (compiled, eager):
+        chain.advance(6)
+    assert compiled.stepper.path == path and (eager.point.position != start).any(1).float().mean() > 0.5
+    assert_same_tree(compiled.batch, eager.batch, tolerance)
+    assert_same_tree(compiled.observe(), eager.observe(), tolerance)
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_the_compiled_step_equals_the_eager_one(sampler, device):
+    if device.type == "mps":
+        pytest.skip("MPS has no float64")
+    assert_like_eager(sampler, scattered(37, 2).to(device), "fused")
+
+
+def test_the_dimers_compiled_step_equals_the_eager_one_in_float32():
+    dimer = Dimer()
+    assert_like_eager(
+        "rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01
+    )
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_rolled_step_equals_the_eager_one(sampler, monkeypatch):
+    monkeypatch.setattr("torchsamp.fusion.native.MOST_WRITTEN_OUT", 0)
+    cv = network(nn.Tanh())  # so that there are matrix products inside the solves' loops
+    assert_like_eager(sampler, scattered(37, 4, 3), "fused", potential=pairs, cv=cv, step_size=0.05)
+
+
+def test_many_particles_are_fused_into_code_that_does_not_grow_with_their_pairs():
+    def lines(particles):
+        dimer = Dimer(particles)
+        target = Target(dimer, dimer.cv, dimer.initial_positions(1))
+        traced = trace(lambda q, _: target.evaluate(q), dimer.initial_positions(1).flatten(1), ())
+        return "".join(Rolled(traced, schedule(traced.graph, traced.outputs))).count("\n")
+
+    assert lines(72) < 1.5 * lines(36)
+    dimer = Dimer(40)
+    start = dimer.initial_positions(19).double() + 0.1 * scattered(19, 40, 2)
+    assert_like_eager("rmghmc", start, "fused", potential=dimer, cv=dimer.cv, step_size=0.005)
+
+
+def test_a_step_far_too_large_to_fuse_is_known_before_it_is_traced():
+    with pytest.raises(Unsupported, match="more than about 3,000,000 operations"):
+        trace(lambda q, _: (q[:, None] - q[..., None]).sum((1, 2)), scattered(1, 700), ())
+
+
+def test_a_users_module_gets_contiguous_positions():
+    def potential(q):
+        return Tilted()(q.view(-1).view(-1, 2))
+
+    result = quietly(torchsamp.sample, potential, scattered(64, 2), cv=Curved(), judge=potential, warmup=100, steps=20)
+    assert result.summary["path"] == "fused" and result.positions.is_contiguous()
+
+
+def test_inductors_step_equals_the_eager_one(device):
+    if device.type == "mps":
+        pytest.skip("MPS has no float64")
+    assert_like_eager("mala", scattered(37, 2).to(device), "inductor")
+
+
+def test_the_result_depends_on_neither_threads_nor_neighbours_nor_how_steps_are_cut():
+    whole, part = (make_chain("rmghmc", scattered(200, 2)[:count], "fused") for count in (200, 13))
+    torch.set_num_threads(2)
+    whole.advance(50)
+    torch.set_num_threads(1)
+    for steps in (1, 19, 30):
+        part.advance(steps)
+    assert torch.equal(whole.point.position[:13], part.point.position)
+
+
+def in_place(q):
+    total = torch.zeros(len(q), 3, dtype=q.dtype)
+    total[:, 1] = q[:, 0, 0] ** 2
+    total[:, :2] += q[:, 1, :2].sin()
+    return total.mul_(q[:, 2]).sum(1)
+
+
+def network(activation, width=12):
+    torch.manual_seed(0)
+    return nn.Sequential(
+        nn.Flatten(), nn.Linear(12, width), activation, nn.Linear(width, width), activation, nn.Linear(width, 1)
+    )
+
+
+def pairs(q):
+    distance = ((q[:, :, None] - q[:, None]).square().sum(-1) + torch.eye(4, dtype=q.dtype)).sqrt()
+    return (1 / distance).masked_fill(torch.eye(4, dtype=torch.bool), 0).triu().sum((1, 2))
+
+
+WEIGHT = torch.arange(6.0)  # neither a buffer nor of the positions' dtype
+FUNCTIONS = {
+    "in place": in_place,
+    "pairs": pairs,
+    "norm": lambda q: (q[:, [0, 1]] - q[:, [2, 2]]).norm(dim=-1).sum(1) + q.abs().amax((1, 2)),
+    "geometry": lambda q: torch.atan2(torch.linalg.cross(q[:, 0], q[:, 1])[:, 0], (q[:, 2] * q[:, 3]).sum(1)),
+    "einsum": lambda q: torch.einsum("bij,bkj->bik", q, q.tanh()).diagonal(0, 1, 2).cumsum(1).mean(1),
+    "logsumexp": lambda q: q.flatten(1).logsumexp(1) + q.softmax(2)[:, 0, 0] + q.flatten(1).var(1),
+    "periodic": lambda q: ((q + 0.3) % 0.7).pow(2.5).sum((1, 2)) + (q.square() + 1).pow(0.3).sum((1, 2)),
+    "activations": lambda q: sum(f(q) for f in (functional.gelu, functional.elu, functional.relu, functional.mish)).sum(
+        (1, 2)
+    ),
+    "nearest": lambda q: (q[:, 1:] - q[:, :1]).norm(dim=2).min(1).values * q.max(1, keepdim=True).values[:, 0, 1],
+    "sorted": lambda q: q.sort(1).values.sin()[:, :3, :2].flatten(1) @ WEIGHT + q.topk(2).values[:, 3].prod(1),
+    "chosen": lambda q: q.gather(1, q.argmax(1, keepdim=True).flip(2).expand(-1, 2, -1)).pow(3).sum((1, 2)),
+    "replicas last": lambda q: (
+        q.permute(2, 1, 0).softmax(0)[0].sum(0) * q.mT.norm(dim=(1, 2)) + q.mT.log_softmax(2)[:, 1, 2]
+    ),
+    "screened": lambda q: (
+        (r := q[..., 0].hypot(q[..., 1])).erfc() / r
+        + r.log2() * r.log10() * r.exp2()
+        + q[..., 2] * (3 * q[..., 0]).trunc()
+    ).sum(1),
+    "tanh network": network(nn.Tanh(), 20),
+    "silu network": network(nn.SiLU()),
+    "softplus network": network(nn.Sequential(nn.Softplus(), nn.LayerNorm(12))),
+    "network left in training mode": network(nn.Sequential(nn.BatchNorm1d(12), nn.Dropout(), nn.Tanh())),
+    "constant mask": lambda q: (q @ q.mT)[:, torch.ones(4, 4).triu(1).bool()].sin() @ WEIGHT,
+    "scripted network": torch.jit.script(network(nn.Sigmoid())),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
+    positions = scattered(11, 4, 3)
+    target = Target(lambda q: q.square().sum((1, 2)), FUNCTIONS[name], positions)
+
+    def derivatives(position, _):
+        point = target.evaluate(position)
+        return point, target.hessian(position)(point.cv_gradient)
+
+    assert_same_tree(
+        Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
+    )
+
+
+def test_ties_and_nan_are_ordered_as_in_torch():
+    x = scattered(200, 5, 3).round().where(scattered(200, 5, 3, seed=1) < 1, math.nan)
+
+    def orders(x, _):
+        rising, falling = (x.sort(dim=1, descending=down, stable=True) for down in (False, True))
+        marked = x.clone().scatter_(1, x.argmin(1, keepdim=True), 9.0)
+        return tuple(part.double() for part in (*rising, *falling, *x.max(1), *x.min(-1), marked))
+
+    torch.testing.assert_close(Program(orders, "fused")(x), orders(x, ()), rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
+    traced = trace(lambda q, _: pairs(q) + pairs(q.flip(1)), scattered(1, 4, 3), ())
+    assert [traced.graph.nodes[n].op for n in traced.graph.reachable(traced.outputs)].count("sqrt") == 6
+
+
+def test_a_potential_may_use_cdist():
+    positions = scattered(11, 4, 3)
+    target = Target(lambda q: (-torch.cdist(q, q)).exp().sum((1, 2)), lambda q: q[:, 0, 0], positions)
+    fused = Program(lambda position, _: target.evaluate(position), "fused")(positions.flatten(1))
+    assert_same_tree(fused, target.evaluate(positions.flatten(1)), 1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_kernels_elementary_functions_are_right_to_rounding(dtype):
+    sizes = torch.logspace(-30, 1.9, 3000, dtype=dtype)
+    x = torch.cat([sizes, -sizes, torch.linspace(-20, 20, 4001), torch.tensor([0, math.inf, -math.inf, math.nan])])
+    names = "exp log log1p expm1 tanh sin cos sqrt round floor abs erf atan".split()
+
+    def functions(x, _):
+        return tuple(getattr(torch, name)(x) for name in names)
+
+    eps = torch.finfo(dtype).eps
+    for name, ours, theirs in zip(names, Program(functions, "fused")(x), functions(x.double(), ()), strict=True):
+        slack = 2 * eps if name in ("sin", "cos") else 0
+        torch.testing.assert_close(ours.double(), theirs, rtol=4 * eps, atol=slack, equal_nan=True, msg=name)
+
+
+def test_other_parameters_never_recompile(monkeypatch):
+    sample_tilted(replicas=64, warmup=100, steps=20)
+    monkeypatch.setattr("torchsamp.fusion.native._build", None)
+    other = {"alpha": 0.3, "step_size": 0.05, "beta": 1.1, "seed": 5, "bias": 0.5, "cv_range": (-3, 3)}
+    assert sample_tilted(replicas=100, warmup=50, steps=30, **other).summary["path"] == "fused"
+
+
+@pytest.mark.parametrize(
+    ("cv", "reason"),
+    [
+        (lambda q: Curved()(q) if q.abs().max() < 1e6 else q[:, 0], "branches on a tensor's value"),
+        (lambda q: Curved()(q) + 0 * len(q.detach().numpy()), "numpy"),
+    ],
+)
+def test_a_module_that_cannot_be_traced_runs_eagerly_and_says_why(cv, reason):
+    with pytest.warns(torchsamp.SamplingWarning) as caught:
+        summary = torchsamp.sample(Tilted(), Tilted().initial_positions(8), cv=cv, warmup=0, steps=5).summary
+    assert sum("eagerly" in str(warning.message) and reason in str(warning.message) for warning in caught) == 1
+    assert summary["path"] == "eager" and reason in str(summary["warnings"])
+
+
+def test_an_operation_that_cannot_be_fused_goes_to_inductor_and_says_so():
+    program, x = Program(lambda x, _: x.lgamma().sum(1), "fused"), scattered(3000, 40).abs()
+    with pytest.warns(torchsamp.SamplingWarning, match="Inductor.*lgamma"):
+        torch.testing.assert_close(program(x), x.lgamma().sum(1))  # in three tiles
+    assert program.path == "inductor"
+
+
+def test_without_a_compiler_the_run_is_eager_and_says_so(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    summary = sample_tilted(replicas=8, warmup=0, steps=5).summary
+    assert summary["path"] == "eager" and "no C++ compiler" in str(summary["warnings"])
+
+
+def test_a_module_whose_trace_is_wrong_is_caught():
+    def treacherous(q):
+        return Tilted()(q) * (1 if len(q) > 1 else 1 + q[:, 1] ** 2 * 9)
+
+    with pytest.raises(torchsamp.InputError, match=r"compile=False|replica"):
+        quietly(torchsamp.sample, treacherous, Tilted().initial_positions(64), cv=Curved(), warmup=200, steps=20)
+
+
+@pytest.mark.parametrize("wrong", ["potential's gradient", "CV's gradient", "CV's Laplacian"])
+def test_a_wrong_derivative_in_the_kernel_is_caught(wrong):
+    def spoiled(function, name):
+        def value(q):
+            still = (q - q.detach()).sum(1)  # zero, with a slope
+            term = still.square() if wrong == "CV's Laplacian" else still
+            return function(q) + (0.2 * term if len(q) == 1 and wrong.startswith(name) else 0)
+
+        return value
+
+    chain = make_chain("mala", scattered(64, 2), "fused", spoiled(Tilted(), "potential"), spoiled(Curved(), "CV"))
+    chain.advance(20)
+    with pytest.raises(torchsamp.InputError, match=wrong):
+        chain.verify()
+
+
+@pytest.mark.parametrize("mode", ["interpret", "compile"])
+def test_the_triton_kernels_match_eager_and_build_for_a_gpu(mode):
+    pytest.importorskip("triton")
+    command = [sys.executable, ROOT / "experiments/triton_check.py", mode, "--system", "double-well"]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert np.char.count(done.stdout, "ok") == 6

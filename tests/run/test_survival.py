@@ -1,0 +1,227 @@
+"""Checkpoints, signals, kills and several ranks."""
+
+import json
+import multiprocessing
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from models import BETA, ROOT, Curved, Tilted, assert_means, assert_same_tree, averages, quietly, sample_tilted
+
+import torchsamp
+from torchsamp import InputError
+from torchsamp.cli import main
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.run.loop import Run
+from torchsamp.systems import DoubleWell
+
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["torchsamp.cli", "torch.utils.tensorboard", "matplotlib.figure"])
+COMMAND = "run --system double-well --device cpu --replicas 320 --warmup 4000 --steps 6000 --keep-every 250".split()
+OBSERVABLES = {"y": lambda q: q[:, 1]}
+
+
+def assert_same(ours, theirs):
+    assert torch.equal(ours.positions, theirs.positions)
+    assert ours.summary | {"replica_steps_per_second": 0} == theirs.summary | {"replica_steps_per_second": 0}
+    assert_same_tree((ours.samples or (), ours.traces), (theirs.samples or (), theirs.traces), 0)
+    for name in ("z", "free_energy", "count", "probability"):
+        np.testing.assert_array_equal(getattr(ours.profile, name), getattr(theirs.profile, name))
+
+
+def resume_tilted(folder, **options):
+    return quietly(torchsamp.resume, folder, Tilted(), **{"cv": Curved(), "device": "cpu"} | options)
+
+
+def stop_at(monkeypatch, *steps):
+    advance = Run.advance
+
+    def interrupted(run):
+        before = run.step
+        advance(run)
+        if any(before < step <= run.step for step in steps):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Run, "advance", interrupted)
+
+
+def launch(folder, *more):
+    process = PROCESSES.Process(target=main, args=([*COMMAND, "--out", str(folder), *more],))
+    process.start()
+    while not (folder / "settings.toml").exists():
+        assert process.is_alive()
+        time.sleep(0.005)
+    return process
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    main([*COMMAND, "--out", str(folder)])
+    return torchsamp.load(folder)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"bias": 0.5}, {"sampler": "rmhmc"}, {"sampler": "mala", "preset": "paper", "keep_learning": True}],
+    ids=str,
+)
+def test_a_run_stopped_in_every_phase_ends_as_the_uninterrupted_one(options, tmp_path, monkeypatch):
+    options |= {"replicas": 200, "warmup": 2000, "steps": 530, "keep_every": 70, "observables": OBSERVABLES}
+    whole, stops = sample_tilted(**options), (1, 100, 333, 900, 1250, 1700, 2000, 2222)
+    stop_at(monkeypatch, *stops)
+    with pytest.raises(KeyboardInterrupt, match="torchsamp resume"):
+        sample_tilted(out=tmp_path, checkpoint_every=777, **options)
+    assert not torchsamp.load(tmp_path).profile.count.any()  # so the first resume is one with empty bins
+    for _ in stops[1:]:
+        with pytest.raises(KeyboardInterrupt):
+            resume_tilted(tmp_path, observables=OBSERVABLES)
+    assert_same(resume_tilted(tmp_path, observables=OBSERVABLES), whole)
+
+
+def test_a_finished_run_extends_to_the_longer_one(tmp_path):
+    options = {"replicas": 64, "warmup": np.int64(500), "beta": np.float32(2.5), "keep_every": 40}
+    sample_tilted(out=tmp_path, steps=np.int32(133), cv_range=np.array([-3.0, 3]), **options)
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["format_version"] == 1
+    assert_same(resume_tilted(tmp_path, steps=450), sample_tilted(steps=450, cv_range=(-3, 3), **options))
+    with pytest.raises(InputError, match="already has 450"):
+        resume_tilted(tmp_path, steps=100)
+
+
+def test_twenty_kills_at_random_moments_lose_nothing(uninterrupted, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # in the resumes, to save time
+    launch(tmp_path / "timed", "--checkpoint-every", "150").join()
+    process, started = launch(tmp_path / "timed again", "--checkpoint-every", "150"), time.monotonic()
+    process.join()
+    lifetime, moments, killed, reached = time.monotonic() - started, random.Random(0), 0, set()
+    while killed < 20:
+        folder = tmp_path / "killed"
+        process = launch(folder, "--checkpoint-every", "150")
+        time.sleep(moments.uniform(0, lifetime))
+        process.kill()
+        process.join()
+        killed += process.exitcode == -signal.SIGKILL
+        reached.add(RunFolder(folder).read_checkpoint()["step"])
+        main(["resume", str(folder), "--device", "cpu"])
+        assert_same(torchsamp.load(folder), uninterrupted)
+        shutil.rmtree(folder)
+    assert len(reached) > 5
+
+
+def test_sigterm_saves_and_a_second_process_is_kept_out(uninterrupted, tmp_path):
+    process = launch(tmp_path)
+    os.kill(process.pid, signal.SIGSTOP)
+    try:
+        with pytest.raises(InputError, match="another process"):
+            torchsamp.resume(tmp_path, DoubleWell(), device="cpu")
+    finally:
+        process.terminate()
+        os.kill(process.pid, signal.SIGCONT)
+    process.join()
+    assert process.exitcode == 143 and RunFolder(tmp_path).read_checkpoint()["step"] > 0
+    assert_same(quietly(torchsamp.resume, tmp_path, DoubleWell(), device="cpu"), uninterrupted)
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:1000], lambda data: data[:9000] + b"x" * 400 + data[9400:]])
+def test_a_damaged_checkpoint_costs_one_interval(damage, tmp_path):
+    whole = sample_tilted(64, warmup=300, steps=500, checkpoint_every=250, keep_every=50, out=tmp_path)
+    (tmp_path / "checkpoint.pt").write_bytes(damage((tmp_path / "checkpoint.pt").read_bytes()))
+    with pytest.warns(torchsamp.SamplingWarning) as caught:
+        assert_same(torchsamp.resume(tmp_path, Tilted(), cv=Curved(), device="cpu"), whole)
+    assert "damaged" in str(caught[0].message) and "step 750" in str(caught[0].message)
+
+
+def test_a_full_disk_costs_one_interval(tmp_path, monkeypatch):
+    options, fsync = {"replicas": 64, "warmup": 300, "steps": 500, "checkpoint_every": 250}, os.fsync
+
+    def full(descriptor):
+        if (tmp_path / "checkpoint.previous.pt").exists():
+            raise OSError(28, "No space left on device")
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="No space left"):
+        patch.setattr(os, "fsync", full)
+        sample_tilted(out=tmp_path, **options)
+    assert RunFolder(tmp_path).read_checkpoint()["step"] == 250
+    assert_same(resume_tilted(tmp_path), sample_tilted(**options))
+
+
+def test_a_run_is_neither_overwritten_unasked_nor_resumed_with_other_modules(tmp_path):
+    sample_tilted(16, warmup=20, steps=20, out=tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="already holds a run"):
+        sample_tilted(16, warmup=20, steps=30, out=tmp_path)
+    with pytest.raises(InputError, match="the CV is not the one"):
+        resume_tilted(tmp_path, cv=lambda q: 1.001 * Curved()(q))
+    with pytest.raises(InputError, match="the potential is not the one"):
+        torchsamp.resume(tmp_path, Tilted(1.21), cv=Curved())
+    sample_tilted(16, warmup=20, steps=30, out=tmp_path, overwrite=True)
+    assert torchsamp.load(tmp_path).summary["steps"] == 30 and (tmp_path / "notes.txt").exists()
+    assert len(list(tmp_path.glob("events*"))) == 1
+
+
+def test_a_run_resumes_on_another_device(device, tmp_path):
+    sample_tilted(512, steps=100, out=tmp_path)
+    result = resume_tilted(tmp_path, steps=3000, device=device)
+    assert result.positions.device.type == device.type
+    assert_means(result.summary, averages(Tilted(), Curved(), BETA))
+
+
+@pytest.mark.parametrize("name", ["warmup", "production"])
+def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures" / f"run_v1_{name}", tmp_path / "run")
+    before = torchsamp.load(folder)
+    main(["resume", str(folder), "--steps", "4000", "--device", "cpu"])
+    after = torchsamp.load(folder)
+    assert_means(after.summary, {"potential": averages(DoubleWell(2), DoubleWell().cv, 1)["potential"]}, 0.02)
+    assert before.samples is None if name == "warmup" else torch.equal(before.samples.cv, after.samples.cv[:2])
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    torch.save({"format": "torchsamp run", "format_version": 2}, tmp_path / "checkpoint.pt")
+    with pytest.raises(InputError, match="newer torchsamp"):
+        torchsamp.load(tmp_path)
+
+
+def on_two_ranks(*arguments):
+    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
+    return subprocess.Popen([*command, "--nproc-per-node", "2", "-m", "torchsamp", *map(str, arguments)])
+
+
+def test_two_ranks_share_a_run_which_resumes_on_one_and_on_two(tmp_path):
+    options = "--system double-well --barrier 2 --device cpu --replicas 641 --warmup 2000 --keep-every 100"
+    assert on_two_ranks("run", "--out", tmp_path, "--steps", 1000, *options.split()).wait() == 0
+    counts = [torchsamp.load(tmp_path).profile.count.sum()]
+    main(["resume", str(tmp_path), "--steps", "2000", "--device", "cpu"])
+    counts.append(torchsamp.load(tmp_path).profile.count.sum())
+    assert on_two_ranks("resume", tmp_path, "--steps", 3000).wait() == 0
+    result = torchsamp.load(tmp_path)
+    assert np.diff([*counts, result.profile.count.sum()]).tolist() == [6410, 6410]
+    assert result.samples.positions.shape == (30, 641, 2) and len(result.positions.unique(dim=0)) == 641
+    assert json.loads((tmp_path / "summary.json").read_text())["replicas"] == 641
+    middle = np.mean(result.summary["transition_sets"])
+    assert_means(result.summary, averages(DoubleWell(2), DoubleWell().cv, 1, middle, points=1600), 0.01)
+
+
+def test_when_a_rank_dies_the_job_ends_with_an_error(tmp_path):
+    (tmp_path / "mortal.py").write_text(
+        "import os, threading, time\nfrom torchsamp.systems import DoubleWell\nsystem = DoubleWell()\n"
+        "def die():\n"
+        f"    while not os.path.exists({str(tmp_path / 'run/checkpoint.previous.pt')!r}): time.sleep(0.05)\n"
+        "    os._exit(9)\n"
+        "if os.environ['RANK'] == '1': threading.Thread(target=die, daemon=True).start()\n"
+    )
+    options = "--device", "cpu", "--steps", 10**8, "--checkpoint-every", 1000, "--replicas", 640
+    job = on_two_ranks("run", "--out", tmp_path / "run", "--system", f"{tmp_path}/mortal.py:system", *options)
+    try:
+        assert job.wait(timeout=120) != 0
+    finally:
+        job.terminate()
+    assert RunFolder(tmp_path / "run").read_checkpoint()["step"] >= 1000

@@ -1,0 +1,1 @@
+"""Copying and checking a user's modules."""

@@ -1,0 +1,1 @@
+"""Plain records: settings, profiles and samples."""

@@ -1,0 +1,51 @@
+"""What a run returns."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchsamp.errors import InputError
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.records.profile import Array, Profile
+from torchsamp.records.samples import Samples, Traces, join
+from torchsamp.report.arviz import to_arviz
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Attributes:
+    positions: the final ones, (replicas, ...), on the input's device and in its dtype. After a run with
+        a bias they follow the biased distribution: `samples` carries weights.
+    profile: F and its companions, as measured in this run.
+    boost: the a that the run used, at `profile.z`.
+    summary: what summary.json holds.
+    samples: the kept samples, or None without `keep_every`.
+    traces: the CV of a few replicas.
+    """
+
+    positions: Tensor
+    profile: Profile
+    boost: Array
+    summary: dict[str, Any]
+    samples: Samples | None
+    traces: Traces
+
+    def to_arviz(self) -> Any:
+        """The kept samples for ArviZ, with a chain to each replica."""
+        if self.samples is None:
+            raise InputError("this run kept no samples. Run it with keep_every (--keep-every).")
+        return to_arviz(self.samples)
+
+
+def load(folder: str | os.PathLike[str], *, samples: bool = True) -> Result:
+    """The result that a run's folder holds, as of its last checkpoint, on the CPU.
+
+    A run that is still in warm-up has an empty summary.
+    """
+    run = RunFolder(folder)
+    saved = run.read_checkpoint()
+    kept = join(run.read_samples(saved["shards"])) if samples else None
+    profile, traces = Profile.from_state_dict(saved["profile"]), Traces(*saved["traces"])
+    return Result(saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces)

@@ -1,0 +1,1 @@
+"""One run: its problem, its warm-up, its production and its summary."""

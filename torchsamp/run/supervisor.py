@@ -1,0 +1,155 @@
+"""Drives a run to its end, and meanwhile shows it, logs it and saves it."""
+
+import contextlib
+import dataclasses
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from torchsamp.engine.tally import TRANSITIONS
+from torchsamp.formats.config import write_config
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.tables import write_profile
+from torchsamp.records.samples import join
+from torchsamp.report.dashboard import Dashboard, Snapshot
+from torchsamp.report.figures import save_free_energy
+from torchsamp.report.result import Result
+from torchsamp.report.statistics import rates
+from torchsamp.run.loop import Run
+from torchsamp.run.progress import progress_bar
+
+CHECKPOINT_SECONDS = 60
+#: Ranks agree on whether to log, save or stop only once in this many steps.
+POLL_STEPS = 200
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended the run, after it was saved."""
+
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+class Supervisor:
+    """Args:
+    recipe: the command line's choices of system and CV, kept so that it can resume and rerun.
+    progress: whether to show a bar. None shows it on a terminal only.
+    """
+
+    def __init__(self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None) -> None:
+        self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
+        self.progress = progress
+        self.shards: list[str] = []
+        self.frames_saved = self.signal = 0
+        self.dashboard: Dashboard | None = None
+        self._last_saved = time.monotonic()
+        self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
+
+    def finish(self) -> Result:
+        run = self.run
+        with contextlib.ExitStack() as stack:
+            if self.folder:
+                stack.enter_context(self._catching_signals())
+                self._save()
+            if self.folder and self.writes:
+                settings = self.recipe | dataclasses.asdict(run.settings) | {"beta": run.problem.beta}
+                write_config(self.folder.path / "settings.toml", settings)
+                self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings))
+            run.prepare()
+            self._last_logged = time.monotonic(), *self._last_logged[1:]
+            bar = progress_bar(self.progress, run.ranks, total=run.settings.warmup, initial=run.step, unit=" steps")
+            self._loop(stack.enter_context(bar))
+            result = self._save() if self.folder else run.result()
+            if self.folder:
+                self._log(result, draw=True)
+            if self.folder and self.writes:
+                save_free_energy(self.folder.path / "free_energy.png", result.profile)
+        positions = result.positions.to(run.problem.positions.device)
+        return dataclasses.replace(result, positions=positions, samples=join(run.production.frames))
+
+    def _loop(self, bar: Any) -> None:
+        run, every, phase = self.run, self.run.settings.checkpoint_every, ""
+        while not run.finished:
+            if phase != run.phase:
+                phase = run.phase
+                bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
+                if run.warmup.done:
+                    bar.initial = run.production.step
+                    bar.reset(total=run.settings.steps)
+            run.advance()
+            bar.update((run.production.step if phase == "production" else run.step) - bar.n)
+            if not self.folder or run.finished:
+                continue
+            started, (stop, save, log) = time.perf_counter(), self._due()
+            if stop or save or (every and run.step % every == 0):
+                self._save()
+            if stop:
+                command = self.folder.command("torchsamp", "resume")
+                raise Stopped(stop, f"stopped and saved at step {run.step:,}. Continue with: {command}")
+            if log or phase != run.phase:
+                self._log(run.result())
+            if phase == "production":
+                run.production.seconds += time.perf_counter() - started
+
+    def _due(self) -> list[int]:
+        """The signal received, if any, and whether it is time to save and to log."""
+        run = self.run
+        if run.ranks.size > 1 and run.step % POLL_STEPS:
+            return [0, 0, 0]
+        save = not run.settings.checkpoint_every and time.monotonic() - self._last_saved > CHECKPOINT_SECONDS
+        flags = [self.signal, int(save), int(bool(self.dashboard and self.dashboard.due()))]
+        return run.ranks.max(torch.tensor(flags)).tolist() if run.ranks.size > 1 else flags
+
+    def _save(self) -> Result:
+        result = self.run.result()
+        state, frames = self.run.state_dict(result), self.run.production.frames
+        if self.folder and self.writes:
+            if fresh := join(frames[self.frames_saved :]):
+                self.shards, self.frames_saved = [*self.shards, self.folder.write_samples(fresh)], len(frames)
+            self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.shards})
+            write_profile(self.folder.path / "free_energy.csv", result.profile)
+            if result.summary:
+                self.folder.write_summary(result.summary)
+        self._last_saved = time.monotonic()
+        return result
+
+    def _log(self, result: Result, draw: bool = False) -> None:
+        run, chain = self.run, self.run.chain
+        now = time.monotonic(), chain.lifetime_steps, run.ranks.sum(chain.lifetime)
+        seconds, steps, sums = (new - old for new, old in zip(now, self._last_logged, strict=True))  # type: ignore[operator]
+        if steps:
+            self._last_logged = now
+        cv, waits = run.ranks.gather(chain.point.cv, 65_536), run.ranks.max(chain.batch.tally.wait.max())
+        if self.dashboard:
+            moves = steps * run.ranks.replicas
+            recent = rates(sums.numpy()) | {
+                "transition_time": moves / float(sums[TRANSITIONS] or torch.nan),
+                "replica_steps_per_second": moves / seconds or torch.nan,
+                "longest_wait": float(waits),
+            }
+            tuning = run.adaptation.resolved()
+            if run.phase not in ("tune", "production"):
+                tuning["step_size"] = float(chain.tuning.step_size.median())
+            self.dashboard.log(Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy()), draw)
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        """The first Ctrl-C or SIGTERM asks for a checkpoint. A second Ctrl-C acts at once."""
+
+        def note(number: int, _: Any) -> None:
+            if self.signal == number == signal.SIGINT and self.run.ranks.size == 1:
+                raise KeyboardInterrupt
+            self.signal = number
+
+        main = threading.current_thread() is threading.main_thread()
+        earlier = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if main}
+        try:
+            yield
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler or signal.SIG_DFL)

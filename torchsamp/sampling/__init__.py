@@ -1,1 +1,0 @@
-"""A whole run: warm-up, freeze, production, result."""

@@ -1,0 +1,206 @@
+"""Training a CV on the samples that a run kept."""
+
+import contextlib
+import copy
+import math
+import os
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.cvs import Coordinates
+from torchsamp.cvs.network import Head, NeuralCV
+from torchsamp.errors import InputError, warn
+from torchsamp.intake.copying import private_copy
+from torchsamp.intake.prepare import prepare
+from torchsamp.records.samples import Samples
+from torchsamp.training.dataset import moments, over_frames, positions_and_weights, seamless, split
+from torchsamp.training.objectives import LeastSquares, Objective, SlowMode, linear_fit, two_states
+
+METHODS = ("tica", "discriminant", "regression")
+BATCH = 1024
+LARGE_BATCH = 2**15  # for validation and linear fits
+BATCHES_PER_EPOCH = 100
+LEARNING_RATE = 1e-2
+WEIGHT_DECAY = 1e-4
+
+
+def train_cv(
+    samples: Samples,
+    *,
+    descriptors: nn.Module | None = None,
+    method: str = "tica",
+    lag: int = 1,
+    hidden: tuple[int, ...] = (12, 12),
+    target: Callable[[Tensor], Tensor] | None = None,
+    threshold: float | None = None,
+    linearity: float = 0.5,
+    epochs: int = 40,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+) -> NeuralCV:
+    """Train a float64 CV on the CPU, and keep the epoch that does best on a fifth of the replicas, held out.
+
+    A regression has its target's units. The other methods give mean 0 and variance 1 over the weighted
+    samples. They rise with the labels or, if unrelated to those, with the descriptor they follow most.
+
+    Args:
+        descriptors: the network's inputs; by default the flattened positions, which do not suit
+            a periodic box. Angles enter as cosines, and dihedrals as sines and cosines.
+        method: "tica" finds the slowest mode and needs no labels; "discriminant" separates the samples
+            above and below ``threshold``; "regression" reproduces the target.
+        lag: for "tica", in frames.
+        hidden: the widths of the tanh layers.
+        target: the CV that gives the labels; by default ``samples.cv``.
+        threshold: by default midway between the target's ``transition_sets``, or else the best split in two.
+        linearity: from 0 to 1. A slow mode or a discriminant is flat in the wells, where a sampler
+            still needs a direction, so this share of it is replaced by its best linear fit.
+        epochs: each is 100 batches, drawn by the samples' weights.
+        out: a directory for TensorBoard, which gets the losses.
+    """
+    _check_options(method, lag, epochs, linearity, target, threshold)
+    positions, weight = positions_and_weights(samples)
+    inputs = Coordinates() if descriptors is None else seamless(descriptors)
+    inputs = private_copy(inputs, torch.zeros((), dtype=torch.float64), "descriptor")
+    features = over_frames(inputs, positions, "descriptors")
+    cv = NeuralCV(inputs, shape=positions.shape[2:], hidden=hidden, seed=seed)
+    mean, scale = moments(features, weight)
+    varies = scale > 1e-6 * mean.abs()
+    if not varies.any():
+        raise InputError("the descriptors are constant over the samples. Choose others, or sample for longer.")
+    inverse_scale = torch.where(varies, 1 / scale, 0.0)
+    features = features.sub_(mean).mul_(inverse_scale).float()
+
+    labels = samples.cv.detach().cpu().double()
+    if target is not None:
+        function = prepare(target, like=positions[0].double(), role="target")
+        labels = over_frames(function, positions, "target")[..., 0]
+        if threshold is None and hasattr(function, "transition_sets"):
+            threshold = sum(function.transition_sets) / 2
+    label_mean, label_scale = moments(labels[..., None], weight)
+    if method != "tica" and not label_scale > 1e-12 * label_mean.abs():
+        raise InputError(f"{method} needs labels that are finite and vary. Pass such a CV as the target.")
+
+    parts = split(len(weight), weight.shape[1], lag if method == "tica" else 0)
+    objectives: list[Objective]
+    if method == "tica":
+        objectives = [SlowMode(features[part], weight[part], lag) for part in parts]
+    else:
+        goal, share = (labels - label_mean) / label_scale, weight
+        if method == "discriminant":
+            goal, share = two_states(labels, weight, threshold)
+        objectives = [LeastSquares(features[part], share[part], goal[part]) for part in parts]
+
+    generator = torch.Generator().manual_seed(seed)
+    head = cv.head.float()
+    with torch.enable_grad(), _logger(out) as log:
+        loss = _fit(head, objectives[0], objectives[1], epochs, generator, log)
+    if method == "tica" and loss > 0.9:
+        warn(f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. Shorten the lag, or keep more frames.")
+    head.requires_grad_(False)
+    if method == "regression":
+        _transform(head.double(), float(label_scale), float(label_mean))
+    else:
+        _finish(head, features, weight, labels, linearity, generator)
+    head.mean.copy_(mean)
+    head.inverse_scale.copy_(inverse_scale)
+    return cv.eval()
+
+
+def _fit(
+    head: Head,
+    training: Objective,
+    validation: Objective,
+    epochs: int,
+    generator: torch.Generator,
+    log: Callable[[str, float, int], None],
+) -> float:
+    """Start from the best linear CV, leave the best weights in ``head``, and return their validation loss."""
+    with torch.no_grad():
+        head.skip.weight.copy_(training.linear_solution(training.draw(LARGE_BATCH, generator)))
+        head.skip.bias.zero_()
+        if head.last is not None:
+            head.last.weight.mul_(0.1)
+    nonlinear = [weight for name, weight in head.named_parameters() if not name.startswith("skip")]
+    groups = [{"params": head.skip.parameters()}, {"params": nonlinear, "weight_decay": WEIGHT_DECAY}]
+    optimiser = torch.optim.Adam(groups, LEARNING_RATE, fused=True)  # type: ignore[arg-type]
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
+    held_out = validation.draw(LARGE_BATCH, generator)
+    best_loss, best = validation.loss(head, held_out).item(), copy.deepcopy(head.state_dict())
+    log("loss/validation", best_loss, 0)
+    for epoch in range(1, epochs + 1):
+        total = 0.0
+        for _ in range(BATCHES_PER_EPOCH):
+            loss = training.loss(head, training.draw(BATCH, generator))
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+            total += loss.item()
+        schedule.step()
+        score = validation.loss(head, held_out).item()
+        log("loss/training", total / BATCHES_PER_EPOCH, epoch)
+        log("loss/validation", score, epoch)
+        if score < best_loss:
+            best_loss, best = score, copy.deepcopy(head.state_dict())
+    head.load_state_dict(best)
+    return best_loss
+
+
+def _finish(
+    head: Head, features: Tensor, weight: Tensor, labels: Tensor, linearity: float, generator: torch.Generator
+) -> None:
+    """Give the wells a slope, then fix the origin, the scale and the sign."""
+    head.double()
+    batch = Objective(features, weight).draw(LARGE_BATCH, generator)
+    drawn = features.flatten(0, 1)[batch].double()
+    slopes = linear_fit(drawn, head(drawn)[:, 0])
+    _transform(head, 1 - linearity, 0.0)
+    head.skip.weight += linearity * slopes
+    values = over_frames(head, features, "network")
+    mean, scale = map(float, moments(values, weight))
+    standard = (values.flatten()[batch] - mean) / scale
+    lean = torch.corrcoef(torch.stack([standard, labels.flatten()[batch]]))[0, 1]
+    if not lean.abs() > 0.1:
+        lean = max(standard @ drawn, key=abs)
+    factor = math.copysign(1 / scale, lean)
+    _transform(head, factor, -mean * factor)
+
+
+def _transform(head: Head, factor: float, shift: float) -> None:
+    """Fold ξ → factor·ξ + shift into the weights, where it costs a sampler nothing."""
+    head.skip.weight *= factor
+    head.skip.bias.mul_(factor).add_(shift)
+    if head.last is not None:
+        head.last.weight *= factor
+
+
+@contextlib.contextmanager
+def _logger(out: str | os.PathLike[str] | None) -> Iterator[Callable[[str, float, int], None]]:
+    if out is None:
+        yield lambda tag, value, step: None
+        return
+    from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+    try:
+        writer = SummaryWriter(os.fspath(out))
+    except OSError as error:
+        raise InputError(f"cannot write the losses to {out} ({error.strerror}). Choose another directory.") from error
+    with writer:
+        yield writer.add_scalar
+
+
+def _check_options(method: str, lag: int, epochs: int, linearity: float, target: Any, threshold: Any) -> None:
+    if method not in METHODS:
+        raise InputError(f"there is no training method {method!r}. Choose from {', '.join(METHODS)}.")
+    for name, value in (("lag", lag), ("epochs", epochs)):
+        if not isinstance(value, Integral) or value < 1:
+            raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}.")
+    if not 0 <= linearity <= 1:
+        raise InputError(f"linearity must lie between 0 and 1, not {linearity}.")
+    if threshold is not None and method != "discriminant":
+        raise InputError(f"{method} takes no threshold. Leave it out, or choose the discriminant method.")
+    if method == "regression" and getattr(target, "periodic_range", None) is not None:
+        raise InputError("a smooth network cannot follow a periodic target over its seam. Use the target itself.")
