@@ -20,6 +20,9 @@ class Prepared(nn.Module):
     Attributes:
         conforms: whether the module uses tensors that have to be moved during each call.
         needs_two: whether a lone replica has to be doubled, as when the module squeezes its axis away.
+        staged: whether PyTorch calls the module as it is, between the fused pieces of a step.
+        cost: the counted operations of one replica's value and gradient.
+        smooth: whether it has second derivatives and no kinks.
     """
 
     def __init__(self, module: Any) -> None:
@@ -27,6 +30,11 @@ class Prepared(nn.Module):
         self.module = module
         self.conforms = False
         self.needs_two = False
+        self.staged, self.cost, self.smooth = False, 100, True
+
+    def run(self, function: Any, *tensors: Tensor) -> Any:
+        """`function(*tensors)`, which uses this module and treats each replica alone, where the module runs."""
+        return function(*tensors)
 
     def forward(self, positions: Tensor) -> Tensor:
         replicas = positions.shape[0]

@@ -1,5 +1,6 @@
-"""The free energy along the CV and its companions, as a table."""
+"""The free energy along the CVs and its companions, as a table."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +9,20 @@ import torch
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+COLUMNS = ("z", "free_energy", "mean_force", "sigma2", "drift", "count", "free_energy_stderr", "probability")
+#: With several CVs, these have a last axis with an entry for each.
+PER_CV = ("mean_force", "sigma2", "drift")
+MOST_CVS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Functions of the CV's value at the ascending points ``z``, as NumPy arrays.
 
-    NaN marks what is not known: an unvisited bin, or a column that a file lacks.
-    Columns left out are filled so.
+    NaN marks what is not known: an unvisited bin, or a column that a file lacks. Columns left out are filled so.
+
+    With several CVs, ``z``, ``period`` and ``z_unit`` are tuples with an entry for each, and every column has an
+    axis to each. `mean_force`, `sigma2` and `drift` then end in one more axis, which runs over the CVs.
 
     Attributes:
         free_energy: F, in the potential's units.
@@ -26,9 +33,11 @@ class Profile:
         free_energy_stderr: the standard error of F.
         probability: the share of the production samples in each bin, reweighted if the run was biased.
         period: the CV's period, or None. A periodic table leaves out the point ``z[0] + period``.
+        unit: of F, such as "kJ/mol", or None if it is not known.
+        z_unit: of the CV, such as "rad", or None.
     """
 
-    z: Array
+    z: Any
     free_energy: Array
     mean_force: Array = None  # type: ignore[assignment]
     sigma2: Array = None  # type: ignore[assignment]
@@ -36,23 +45,49 @@ class Profile:
     count: NDArray[np.int64] = None  # type: ignore[assignment]
     free_energy_stderr: Array = None  # type: ignore[assignment]
     probability: Array = None  # type: ignore[assignment]
-    period: float | None = None
+    period: Any = None
+    unit: str | None = None
+    z_unit: Any = None
 
     def __post_init__(self) -> None:
-        for name in COLUMNS:
-            given = getattr(self, name)
+        nested = len(self.z) > 0 and np.ndim(self.z[0]) == 1
+        axes = tuple(np.array(axis, dtype=np.float64) for axis in (self.z if nested else [self.z]))
+        periods = [None if period is None else float(period) for period in _each(self.period, len(axes))]
+        for name, values in (("z", axes), ("period", periods), ("z_unit", _each(self.z_unit, len(axes)))):
+            object.__setattr__(self, name, tuple(values) if len(axes) > 1 else values[0])
+        for name in COLUMNS[1:]:
+            given, shape = getattr(self, name), self.shape + (len(axes),) * (len(axes) > 1 and name in PER_CV)
             dtype, unknown = (np.int64, 0) if name == "count" else (np.float64, np.nan)
-            column = np.full(len(self.z), unknown) if given is None else np.asarray(given)
+            column = np.full(shape, unknown) if given is None else np.asarray(given)
             object.__setattr__(self, name, column.astype(dtype))
 
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """``z`` as a tuple, for one CV too."""
+        return self.z if isinstance(self.z, tuple) else (self.z,)
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return _each(self.period, len(self.axes))
+
+    @property
+    def z_units(self) -> tuple[str | None, ...]:
+        return _each(self.z_unit, len(self.axes))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
     def state_dict(self) -> dict[str, Any]:
-        return {name: torch.tensor(getattr(self, name)) for name in COLUMNS} | {
-            "period": self.period and float(self.period)
-        }  # type: ignore[operator]
+        saved = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        saved |= {name: torch.tensor(saved[name]) for name in COLUMNS[1:]}
+        return saved | {"z": [torch.tensor(axis) for axis in self.axes]}
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Profile":
-        return cls(**saved)
+        axes = saved["z"] if isinstance(saved["z"], list) else [saved["z"]]
+        return cls(**saved | {"z": [axis.numpy() for axis in axes]})
 
 
-COLUMNS = ("z", "free_energy", "mean_force", "sigma2", "drift", "count", "free_energy_stderr", "probability")
+def _each(value: Any, count: int) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, tuple | list) else (value,) * count
