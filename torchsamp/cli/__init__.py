@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 from tqdm.auto import tqdm
 
-from torchsamp.cli import networks, outputs, runs
+from torchsamp.cli import networks, outputs, runs, selfcheck
 from torchsamp.errors import InputError, first_line
 
 
@@ -19,7 +19,7 @@ def commands() -> None:
     """Exact sampling of Boltzmann distributions with metastable states."""
 
 
-for _module in (runs, networks, outputs):
+for _module in (runs, networks, outputs, selfcheck):
     for _command in vars(_module).values():
         if isinstance(_command, click.Command):
             commands.add_command(_command)

@@ -7,18 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import click
-import torch
 
 from torchsamp.cli.common import PATH, options_of, print_summary, split_options
 from torchsamp.cli.recipe import Recipe
-from torchsamp.engine.ranks import choose_device
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.figures import save_free_energy
 from torchsamp.workflows import integration, sampling
-from torchsamp.workflows.selfcheck import check_device
 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the run that the folder holds.")
 
@@ -89,18 +86,3 @@ def integrate(config: Path | None, out: Path, overwrite: bool, **flags: Any) -> 
             click.echo(
                 f"To sample with it: {RunFolder(out / 'free_energy.csv').command('torchsamp', 'run', '--diffusion')}"
             )
-
-
-@click.command()
-@options_of(Recipe, ("device", "dtype", "threads", "replicas"))
-def selfcheck(**flags: Any) -> None:
-    """Check a device's steps against the CPU's in float64, and its averages against known ones."""
-    recipe, passed = split_options(flags)[0], True
-    torch.set_num_threads(recipe.threads or torch.get_num_threads())
-    device = choose_device(recipe.device)
-    click.echo(f"checking {device} in {recipe.dtype}, with torch {torch.__version__}")
-    for finding in check_device(device, getattr(torch, recipe.dtype), max(recipe.replicas or 4096, 64)):
-        click.echo(f"{'ok    ' if finding.passed else 'FAILED'} {finding.text}")
-        passed &= finding.passed
-    if not passed:
-        raise SystemExit(1)
