@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsamp.batch import leaves
 from torchsamp.fusion.graph import Node
-from torchsamp.fusion.operations import expression
+from torchsamp.fusion.operations import HEADERS, expression
 from torchsamp.fusion.rules import kind_of
 from torchsamp.fusion.trace import Trace
 
@@ -26,8 +26,7 @@ def source(traced: Trace, step: Iterable[str]) -> str:
     return "\n".join(
         [
             f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
-            *(Path(__file__).with_name(header).read_text() for header in ("lanes.h", "driver.h")),
-            *_matrices(traced.graph.nodes),
+            *(Path(__file__).with_name(header).read_text() for header in (*HEADERS, "driver.h")),
             *step,
             f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
             'extern "C" void run(void** in, void** out, real* shared, int64_t replicas, int64_t steps, int threads)',
@@ -38,13 +37,6 @@ def source(traced: Trace, step: Iterable[str]) -> str:
 
 def _layout(tensors: list[Tensor]) -> str:
     return "{" + "".join(f"{{'{kind_of(tensor)}', {tensor.numel()}}}, " for tensor in tensors) + "{0, 0}}"
-
-
-def _matrices(nodes: list[Node]) -> Iterator[str]:
-    for number, node in enumerate(nodes):
-        if node.op == "matrix":
-            rows = ", ".join("{" + ", ".join(f"(real){literal(x)}" for x in row) + "}" for row in node.detail)
-            yield f"static const real m{number}[{len(node.detail)}][{len(node.detail[0])}] = {{{rows}}};"
 
 
 def literal(value: float) -> str:
@@ -65,8 +57,9 @@ def definition(nodes: list[Node], number: int, name: str, names: list[str]) -> s
     """The line that computes a node as `name`, from the `names` of its arguments."""
     node = nodes[number]
     if node.op == "product":
-        rows = len(nodes[node.detail].detail)
-        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; product(m{node.detail}, x, {name}); }}"
+        start, rows = node.detail[:2]
+        call = f"product<{', '.join(map(str, node.detail[1:]))}>(shared + {start}, x, {name})"
+        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; {call}; }}"
     return f"v{node.kind} {name} = {expression(node, nodes[node.arguments[0]].kind, names)};"
 
 

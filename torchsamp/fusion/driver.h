@@ -1,14 +1,15 @@
 // Takes vectors of replicas through a step: its products, its pieces, its loads and its stores. It follows lanes.h.
 
 // y = matrix x, eight rows at a time so that the sums stay in registers.
-template <int ROWS, int COLUMNS, int FIRST = 0>
-static __attribute__((noinline)) void product(const real (&matrix)[ROWS][COLUMNS], const vf* x, vf* y) {
+template <int ROWS, int COLUMNS, int DOWN, int ACROSS, int FIRST = 0>
+static __attribute__((noinline)) void product(const real* matrix, const vf* x, vf* y) {
     constexpr int COUNT = ROWS - FIRST < 12 ? ROWS - FIRST : 8;
     vf sum[COUNT] = {};
     for (int column = 0; column < COLUMNS; column++)
-        _Pragma("GCC unroll 12") for (int row = 0; row < COUNT; row++) sum[row] += matrix[FIRST + row][column] * x[column];
+        _Pragma("GCC unroll 12") for (int row = 0; row < COUNT; row++)
+            sum[row] = v_fma(F(matrix[(FIRST + row) * DOWN + column * ACROSS]), x[column], sum[row]);
     _Pragma("GCC unroll 12") for (int row = 0; row < COUNT; row++) y[FIRST + row] = sum[row];
-    if constexpr (FIRST + COUNT < ROWS) product<ROWS, COLUMNS, FIRST + COUNT>(matrix, x, y);
+    if constexpr (FIRST + COUNT < ROWS) product<ROWS, COLUMNS, DOWN, ACROSS, FIRST + COUNT>(matrix, x, y);
 }
 
 // A piece of a long step takes its operands from a table, and returns where they end.

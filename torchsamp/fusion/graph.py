@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-REAL, INTEGER, MASK = "f", "i", "b"
+REAL, INTEGER, LONG, MASK = "f", "i", "l", "b"
 
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -47,6 +47,16 @@ class Node(NamedTuple):
         return self.arguments[:half], self.arguments[half:], scope, budget
 
 
+class Matrix(NamedTuple):
+    """Where the matrix of a product lies in the shared buffer."""
+
+    start: int
+    rows: int
+    columns: int
+    row_stride: int
+    column_stride: int
+
+
 class Graph:
     """Nodes are numbered in an order of evaluation, and equal nodes are one node.
 
@@ -60,6 +70,7 @@ class Graph:
         self.values: list[Any] = []  #: of each constant, and None for any other node
         self._numbers: dict[Node, int] = {}
         self.constant(0.0)
+        self.table_start, self.table = 0, [0.0]
 
     def add(self, op: str, kind: str, arguments: tuple[int, ...] = (), detail: Any = None) -> int:
         node = Node(op, kind, arguments, detail)

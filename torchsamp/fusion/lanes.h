@@ -71,6 +71,10 @@ CALLED vf v_atan2(vf y, vf x) { EACH x[l] = LIBM(atan2)(y[l], x[l]); return x; }
 CALLED vf v_pow(vf x, vf y) { EACH x[l] = LIBM(pow)(x[l], y[l]); return x; }
 
 INLINE vf v_abs(vf x) { return (vf)((vb)x & ~(vb)F(-0.0)); }
+INLINE vf v_fma(vf a, vf b, vf c) { return a * b + c; }
+INLINE vb v_not(vb mask) { return ~mask; }
+INLINE vi v_where(vb mask, vi a, vi b) { return TO(vi, mask) ? a : b; }
+template <class Vector> INLINE Vector v_where(vb mask, Vector a, Vector b) { return mask ? a : b; }
 INLINE vf v_inverse(vf x) { return F(1) / x; }
 
 INLINE bool all(vb mask) {

@@ -69,7 +69,7 @@ class Program:
     def _fused(self, batch: Any, shared: Any) -> Kernel:
         on_gpu = leaves(batch)[0].is_cuda
         traced = trace(self.function, batch, shared, gpu.MOST_NODES if on_gpu else MOST_NODES)
-        self._result, padding = traced.result, traced.inputs[0].new_zeros(1, dtype=traced.dtype)
+        self._result, padding = traced.result, traced.table.to(traced.inputs[0].device)
         fused = gpu.TritonKernel(traced, self.looped, log.info) if on_gpu else NativeKernel(traced, log.info)
         packed: tuple[list[Tensor], Tensor] = [], padding
 

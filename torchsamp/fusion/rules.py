@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Unsupported
+from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Matrix, Unsupported
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -157,5 +157,7 @@ def matrix_product(graph: Graph, left: Tensor, right: Tensor) -> Tensor:
 def _looped_product(graph: Graph, matrix: tuple[tuple[float, ...], ...], vector: list[int]) -> list[int]:
     if not any(vector):
         return [0] * len(matrix)
-    product = graph.add("product", REAL, tuple(vector), graph.add("matrix", REAL, (), matrix))
+    place = Matrix(graph.table_start + len(graph.table), len(matrix), len(vector), len(vector), 1)
+    graph.table += itertools.chain(*matrix)
+    product = graph.add("product", REAL, tuple(vector), place)
     return [graph.add("entry", REAL, (product,), row) for row in range(len(matrix))]

@@ -6,7 +6,8 @@ lies a shadow that holds node numbers, so views and in-place operations need no 
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -33,6 +34,14 @@ class Trace(NamedTuple):
     result: Any  #: the function's result for that replica
     outputs: list[int]  #: the node of each scalar in it
     dtype: torch.dtype
+    table: Tensor  #: constants, which follow the shared tensors and the weights in the kernel's buffer
+
+    @property
+    def operations(self) -> int:
+        return len(self.graph.nodes)
+
+    def key(self) -> str:
+        return hashlib.sha256(repr((self.graph.nodes, self.outputs, self.graph.table)).encode()).hexdigest()
 
 
 class Outputs:
@@ -50,18 +59,35 @@ class Outputs:
         ]
 
 
-def trace(function: Callable[[Any, Any], Any], batch: Any, shared: Any, most_nodes: int = MOST_NODES) -> Trace:
+def record(function: Callable[[Any, Any], Any], batch: Any, shared: Any, weights: Sequence[Tensor] = ()) -> Trace:
+    return trace(function, batch, shared, MOST_NODES, weights)
+
+
+def lower(recording: Trace, most_nodes: int = MOST_NODES) -> Trace:
+    return recording
+
+
+def trace(
+    function: Callable[[Any, Any], Any],
+    batch: Any,
+    shared: Any,
+    most_nodes: int = MOST_NODES,
+    weights: Sequence[Tensor] = (),
+) -> Trace:
     """Trace `function(batch, shared)`, whose arguments are nested tuples of tensors."""
     batch = map_leaves(lambda leaf: leaf[:1].detach().clone(memory_format=torch.contiguous_format), batch)
     shared = map_leaves(torch.clone, shared)
     dtype = next(leaf.dtype for leaf in leaves(batch) if leaf.is_floating_point())
     tracer = _Tracer(dtype, Graph(most_nodes))
     tracer.declare("input", leaves(batch))
-    tracer.declare("shared", leaves(shared))
+    tracer.declare("shared", [*leaves(shared), *weights])
+    tracer.graph.table_start = sum(tensor.numel() for tensor in (*leaves(shared), *weights))
     with tracer.recording():
         result = function(batch, shared)
     outputs = [number for leaf in leaves(result) for number in tracer.read(leaf).flatten().tolist()]
-    return Trace(tracer.graph, leaves(batch), result, outputs, dtype)
+    return Trace(
+        tracer.graph, leaves(batch), result, outputs, dtype, torch.tensor(tracer.graph.table, dtype=dtype, device="cpu")
+    )
 
 
 def inputs_read(function: Callable[[Tensor], Tensor], example: Tensor) -> list[int] | None:

@@ -1,0 +1,1 @@
+// Special functions that every device shares. It follows the device's own header.
