@@ -1,14 +1,18 @@
 """Tells a trace which values are a user's, and so have to be computed as they are written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 
 from torch import Tensor
 
+from torchsamp.fusion.graph import Graph
+
+Build = Callable[[Graph, list[list[int]]], list[list[int]]]
 Region = AbstractContextManager[Callable[[Tensor], Tensor]]
 
-#: A tracer sets this while it records.
+#: A tracer sets these while it records.
+traced_opaque: ContextVar[Callable[..., None] | None] = ContextVar("traced_opaque", default=None)
 traced_region: ContextVar[Callable[[], Region] | None] = ContextVar("traced_region", default=None)
 
 
@@ -20,3 +24,18 @@ def user_values() -> Region:
     """
     region = traced_region.get()
     return region() if region else nullcontext(lambda value: value)
+
+
+def opaque(inputs: Sequence[Tensor], outputs: Sequence[Tensor], build: Build, label: str) -> None:
+    """Within a trace, declare that `outputs` come from `inputs` by nodes that the caller makes.
+
+    Args:
+        inputs: any tensors.
+        outputs: fresh tensors, whose values do not matter.
+        build: is given the graph and the flat node numbers of each input, and returns those of each output.
+            It is called when the graph is made, outside the trace.
+        label: stands for `build` in the recording's key.
+    """
+    declare = traced_opaque.get()
+    assert declare, "only a trace has nodes"
+    declare(inputs, outputs, build, label)

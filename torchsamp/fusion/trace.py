@@ -20,6 +20,7 @@ from torchsamp.errors import first_line
 from torchsamp.fusion import rules
 from torchsamp.fusion.decompositions import DECOMPOSITIONS
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Unsupported, Untraceable
+from torchsamp.fusion.marks import traced_opaque
 from torchsamp.fusion.rules import elementwise, kind_of, numbered
 
 _REDUCTIONS = {"sum": "add", "mean": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
@@ -128,6 +129,7 @@ class _Tracer(TorchDispatchMode):
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         token = traced_iterate.set(self._iterate)
+        other = traced_opaque.set(self._opaque)
         try:
             with _NoEscape(self), self:
                 yield
@@ -137,6 +139,13 @@ class _Tracer(TorchDispatchMode):
             raise Unsupported(first_line(error)) from error
         finally:
             traced_iterate.reset(token)
+            traced_opaque.reset(other)
+
+    def _opaque(self, inputs: Any, outputs: Any, build: Any, label: str) -> None:
+        with _disable_current_modes():
+            made = build(self.graph, [self.read(tensor).flatten().tolist() for tensor in inputs])
+            for tensor, numbers in zip(outputs, made, strict=True):
+                self.write(tensor, numbered(numbers))
 
     def declare(self, op: str, tensors: list[Tensor]) -> None:
         start = 0
