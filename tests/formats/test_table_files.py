@@ -148,7 +148,7 @@ def test_a_periodic_gradient_loses_its_mean(read):
         ("a.csv", "z,F,sigma2\n0,1,1\n1,2,-1\n", "line 3: sigma2"),
         ("a.csv", "z,F,period\n0,1,1\n2,2,1\n", "line 3: .*one period"),
         ("a.csv", "z,F,period\n0,1,3\n2,2,4\n", "line 3: .*period"),
-        ("a.csv", "z,new,format_version\n0,x,2\n", "line 2: .*Upgrade"),
+        ("a.csv", "z,new,format_version\n0,x,3\n", "line 2: .*Upgrade"),
         ("a.dat", "#! FIELDS a b f\n#! SET nbins_a 2\n#! SET nbins_b 2\n", "2-D PLUMED"),
         ("a.dat", "#! FIELDS time cv\n0 1\n1 2\n", "not a grid"),
         ("a.dat", PLUMED.replace("file.free", "metad.bias"), "is a bias"),

@@ -1,6 +1,5 @@
 """The commands that check, train and export CVs."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,6 @@ import click
 
 from torchsamp.cli.common import PATH, options_of, split_options
 from torchsamp.cli.recipe import Recipe, find_cv
-from torchsamp.cli.runs import sample_into
 from torchsamp.errors import InputError
 from torchsamp.formats.cv_file import export_torchscript, read_cv, save_cv
 from torchsamp.formats.run_folder import RunFolder
@@ -16,7 +14,6 @@ from torchsamp.records.settings import Settings
 from torchsamp.report.result import load
 from torchsamp.run.problem import Problem
 from torchsamp.training import fitting
-from torchsamp.workflows.discovery import discover_cv
 from torchsamp.workflows.sampling import FROM_PYTHON
 
 
@@ -67,7 +64,7 @@ def train_cv(
     **options: Any,
 ) -> None:
     """Train a CV on the samples that the run in FOLDER kept. The losses go to its TensorBoard."""
-    _refuse_existing(out, overwrite)
+    refuse_existing(out, overwrite)
     samples, recipe = (
         load(folder).samples,
         Recipe(**RunFolder(folder).read_checkpoint(quietly=True)["recipe"]),
@@ -88,40 +85,6 @@ def train_cv(
     click.echo(f"To sample with it: {RunFolder(out).command('torchsamp', 'run', '--cv')}")
 
 
-@click.command()
-@click.argument("config", required=False, type=PATH)
-@click.option("--out", type=PATH, required=True, help="The folder for the rounds, cv.pt and the last run.")
-@click.option("--rounds", default=2, show_default=True, help="Of sampling and training.")
-@click.option("--lag", default=40, show_default=True, help="The time lag, in steps.")
-@click.option("--heat", default=2.0, show_default=True, help="The first round's temperature, over the true one.")
-@training_options
-@options_of(Recipe, set(Recipe.names()) - {"cv", "cv_output"})
-@options_of(Settings)
-def discover(config: Path | None, out: Path, **flags: Any) -> None:
-    """Learn a CV from the potential alone, then sample with it."""
-    learning = {name: flags.pop(name) for name in ("rounds", "lag", "heat", "hidden", "linearity", "epochs")}
-    recipe, options = split_options(flags, config)
-    settings, plain = (
-        Settings.of(options),
-        dataclasses.replace(recipe, descriptors=None, cv=None, cv_output=None),
-    )
-    _refuse_existing(out / "cv.pt", False)
-    (potential, _, _), positions = plain.build()
-    inputs = recipe.inputs(potential, tuple(positions.shape[1:]))
-    cv = discover_cv(
-        potential,
-        positions,
-        descriptors=inputs,
-        beta=settings.beta,
-        seed=settings.seed,
-        out=out,
-        progress=True,
-        **learning,
-    )
-    save_cv(cv, out / "cv.pt")
-    sample_into(out / "final", dataclasses.replace(plain, cv=str((out / "cv.pt").resolve())), options, False)
-
-
 @click.command("export-cv")
 @click.argument("checkpoint", type=PATH)
 @click.option("--out", type=PATH, required=True, help="The TorchScript file to write.")
@@ -129,10 +92,10 @@ def discover(config: Path | None, out: Path, **flags: Any) -> None:
 @click.option("--with-descriptors", is_flag=True, help="Take positions, not descriptor values as from PLUMED.")
 def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bool) -> None:
     """Write a learned CV as TorchScript, for PLUMED's PYTORCH_MODEL."""
-    _refuse_existing(out, overwrite)
+    refuse_existing(out, overwrite)
     export_torchscript(read_cv(checkpoint), out, with_descriptors=with_descriptors)
 
 
-def _refuse_existing(path: Path, overwrite: bool) -> None:
+def refuse_existing(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another --out, or remove it.")

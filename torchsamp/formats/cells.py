@@ -28,6 +28,11 @@ class Table(NamedTuple):
     period: float | None
 
 
+def numbered(name: str, count: int) -> list[str]:
+    """The names of something that each of ``count`` CVs has: z alone, or z_1, z_2."""
+    return [name] if count == 1 else [f"{name}_{number + 1}" for number in range(count)]
+
+
 def to_float(cell: str) -> float | None:
     """A number with a decimal point, or None. Unlike ``float``, it takes 1d-3 and refuses 1_0."""
     cell = cell.lower().replace("−", "-")

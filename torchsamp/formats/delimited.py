@@ -9,7 +9,7 @@ from torchsamp.formats.cells import Row, Table, to_columns, to_float
 from torchsamp.formats.text import Line, quote
 from torchsamp.records.profile import COLUMNS, Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = (*COLUMNS, "period", "format_version")
 
 _NAMES = {name.replace("_", ""): name for name in HEADER} | {
@@ -117,7 +117,7 @@ def _check_version(row: Row, place: int) -> None:
         raise row.line.error(
             f"the table has format version {cell}, and this torchsamp reads up to {FORMAT_VERSION}. Upgrade torchsamp."
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise row.line.error(f"{quote(cell)} is not a format version. Write {FORMAT_VERSION}.")
 
 

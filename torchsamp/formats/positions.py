@@ -1,5 +1,6 @@
 """Starting positions: reading them, and fitting them to a system."""
 
+import logging
 import math
 import pickle
 import warnings
@@ -12,32 +13,86 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.errors import InputError, first_line
+from torchsamp.errors import InputError, first_line, warn
+from torchsamp.formats.structures import STRUCTURE_UNITS, read_structure
 from torchsamp.formats.text import MIB, read_start
 from torchsamp.formats.xyz import read_xyz
 
 MAX_ARRAY_BYTES = 4096 * MIB
 MAX_COORDINATES = 2**28
 NPZ_VERSION = 1
+ANGSTROMS = {"nm": 10.0, "å": 1.0, "angstrom": 1.0}
+
+_BINARY = b"\x93NUMPY", b"PK\3\4"
+_log = logging.getLogger("torchsamp")
+
+
+def read_configurations(
+    path: Path | str, shape: tuple[int, ...] | None = None, length_unit: str | None = None
+) -> Tensor:
+    """The configurations in a file, ``(count, *shape)``. The user is told how the file was understood.
+
+    Args:
+        shape: of one configuration, or None if the system does not say.
+        length_unit: the system's. If it is nm or Å, a PDB, GRO or XYZ file is converted to it.
+    """
+    path = Path(path)
+    positions, unit = read_positions(path), _length_unit(path)
+    given = tuple(positions.shape)
+    if unit and (size := angstroms_in(length_unit)):
+        positions = positions * (ANGSTROMS[unit.lower()] / size)
+        _log.info(f"{path} is read in {unit}" + ("" if ANGSTROMS[unit.lower()] == size else f", as {length_unit}"))
+    elif unit:
+        _log.info(f"the numbers in {path} are taken as they stand, which by its format is in {unit}")
+    guessed = shape is None and not unit
+    if shape is None:
+        shape = given[1:] or given
+        if _holds_samples(path):
+            shape, guessed = given[2:], False
+    stack = fit_positions(positions, shape, None)
+    reading = f"{path} has shape {given}, which is read as {len(stack):,} configurations of shape {shape}"
+    if len(stack) > 1 and guessed:
+        warn(f"{reading}. If it is one configuration, save it with shape {(1, *given)}.")
+    elif len(stack) > 1:
+        _log.info(reading)
+    return stack
 
 
 def read_positions(path: Path | str) -> Tensor:
-    """The finite float64 array in a ``.npy``, ``.npz``, ``.pt``, XYZ or extended XYZ file.
+    """The finite float64 array in a ``.npy``, ``.npz``, ``.pt``, PDB, GRO, XYZ or extended XYZ file.
 
-    XYZ gives ``(frames, atoms, 3)``. No code in the file is run.
+    The text formats give ``(frames, atoms, 3)``, as the file's own numbers. No code in the file is run.
     """
     path = Path(path)
     start = read_start(path, 6, MAX_ARRAY_BYTES)
-    if start.startswith((b"\x93NUMPY", b"PK\3\4")):
+    if start.startswith(_BINARY):
         positions = _read_binary(path, zipped=start.startswith(b"PK"))
     elif start.startswith(b"\x80") or path.suffix.lower() in (".npy", ".npz", ".pt", ".pth"):
         raise InputError(
             f"{path} is empty, damaged or a bare pickle. Save the positions with numpy.save or torch.save."
         )
     else:
-        positions = torch.from_numpy(read_xyz(path))
+        positions = torch.from_numpy(read_structure(path) if path.suffix.lower() in STRUCTURE_UNITS else read_xyz(path))
     _check_finite(positions, str(path))
     return positions
+
+
+def angstroms_in(unit: str | None) -> float | None:
+    return ANGSTROMS.get((unit or "").lower())
+
+
+def _length_unit(path: Path) -> str | None:
+    """Arrays have none."""
+    binary = read_start(path, 6, MAX_ARRAY_BYTES).startswith(_BINARY)
+    return None if binary else STRUCTURE_UNITS.get(path.suffix.lower(), "Å")
+
+
+def _holds_samples(path: Path) -> bool:
+    """Whether the file is a run's samples, whose first two axes are known to be frames and replicas."""
+    if not read_start(path, 6, MAX_ARRAY_BYTES).startswith(b"PK\3\4"):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return {"format_version.npy", "step.npy"} <= set(archive.namelist())
 
 
 def fit_positions(positions: Tensor, shape: tuple[int, ...], replicas: int | None) -> Tensor:

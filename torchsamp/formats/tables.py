@@ -1,6 +1,9 @@
 """Free-energy tables: reading any known layout into a ``Profile``, and writing our CSV."""
 
+import csv
+import io
 import math
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
@@ -9,11 +12,11 @@ from numpy.typing import NDArray
 
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.cells import Table
-from torchsamp.formats.delimited import FORMAT_VERSION, HEADER, read_delimited
+from torchsamp.formats.cells import Table, numbered
+from torchsamp.formats.delimited import FORMAT_VERSION, read_delimited
 from torchsamp.formats.grids import read_colvars, read_plumed
 from torchsamp.formats.text import MIB, Line, read_text, split_lines
-from torchsamp.records.profile import COLUMNS, Array, Profile
+from torchsamp.records.profile import COLUMNS, PER_CV, Array, Profile
 
 MAX_TABLE_BYTES = 64 * MIB
 MAX_TABLE_LINES = 200_000
@@ -51,11 +54,31 @@ def read_profile(path: Path | str, *, energy_unit: float = 1.0) -> Profile:
 
 
 def write_profile(path: Path | str, profile: Profile) -> None:
-    """Write our CSV: a plain header, then numbers that read back exactly."""
-    constants = (math.nan if profile.period is None else float(profile.period), FORMAT_VERSION)
-    rows = zip(*(getattr(profile, name).tolist() for name in COLUMNS), strict=True)
-    lines = [HEADER, *((*row, *constants) for row in rows)]
-    write_atomically(Path(path), "".join(",".join(map(str, line)) + "\n" for line in lines))
+    """Write our CSV: a plain header, then numbers that read back exactly, with the last CV running fastest."""
+    count = len(profile.axes)
+    each = {"z": np.meshgrid(*profile.axes, indexing="ij")}
+    each |= {name: list(getattr(profile, name).reshape(-1, count).T) for name in PER_CV}
+    columns: dict[str, Iterable[object]] = {}
+    for name in COLUMNS:
+        names, values = (numbered(name, count), each[name]) if name in each else ([name], [getattr(profile, name)])
+        columns |= {name: column.ravel().tolist() for name, column in zip(names, values, strict=True)}
+    periods = [math.nan if period is None else period for period in profile.periods]
+    constants: dict[str, object] = dict(zip(numbered("period", count), periods, strict=True))
+    units = zip(["energy_unit", *numbered("z_unit", count)], [profile.unit, *profile.z_units], strict=True)
+    texts = {name: _as_text(unit) for name, unit in units if unit}
+    # A table that version 1 can hold keeps that version, so that older readers take it.
+    constants |= {"format_version": FORMAT_VERSION if texts or count > 1 else 1} | texts
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*columns, *constants])
+    writer.writerows((*row, *constants.values()) for row in zip(*columns.values(), strict=True))
+    write_atomically(Path(path), text.getvalue())
+
+
+def _as_text(unit: str) -> str:
+    """On one line, and marked as text where a spreadsheet would see a formula."""
+    unit = " ".join(unit.split())
+    return "'" + unit if unit.startswith(("=", "+", "-", "@")) else unit
 
 
 def _read_lines(path: Path) -> list[Line]:

@@ -4,6 +4,7 @@ Events are written in this thread, so that a full disk shows at once and a kill 
 """
 
 import contextlib
+import functools
 import math
 import re
 import time
@@ -14,20 +15,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchsamp.errors import warn
+from torchsamp.formats.cells import numbered
 from torchsamp.records.profile import Array, Profile
-from torchsamp.report import figures
+from torchsamp.report import figures, panels
+from torchsamp.report.status import Status
 
 if TYPE_CHECKING:
     from torchsamp.report.result import Result
 
-# The first screen answers: is it learning, has it converged, is anything stuck, how fast is it?
-# TensorBoard sorts by name, and cuts a card's title short after about 17 characters.
+# The first screen answers: can I trust it, is it learning, has it converged, is anything stuck, how fast is it?
+# TensorBoard sorts by name, cuts a card's title short after about 17 characters, and shows no text there.
+VERDICT = "1_overview/0_verdict"
 FREE_ENERGY = "1_overview/1_free_energy"
-CHANGE = "1_overview/2_F_change"
-UPPER_STATE = "1_overview/3_upper_state"
+WELLS = "1_overview/2_wells"
+CHANGE = "1_overview/3_F_change"
 RHAT = "1_overview/4_worst_rhat"
 WAIT = "1_overview/5_longest_wait"
 SPEED = "1_overview/6_steps_per_second"
+UPPER_STATE = "6_averages/upper_state"
 COST = "3_mixing/steps_per_effective_sample"
 TRANSITION_TIME = "3_mixing/transition_time"
 ACCEPTANCE = "4_moves/acceptance"
@@ -40,7 +45,8 @@ class Snapshot(NamedTuple):
     result: "Result"
     recent: dict[str, Any]  #: rates since the last snapshot
     tuning: dict[str, Any]
-    cv: Array  #: of the replicas now
+    cv: Array  #: of the replicas now, with a last axis over several CVs
+    time_left: float | None = None  #: in seconds
 
 
 class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
@@ -53,10 +59,11 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
 
         self.summary, self.event = summary, event_pb2.Event
         self.started = self.next_log = time.monotonic()
-        self.cards = [figures.Card(name) for name in (*figures.LABELS, "traces")]
-        # F is on the first screen, so it has every other turn.
-        self.turns = deque(card for other in self.cards[1:] for card in (self.cards[0], other))
-        self.drawing_time, self.drawn = 0.0, False
+        self.cards: dict[str, figures.Card] = {}
+        self.turns: deque[str] = deque()
+        self.wells: list[panels.Wells] = []
+        self.pages = 1
+        self.drawing_time = 0.0
         self.previous: Profile | None = None
         self.status, self.failed = "", False
         # TensorBoard reads the files in the order of their names.
@@ -83,22 +90,37 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         for tag, value in self._scalars(snapshot).items():
             if value is not None and math.isfinite(value):
                 self._write(step, summary=self.summary.scalar(tag, float(value)))
-        if len(cv := snapshot.cv[np.abs(snapshot.cv) < 1e30].astype(float)):
-            margin = 1e-6 * np.abs(cv).max() + 1e-30
-            edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
-            self._write(step, summary=self.summary.histogram("3_mixing/cv_histogram", cv, edges))
-        lines = [f"phase: {snapshot.phase}", *snapshot.result.summary.get("warnings", [])]
-        if (status := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # only when more than figures changed
-            self.status = status
-            verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
-            self._write(step, summary=self.summary.text("status", verbatim))
+        self._histograms(snapshot)
+        self._verdict(snapshot)
+        if wells := snapshot.result.summary.get("wells"):
+            self.wells.append((step, wells))
         interval = max(1, (started - self.started) / 100)
         if np.isfinite(snapshot.result.profile.free_energy).any():
             share = 0.01 if snapshot.phase == "production" else 0.05  # of the time, for pictures
             self.drawing_time = min(self.drawing_time, 0) + share * interval
-            self._draw(snapshot, draw or not self.drawn)
-            self.drawn = True
+            self._draw(snapshot, draw or not self.cards)
         self.next_log = time.monotonic() + interval
+
+    def _histograms(self, snapshot: Snapshot) -> None:
+        columns = snapshot.cv.reshape(len(snapshot.cv), -1).T
+        for tag, values in zip(numbered("3_mixing/cv_histogram", len(columns)), columns, strict=True):
+            if len(cv := values[np.abs(values) < 1e30].astype(float)):
+                margin = 1e-6 * np.abs(cv).max() + 1e-30
+                edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
+                self._write(snapshot.step, summary=self.summary.histogram(tag, cv, edges))
+
+    def _verdict(self, snapshot: Snapshot) -> None:
+        status = Status.of(snapshot.result.summary, snapshot.phase, snapshot.time_left)
+        # A card cannot be taken away, so one that warnings once needed is redrawn when they are gone.
+        pictures = status.pictures(figures.Card.WIDTH, figures.Card.HEIGHT, at_least=self.pages)
+        self.pages = len(pictures)
+        for page, picture in enumerate(pictures):
+            self._picture(snapshot.step, f"{VERDICT}_{page + 1}" if page else VERDICT, picture)
+        lines = [f"phase: {snapshot.phase}", status.verdict, *status.warnings]
+        if (words := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # only when more than figures changed
+            self.status = words
+            verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
+            self._write(snapshot.step, summary=self.summary.text("status", verbatim))
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
         recent, summary = snapshot.recent, snapshot.result.summary
@@ -113,14 +135,13 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             **{f"5_tuning/{'kappa' if name == 'scale' else name}": value for name, value in snapshot.tuning.items()},
         }
         if observables := summary.get("observables"):
-            scalars[UPPER_STATE], scalars[COST] = (
-                observables["upper_state"]["mean"],
-                summary["steps_per_effective_sample"],
-            )
+            scalars[COST] = summary["steps_per_effective_sample"]
             scalars[RHAT] = max((entry["rhat"] or 0 for entry in observables.values()), default=0) or None
             scalars["3_mixing/outside_range"] = summary["outside_range"]
             for name, entry in observables.items():
                 scalars |= {f"6_averages/{name}": entry["mean"], f"7_errors/{name}": entry["stderr"]}
+        for number, well in enumerate(summary.get("wells") or [], start=1):
+            scalars |= {f"6_averages/well_{number}": well["probability"], f"7_errors/well_{number}": well["stderr"]}
         return scalars
 
     def _change(self, profile: Profile) -> float | None:
@@ -128,27 +149,35 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         before, self.previous = self.previous, profile
         if before is None:
             return None
-        change = np.interp(before.z, profile.z, profile.free_energy) - before.free_energy
+        now = profile.free_energy
+        for axis, (old, new) in enumerate(zip(before.axes, profile.axes, strict=True)):
+            if not np.array_equal(old, new):
+                now = np.apply_along_axis(functools.partial(np.interp, old, new), axis, now)
+        change = now - before.free_energy
         return float(np.nanstd(change)) if np.isfinite(change).any() else None
 
     def _draw(self, snapshot: Snapshot, everything: bool) -> None:
         """The pictures take turns, while the time saved up for them lasts."""
-        waiting = list(self.cards)
+        if not self.cards:
+            self.cards = _cards(snapshot.result.profile)
+            # Those on the first screen have two turns in three.
+            first = [FREE_ENERGY, WELLS]
+            self.turns.extend(tag for other in self.cards if other not in first for tag in (*first, other))
+        waiting = set(self.cards) if everything or self.wells else set(self.cards) - {WELLS}
         while waiting and (everything or self.drawing_time > 0):
-            card, started = self.turns[0], time.monotonic()
+            tag, started = self.turns[0], time.monotonic()
             self.turns.rotate(-1)
-            if card in waiting:
-                waiting.remove(card)
-                self._picture(card, snapshot)
+            if tag in waiting:
+                waiting.remove(tag)
+                title = f"{snapshot.phase}, step {snapshot.step:,}"
+                self._picture(snapshot.step, tag, self.cards[tag].draw(snapshot.result, title, self.wells))
                 self.drawing_time -= 0 if everything else time.monotonic() - started
 
-    def _picture(self, card: figures.Card, snapshot: Snapshot) -> None:
+    def _picture(self, step: int, tag: str, picture: bytes) -> None:
         from tensorboard.compat.proto.summary_pb2 import Summary
 
-        picture = card.draw(snapshot.result, f"{snapshot.phase}, step {snapshot.step:,}")
-        image = Summary.Image(height=card.HEIGHT, width=card.WIDTH, colorspace=4, encoded_image_string=picture)
-        tag = {"free_energy": FREE_ENERGY, "traces": "3_mixing/cv_traces"}.get(card.name, f"2_profile/{card.name}")
-        self._write(snapshot.step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+        image = Summary.Image(height=figures.Card.HEIGHT, width=figures.Card.WIDTH, encoded_image_string=picture)
+        self._write(step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def _write(self, step: int, **content: Any) -> None:
         if self.failed:
@@ -158,3 +187,14 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         except OSError as error:
             self.failed = True
             warn(f"cannot write TensorBoard's events ({error.strerror}). The run goes on without them.")
+
+
+def _cards(profile: Profile) -> dict[str, figures.Card]:
+    """By tag. With three CVs, F over the first two is on the first screen, and the other pairs follow."""
+    pairs = panels.pairs_of(profile)
+    first = pairs[0] if pairs else None
+    cards = {FREE_ENERGY: figures.Card("free_energy", first), WELLS: figures.Card("wells")}
+    cards |= {f"2_profile/free_energy_{i + 1}_{j + 1}": figures.Card("free_energy", (i, j)) for i, j in pairs[1:]}
+    names = [name for name in (panels.MAPS if pairs else panels.LABELS) if name != "free_energy"]
+    cards |= {f"2_profile/{name}": figures.Card(name, first) for name in names}
+    return cards | {"3_mixing/cv_traces": figures.Card("traces")}
