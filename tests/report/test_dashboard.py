@@ -16,7 +16,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsamp
 from torchsamp.report import dashboard
 from torchsamp.report.dashboard import Dashboard, Snapshot
-from torchsamp.report.figures import LABELS, Card
+from torchsamp.report.figures import Card
+from torchsamp.report.panels import LABELS
 
 
 def events(folder):
@@ -59,7 +60,7 @@ def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
 
 def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
     logged, clock = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0]
-    pictures = {card.name: card.draw(logged.result, "") for card in map(Card, (*LABELS, "traces"))}
+    pictures = {card.name: card.draw(logged.result, "") for card in map(Card, (*LABELS, "traces", "wells"))}
     monkeypatch.setattr(Card, "draw", lambda card, *_: pictures[card.name])  # taking no time, so all are always drawn
     monkeypatch.setattr("tensorboard.summary.writer.record_writer.masked_crc32c", lambda _: 0)  # a slow checksum
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
@@ -82,7 +83,7 @@ def test_slow_pictures_keep_to_their_share_and_the_free_energy_has_every_other_t
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
     with Dashboard(tmp_path, 0, {}) as board:
         board.log(logged)
-        assert drawn == [*LABELS, "traces"]
+        assert set(drawn) == {*LABELS, "traces", "wells"}
         drawn.clear()
         while clock[0] < 1500:
             clock[0] = board.next_log

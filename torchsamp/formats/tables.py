@@ -56,7 +56,7 @@ def read_profile(path: Path | str, *, energy_unit: float = 1.0) -> Profile:
 def write_profile(path: Path | str, profile: Profile) -> None:
     """Write our CSV: a plain header, then numbers that read back exactly, with the last CV running fastest."""
     count = len(profile.axes)
-    each = {"z": np.meshgrid(*profile.axes, indexing="ij")}
+    each = {"z": list(np.meshgrid(*profile.axes, indexing="ij"))}
     each |= {name: list(getattr(profile, name).reshape(-1, count).T) for name in PER_CV}
     columns: dict[str, Iterable[object]] = {}
     for name in COLUMNS:

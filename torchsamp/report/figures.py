@@ -184,7 +184,8 @@ def _under_verdicts(width: float, height: float, runs: Mapping[str, tuple[Any, .
     figure = new_figure(width, height + top, layout="constrained")
     if not rows:
         return figure, figure
-    head, rest = figure.subfigures(2, height_ratios=[top, height])
+    grid = figure.add_gridspec(2, height_ratios=[top, height])
+    head, rest = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     for number, (text, style) in enumerate(rows):
         head.text(0.1 / width, 1 - LINE_INCHES * (number + 1) / top, text, fontsize=9, **style)
     return figure, rest

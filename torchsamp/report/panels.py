@@ -153,7 +153,7 @@ def _values(name: str, profile: Profile, boost: Array | None, known: Any) -> Arr
 
 
 def _spans_decades(name: str, values: Array) -> bool:
-    return name in ("boost", "count") and (values > 0).any() and np.nanmax(values) > 20 * np.nanmin(values)
+    return bool(name in ("boost", "count") and (values > 0).any() and np.nanmax(values) > 20 * np.nanmin(values))
 
 
 def _label(name: str, profile: Profile) -> str:
