@@ -1,6 +1,18 @@
-"""Built-in systems: potentials that also carry a default `cv` and `initial_positions(replicas)`."""
+"""Built-in systems: potentials that also carry a default `cv` and `initial_positions(replicas)`. And molecules."""
 
+from torchsamp.systems.adapters import ASEPotential, OpenMMPotential
 from torchsamp.systems.dimer import Dimer, DimerBond
+from torchsamp.systems.molecule import Molecule
+from torchsamp.systems.peptide import alanine_dipeptide
 from torchsamp.systems.planar import DoubleWell, MullerBrown
 
-__all__ = ["Dimer", "DimerBond", "DoubleWell", "MullerBrown"]
+__all__ = [
+    "ASEPotential",
+    "Dimer",
+    "DimerBond",
+    "DoubleWell",
+    "Molecule",
+    "MullerBrown",
+    "OpenMMPotential",
+    "alanine_dipeptide",
+]

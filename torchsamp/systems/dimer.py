@@ -70,4 +70,4 @@ class Dimer(nn.Module):
 
 
 def _nearest_image(difference: Tensor, box: float) -> Tensor:
-    return difference - box * (difference / box).round()
+    return difference - box * (difference * (1 / box)).round()

@@ -1,0 +1,118 @@
+"""Potentials that bring their own forces: an ASE calculator and an OpenMM context.
+
+Each is called on the CPU, one replica after another.
+"""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp.errors import InputError
+from torchsamp.systems.toolkit import GAS_CONSTANT, openmm, plain
+
+
+class OwnForces:
+    """What the two adapters share. A subclass evaluates one structure."""
+
+    atoms: int
+    box: list[float] | None
+
+    def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """V and −∇V at positions (replicas, atoms, 3), with their dtype and device."""
+        check_shape(positions, self.atoms)
+        structures = positions.detach().cpu().double().numpy()
+        energies, forces = np.full(len(structures), np.nan), np.full(structures.shape, np.nan)
+        for replica, structure in enumerate(structures):
+            if np.isfinite(structure).all():  # other programs raise on NaN, where a sampler only wants to reject
+                energies[replica], forces[replica] = self.evaluate(np.ascontiguousarray(structure))
+        return torch.from_numpy(energies).to(positions), torch.from_numpy(forces).to(positions)
+
+    def __call__(self, positions: Tensor) -> Tensor:
+        return self.energy_and_forces(positions)[0]
+
+    def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
+        raise NotImplementedError
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # contexts and calculators hold files, processes and devices, which cannot be copied
+
+
+class OpenMMPotential(OwnForces):
+    """The energy of an OpenMM `Context`, in nm and kJ/mol, in its present box. Its positions are overwritten."""
+
+    boltzmann_constant = GAS_CONSTANT
+    units: ClassVar = {"energy": "kJ/mol", "length": "nm"}
+
+    def __init__(self, context: Any) -> None:
+        if not isinstance(context, openmm().Context):
+            raise InputError(f"OpenMMPotential takes a Context, not a {type(context).__name__}. Or use Molecule.")
+        system = context.getSystem()
+        refuse_unsampled(system)
+        self.context, self.atoms = context, system.getNumParticles()
+        vectors = plain(context.getState().getPeriodicBoxVectors(asNumpy=True))
+        self.box = sides_of(vectors) if system.usesPeriodicBoundaryConditions() else None
+
+    def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
+        self.context.setPositions(structure)
+        state = self.context.getState(getEnergy=True, getForces=True)
+        # OpenMM's own units are ours, and converting a quantity takes longer than a small molecule's forces.
+        return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
+
+
+class ASEPotential(OwnForces):
+    """The energy of ASE's `Atoms` with their calculator, in Å and eV, in their cell. They are left as they are."""
+
+    boltzmann_constant = 8.617333262e-5
+    units: ClassVar = {"energy": "eV", "length": "Å"}
+
+    def __init__(self, atoms: Any) -> None:
+        if getattr(atoms, "calc", None) is None:
+            raise InputError("ASEPotential takes ASE's Atoms with a calculator. Set atoms.calc first.")
+        if atoms.constraints:
+            raise InputError("the Atoms have constraints, which are not sampled. Remove them: del atoms.constraints")
+        self.structure, self.atoms, self.start = atoms.copy(), len(atoms), torch.tensor(atoms.get_positions())
+        self.structure.calc = atoms.calc
+        self.box = sides_of(atoms.cell.array) if atoms.pbc.all() else None
+        # With electronic smearing, the forces are those of the free energy.
+        self.consistent = "free_energy" in getattr(atoms.calc, "implemented_properties", ())
+
+    def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
+        self.structure.set_positions(structure)
+        forces = self.structure.get_forces()  # first, since most calculators then have the energy too
+        return self.structure.get_potential_energy(force_consistent=self.consistent), forces
+
+    def initial_positions(self, replicas: int) -> Tensor:
+        return self.start.to(torch.get_default_dtype()).repeat(replicas, 1, 1)
+
+
+def sides_of(vectors: np.ndarray) -> list[float] | None:
+    """The sides of a rectangular box, which is the only kind that descriptors know."""
+    return None if (vectors != np.diag(vectors.diagonal())).any() else vectors.diagonal().tolist()
+
+
+def check_shape(positions: Tensor, atoms: int) -> None:
+    if positions.shape[1:] != (atoms, 3):
+        raise InputError(
+            f"the system has {atoms} atoms, so its positions are (replicas, {atoms}, 3), not {tuple(positions.shape)}."
+        )
+
+
+def refuse_unsampled(system: Any) -> None:
+    """Raise if the System stands for another distribution than exp(−βV) over all its coordinates."""
+    atoms = range(system.getNumParticles())
+    if system.getNumConstraints():
+        raise InputError(
+            f"the System has {system.getNumConstraints()} constraints, which are not sampled. "
+            "Create it with constraints=None and rigidWater=False."
+        )
+    if any(map(system.isVirtualSite, atoms)):
+        raise InputError("the System has virtual sites. Choose a model without them, such as TIP3P for water.")
+    if not all(plain(system.getParticleMass(atom)) for atom in atoms):
+        raise InputError("the System fixes atoms by a mass of 0, but all would move. Restrain them by a force.")
+    for name in (type(force).__name__ for force in system.getForces()):
+        if "Barostat" in name:
+            raise InputError(f"the System has a {name}, but the volume is fixed here. Remove it with removeForce.")
+        if name == "DrudeForce":
+            raise InputError("the System has Drude particles, which must stay cold. Choose a fixed-charge force field.")

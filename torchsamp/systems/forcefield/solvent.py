@@ -1,0 +1,80 @@
+"""The generalised Born solvent of Onufriev, Bashford and Case, with a term for the surface."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp.systems.forcefield.nonbonded import Cutoff
+from torchsamp.systems.forcefield.pairs import SquaredDistances, Term
+
+#: In nm: how much smaller an atom is to the dielectric, and the radius of a molecule of water.
+OFFSET, PROBE = 0.009, 0.14
+#: α, β and γ of tanh(αψ − βψ² + γψ³), in the two published models.
+OBC1, OBC2 = (0.8, 0.0, 2.909125), (1.0, 0.8, 4.85)
+
+
+class SolventParameters(NamedTuple):
+    charges: np.ndarray
+    radii: np.ndarray  #: less the offset
+    screens: np.ndarray  #: the radii with which atoms screen others
+    coulomb: float
+    solute: float  #: the two dielectric constants
+    solvent: float
+    tension: float  #: 4π times the energy of a unit of surface
+    cutoff: Cutoff | None
+    kappa: float = 0.0  #: the inverse Debye length
+    rescaling: tuple[float, float, float] = OBC2
+    engulfs: bool = True  #: whether an atom within another's screen counts the shell between; CustomGBForce's doesn't
+
+
+class Solvent(Term):
+    def __init__(self, parameters: SolventParameters) -> None:
+        super().__init__()
+        self.model = parameters
+        charges, radii, screens = parameters[:3]
+        first, second = np.triu_indices(len(charges), 1)
+        self.squares = SquaredDistances(np.stack([first, second], 1), parameters.cutoff and parameters.cutoff.box)
+        self.keep(first=first, second=second, radius=radii, outer=radii + OFFSET)
+        self.keep(own=radii[np.stack([first, second], 1)], screen=screens[np.stack([second, first], 1)])
+        self.keep(products=-parameters.coulomb * charges[first] * charges[second])
+        self.keep(selves=-parameters.coulomb / 2 * charges**2)
+        self.keep(surface=parameters.tension * (radii + OFFSET + PROBE) ** 2 * (radii + OFFSET) ** 6)
+
+    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+        products, selves, surface = self.constants("products selves surface", points)
+        squares = self.squares(points)
+        inverse_born = self._inverse_born_radii(squares)
+        born = inverse_born.reciprocal()
+        area, by_area = (torch.mul(*self.rows(column, "first second")) for column in (born, inverse_born / 2))
+        reach = squares + area * (-squares * by_area).exp()
+        inverse = reach.rsqrt()
+        shifted = inverse - 1 / self.model.cutoff.distance if self.model.cutoff else inverse
+        pairs = self._within_cutoff(squares, products * self._polarity(reach * inverse) * shifted)
+        return pairs.sum(0) + (selves * self._polarity(born) * inverse_born + surface * inverse_born**6).sum(0)
+
+    def _inverse_born_radii(self, squares: Tensor) -> Tensor:
+        own, screen, radius, outer = self.constants("own screen radius outer", squares)
+        squares = squares[:, None]  # each pair both ways
+        inverse = squares.rsqrt()
+        distance = squares * inverse
+        far, gap = distance + screen, (distance - screen).abs()
+        near = torch.where(gap < own, own, gap)
+        lower, upper = near.reciprocal(), far.reciprocal()
+        shell = (lower - upper) * (1 - (distance - screen.square() * inverse) / 4 * (lower + upper))
+        shell = shell + inverse / 2 * (near * upper).log()
+        # These two arise only where atoms all but coincide, or differ much in size.
+        if self.model.engulfs:
+            shell = shell + torch.where(distance < screen - own, 2 * (1 / own - lower), 0)
+        shell = self._within_cutoff(squares, torch.where(far < own, 0, shell)).flatten(0, 1)
+        total = shell.new_zeros(len(radius), shell.shape[1]).index_add(0, self.squares.ends.to(shell.device), shell)
+        psi, (alpha, beta, gamma) = total * (radius / 2), self.model.rescaling
+        return 1 / radius - (psi * (alpha + psi * (gamma * psi - beta))).tanh() * (1 / outer)
+
+    def _polarity(self, length: Tensor) -> Tensor | float:
+        salt = (-self.model.kappa * length).exp() if self.model.kappa else 1.0
+        return 1 / self.model.solute - salt * (1 / self.model.solvent)
+
+    def _within_cutoff(self, squares: Tensor, values: Tensor) -> Tensor:
+        return torch.where(squares > self.model.cutoff.distance**2, 0, values) if self.model.cutoff else values
