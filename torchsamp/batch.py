@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,23 @@ Iterate = Callable[[Sweep, Tensor, int], tuple[Tensor, Tensor]]
 
 #: A compiler sets this while it traces, to record `iterate` in its own way.
 traced_iterate: ContextVar[Iterate | None] = ContextVar("traced_iterate", default=None)
+
+
+class Part(Protocol):
+    """A user's module, as a compiler sees it."""
+
+    role: str
+    staged: bool  #: whether PyTorch is to call it, between the fused pieces of a step
+
+    def weights(self) -> list[Tensor]:
+        """The tensors that a kernel reads as data, so that other values need no other kernel."""
+
+    def run_plainly(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
+        """`function(*tensors)` by PyTorch, on as many replicas at a time as fit the memory."""
+
+
+#: A compiler sets this while it traces, to record each use of a module: `run(part, function, *tensors)`.
+traced_run: ContextVar[Callable[..., Any] | None] = ContextVar("traced_run", default=None)
 
 
 def map_leaves(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:

@@ -1,4 +1,5 @@
 import math
+import re
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from torch import nn
 from torchsamp.cvs import Concatenate, Coordination, Dihedrals, Distances
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
-from torchsamp.intake.check import check_cv, check_potential
+from torchsamp.intake.check import check_cv, check_potential, vet_cv
 from torchsamp.intake.prepare import prepare
 
 BOX = math.sqrt(16 / 0.7)
@@ -64,12 +65,12 @@ def test_sound_models_pass_at_any_scale(length, dtype):
         lambda x: 1e-6 * x + 1,
         lambda x: (3 * (x - 0.5)).tanh(),
     ):
-        assert check_cv(lambda q, warp=warp: warp(bond(q / length)), positions) == []
+        assert vet_cv(lambda q, warp=warp: warp(bond(q / length)), positions).smooth
     features = Concatenate(
         Distances([(0, 1)], BOX * length), Coordination([0, 1], range(16), 1.5 * length, BOX * length)
     )
-    assert check_cv(NeuralCV(features, shape=(16, 2)), positions) == []
-    assert check_cv(lambda q: q[:, 0, 0], positions) == []
+    assert vet_cv(NeuralCV(features, shape=(16, 2)), positions).smooth
+    assert vet_cv(lambda q: q[:, 0, 0], positions).smooth
     assert check_cv(lambda q: (q[:, 0] / length).sin() + q[:, 1] / length, 0 * positions[:, 0]) == []
     check_potential(lambda q: repulsion(q / length), positions)
     check_potential(lambda q: repulsion(q / length), 0.85 * positions)
@@ -78,7 +79,7 @@ def test_sound_models_pass_at_any_scale(length, dtype):
 
 def test_a_periodic_cv_passes_on_its_seam():
     trans = torch.tensor([[[1.0, 0, 0], [0, 0, 0], [0, 0, 1], [-1, 0, 1]]])
-    assert check_cv(Dihedrals([(0, 1, 2, 3)]), trans) == []
+    assert vet_cv(Dihedrals([(0, 1, 2, 3)]), trans).smooth
 
 
 @pytest.mark.parametrize("margin", [1e-9, 1e-3, 1.0])
@@ -114,7 +115,8 @@ def test_checks_take_prepared_modules_and_leave_the_global_generator_alone():
         (lambda q: torch.from_numpy(q.numpy()[:, 0]), "NumPy"),
         (lambda q: q[:, 0] + q[:, 1].detach(), "gradient disagrees"),
         (lambda q: WrongBackward.apply(q[:, 0]), "gradient disagrees"),
-        (lambda q: FirstOrderOnly.apply(q[:, 0]), "second derivatives disagree"),
+        ([lambda q: q[:, 1], lambda q: WrongBackward.apply(q[:, 0])], "second CV's gradient disagrees"),
+        (lambda q: torch.stack([q[:, 0], q[:, 1], 0 * q[:, 0]], 1), "third CV is constant"),
     ],
 )
 @pytest.mark.parametrize("replicas", [1, 8])
@@ -123,21 +125,33 @@ def test_a_faulty_cv_is_refused_with_the_reason(cv, message, replicas):
         check_cv(cv, PLANE[:replicas])
 
 
-def test_cdist_is_named_with_a_replacement_in_a_cv_and_allowed_in_a_potential():
-    def distance(q):
-        return torch.cdist(q, q)[:, 0, 1]
-
-    with pytest.raises(InputError, match=r"torch\.cdist.*norm\(dim=-1\)"):
-        check_cv(distance, LATTICE)
-    check_potential(distance, LATTICE)
+@pytest.mark.parametrize(
+    ("cv", "start", "reason"),
+    [
+        (lambda q: torch.cdist(q, q)[:, 0, 1], LATTICE, "no second derivative.*cdist"),
+        (lambda q: FirstOrderOnly.apply(q[:, 0]), PLANE, "second derivatives that disagree"),
+        ([lambda q: q[:, 1], lambda q: FirstOrderOnly.apply(q[:, 0])], PLANE, "second CV has"),
+    ],
+)
+def test_a_cv_without_second_derivatives_passes_as_not_smooth(cv, start, reason):
+    vetted = vet_cv(cv, start)
+    assert not vetted.smooth and re.search(reason, vetted.roughness) and vetted.warnings == []
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_kinks_get_a_warning_and_smooth_uses_of_relu_do_not(seed):
-    (warning,) = check_cv(network(nn.ReLU(), seed), PLANE)
-    assert "ReLU" in warning and "tanh" in warning
-    assert check_cv(network(nn.ELU(), seed), PLANE) == []
-    assert check_cv(lambda q: q[:, 1] + (q[:, 0] + 1 + 0.1 * seed).relu() ** 3, PLANE) == []
+def test_kinks_are_found_and_smooth_uses_of_relu_are_not(seed):
+    assert "ReLU" in vet_cv(network(nn.ReLU(), seed), PLANE).roughness
+    assert vet_cv(network(nn.ELU(), seed), PLANE).smooth
+    assert vet_cv(lambda q: q[:, 1] + (q[:, 0] + 1 + 0.1 * seed).relu() ** 3, PLANE).smooth
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_single_precision_within_a_potential_hides_no_wrong_force_and_refuses_no_right_one(dtype):
+    prior = torch.distributions.Gamma(30.0, 20.0, validate_args=False)  # it computes in float32
+    start = torch.ones(4, 2, dtype=dtype)
+    check_potential(lambda q: 2 * (q[:, 0] ** 2 - 1) ** 2 - prior.log_prob(q[:, 1]), start)
+    with pytest.raises(InputError, match="disagrees"):
+        check_potential(lambda q: 3 * q[:, 1].detach() - prior.log_prob(q[:, 1]), start)
 
 
 def test_a_judge_needs_no_derivatives():

@@ -144,7 +144,9 @@ def test_the_optional_attributes_survive_being_prepared_twice():
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (lambda q: q, "--cv-output 0 or 1"),
+        (lambda q: q.repeat(1, 2), "4 values per replica, and sampling takes at most 3. Choose with --cv-output"),
+        ([lambda q: q, lambda q: q], "4 values"),
+        ([], "empty"),
         (lambda q: q.sum(), "one value per replica"),
         (lambda q: q[0], "one value per replica"),
         (lambda q: q[:, 0] > 0, "floating-point"),
@@ -158,3 +160,19 @@ def test_the_optional_attributes_survive_being_prepared_twice():
 def test_what_is_not_a_cv_is_explained(module, message):
     with pytest.raises(InputError, match=message):
         prepare(module, like=POSITIONS, role="CV")
+
+
+def test_several_cvs_stand_side_by_side_with_their_attributes():
+    def pair(q):
+        return q.sin()
+
+    single = Stray()
+    single.periodic_range, single.unit, single.describe = (0, 2), "rad", lambda: {"kind": "Stray"}
+    pair.periodic_range = [None, (-1, 1)]
+    several = prepare([single, pair], like=POSITIONS, role="CV")
+    torch.testing.assert_close(several(POSITIONS), torch.cat([truth(POSITIONS)[:, None], POSITIONS.sin()], 1))
+    assert several.outputs == 3 and several.periodic_ranges == [(0, 2), None, (-1, 1)]
+    assert several.units == ["rad", None, None] and several.descriptions == [{"kind": "Stray"}, None, None]
+    pair.periodic_range = (-1, 1)
+    assert prepare(pair, like=POSITIONS, role="CV").periodic_ranges == [(-1, 1)] * 2
+    assert prepare([single], like=POSITIONS, role="CV")(POSITIONS).shape == (6,)

@@ -1,6 +1,6 @@
 """The checks that a potential and a CV pass before a run."""
 
-from collections.abc import Callable
+import contextlib
 from typing import Any
 
 import torch
@@ -9,12 +9,15 @@ from torch import Tensor
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake import probes
 from torchsamp.intake.copying import Function
-from torchsamp.intake.prepare import prepare
+from torchsamp.intake.prepare import adapt, prepare
+from torchsamp.intake.prepared import Prepared
 
 # Far above any thermal energy in the usual units; two Lennard-Jones particles reach it 0.15 σ apart.
 ABSURD_ENERGY = 1e10
 ABSURD_FORCE = 1e13
 POINTS = 5
+ORDINALS = ("first", "second", "third")
+ELSEWHERE = "Start elsewhere, or remove the cause: unfitted weights, or a root or a quotient of zero."
 # Their presence alone proves nothing: relu(x)**3 is smooth enough, and a clamp may never act.
 PIECEWISE = {
     **dict.fromkeys(("Relu", "Threshold"), "ReLU"),
@@ -25,14 +28,27 @@ PIECEWISE = {
 }
 
 
-def check_potential(potential: Callable[..., Any], positions: Tensor) -> None:
+def check_potential(potential: Any, positions: Tensor) -> None:
     """Raise :class:`InputError` unless ``potential`` can be sampled from ``positions``."""
+    vet_potential(potential, positions)
+
+
+def check_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> list[str]:
+    """Raise :class:`InputError` unless ``cv`` can guide a run from ``positions``, and return any warnings.
+
+    Each of several CVs is checked. A "judge" is only ever evaluated, so its derivatives are not.
+    """
+    return vet_cv(cv, positions, role=role).warnings
+
+
+def vet_potential(potential: Any, positions: Tensor) -> Prepared:
+    """The potential, prepared and checked."""
     role = "potential"
     function = prepare(potential, like=positions, role=role)
     if positions.is_meta:
-        return
+        return function
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        energy, force = _at_start(function, positions, role)
+        energy, force = _at_start(function, positions, role, function.tile)
         apart = "If particles overlap, start them further apart; otherwise start where it is smooth."
         _refuse(~energy.isfinite(), "the starting energy is not finite", apart)
         _refuse(~force.isfinite(), "the starting force is not finite", apart)
@@ -41,53 +57,59 @@ def check_potential(potential: Callable[..., Any], positions: Tensor) -> None:
             f"the starting energy or force is absurd (up to {energy.abs().max():.3g} and {force.max():.3g})",
             "If particles overlap, start them further apart; otherwise use a larger unit of energy.",
         )
-        _check_nearby(*_neighbourhood(function, positions, role), role)
+        precise, start = _precise(function, positions)
+        _check_nearby(precise, _neighbourhood(precise, start, role), role, function.own_forces)
+    return function
 
 
-def check_cv(cv: Callable[..., Any], positions: Tensor, *, role: str = "CV") -> list[str]:
-    """Raise :class:`InputError` unless ``cv`` can guide a run from ``positions``, and return any warnings.
-
-    A "judge" is only ever evaluated, so its derivatives are not checked.
-    """
+def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
+    """One CV, several or a judge, prepared and checked, with `smooth`, `roughness` and `warnings` set."""
     function = prepare(cv, like=positions, role=role)
     if positions.is_meta:
-        return []
+        return function
+    function.warnings = []
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        value, slope = _at_start(function, positions, role)
-        elsewhere = "Start elsewhere, or remove the cause: unfitted weights, or a root or a quotient of zero."
-        _refuse(~value.isfinite(), f"the {role} is not finite at the start", elsewhere)
-        if role == "judge":
-            _check_values(*_neighbourhood(function, positions, role), role)
-            return []
-        _refuse(~slope.isfinite(), f"the {role}'s gradient is not finite at the start", elsewhere)
-        precise, points = _neighbourhood(function, positions, role)
-        _check_nearby(precise, points, role)
-        nearby = probes.evaluate(precise, points)[1].norm(dim=1).max() if len(points) else torch.zeros(())
-        if nearby == 0 and not slope.any():
-            raise InputError(
-                f"the {role} is constant around the start, so its gradient is zero. If it is an unfitted "
-                "network, train it or load its weights; if it saturates, start where it varies."
-            )
-        _refuse(
-            slope <= 1e-10 * nearby,
-            f"the {role} has a zero gradient at the start",
-            "The sampler needs its direction: move the starting positions a little, or change the CV.",
+        precise, start = _precise(function, positions)
+        for index in range(function.outputs):
+            name = role if function.outputs == 1 else f"{ORDINALS[index]} {role}"
+            output = _output(precise, index)
+            value, slope = _at_start(_output(function, index), positions, name, function.tile)
+            _refuse(~value.isfinite(), f"the {name} is not finite at the start", ELSEWHERE)
+            points = _neighbourhood(output, start, name)
+            if role == "judge":
+                _check_values(output, points, name)
+                continue
+            _check_slope(output, points, slope, name)
+            if len(points) == 0:
+                function.warnings += [
+                    f"the {name} is not finite next to the start, so its derivatives were not checked."
+                ]
+            elif roughness := _roughness(output, points):
+                function.roughness = f"the {name} {roughness}"
+    return function
+
+
+def _output(function: Prepared, index: int) -> Function:
+    return function if function.outputs == 1 else lambda positions: function(positions)[:, index]
+
+
+def _check_slope(function: Function, points: Tensor, slope: Tensor, role: str) -> None:
+    _refuse(~slope.isfinite(), f"the {role}'s gradient is not finite at the start", ELSEWHERE)
+    _check_nearby(function, points, role)
+    nearby = probes.evaluate(function, points)[1].norm(dim=1).max() if len(points) else torch.zeros(())
+    if nearby == 0 and not slope.any():
+        raise InputError(
+            f"the {role} is constant around the start, so its gradient is zero. If it is an unfitted "
+            "network, train it or load its weights; if it saturates, start where it varies."
         )
-        if len(points) == 0:
-            return [f"the {role} is not finite next to the start, so its derivatives were not checked."]
-        operations = probes.operations(precise, points)
-        _check_curvature(precise, points, operations, role)
-        piecewise = sorted({PIECEWISE[name] for name in operations if name in PIECEWISE})
-        if piecewise and probes.finds_kink(precise, points):
-            return [
-                f"the {role} has kinks, where its gradient jumps, and uses {', '.join(piecewise)}. "
-                "They cause rejections and distort the mean force. "
-                "Use smooth functions, such as tanh, SiLU or softplus."
-            ]
-    return []
+    _refuse(
+        slope <= 1e-10 * nearby.cpu(),
+        f"the {role} has a zero gradient at the start",
+        "The sampler needs its direction: move the starting positions a little, or change the CV.",
+    )
 
 
-def _at_start(function: Function, positions: Tensor, role: str) -> tuple[Tensor, Tensor]:
+def _at_start(function: Function, positions: Tensor, role: str, most: int) -> tuple[Tensor, Tensor]:
     """The value and the norm of the gradient for every replica, on the CPU."""
     _refuse(
         ~positions.isfinite().reshape(len(positions), -1).all(1),
@@ -95,7 +117,7 @@ def _at_start(function: Function, positions: Tensor, role: str) -> tuple[Tensor,
         "Remove the NaN or infinity.",
     )
     values, slopes = [], []
-    for tile in probes.tiles(positions.detach()):
+    for tile in positions.detach().split(most):
         try:
             if role == "judge":
                 value, gradient = function(tile.clone()), tile.new_zeros(len(tile), 1)
@@ -106,6 +128,8 @@ def _at_start(function: Function, positions: Tensor, role: str) -> tuple[Tensor,
                 f"the {role} is constant or detached: autograd finds no path back to the positions. "
                 "Compute it with torch operations, without .detach(), .item(), NumPy or torch.no_grad()."
             ) from None
+        except (InputError, torch.OutOfMemoryError):
+            raise
         except Exception as error:
             raise InputError(
                 f"the {role} cannot be differentiated at the start: {first_line(error)}. Compute it with "
@@ -116,19 +140,22 @@ def _at_start(function: Function, positions: Tensor, role: str) -> tuple[Tensor,
     return torch.cat(values), torch.cat(slopes)
 
 
-def _neighbourhood(function: Function, positions: Tensor, role: str) -> tuple[Function, Tensor]:
-    """A copy in float64 if there can be one, and distinct points near the start at which it is finite."""
+def _precise(function: Prepared, positions: Tensor) -> tuple[Prepared, Tensor]:
+    """A copy in float64 if there can be one, and a few of the starting positions for it."""
     start = positions.detach()[torch.linspace(0, len(positions) - 1, POINTS).long()]
-    try:
-        function = prepare(function, like=start.cpu().double(), role=role)
-        start = start.cpu().double()
-    except InputError:
-        pass
+    if start.dtype != torch.float64:
+        with contextlib.suppress(InputError):
+            return adapt(function, start.cpu().double(), function.role), start.cpu().double()
+    return function, start
+
+
+def _neighbourhood(function: Function, start: Tensor, role: str) -> Tensor:
+    """Distinct points near the start at which the function is finite."""
     points = start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
     finite = function(points.clone()).isfinite()
     if role != "judge":
         finite &= probes.evaluate(function, points)[1].isfinite().all(1)
-    return function, points[finite]
+    return points[finite]
 
 
 def _check_values(function: Function, points: Tensor, role: str) -> None:
@@ -136,7 +163,9 @@ def _check_values(function: Function, points: Tensor, role: str) -> None:
         return
     value, again = function(points.clone()), function(points.clone())
     spread = value.max() - value.min()
-    tolerance = 1e-3 * spread + 1e3 * torch.finfo(value.dtype).eps * value.abs().max()
+    # Some functions compute in single precision, whatever they are given.
+    precision = max(1e3 * torch.finfo(value.dtype).eps, 4 * torch.finfo(torch.float32).eps)
+    tolerance = 1e-3 * spread + precision * value.abs().max()
     # Several calls, because a few dropout masks can agree by chance.
     if any((value - function(points.clone())).abs().max() > tolerance for _ in range(3)):
         raise InputError(
@@ -147,35 +176,36 @@ def _check_values(function: Function, points: Tensor, role: str) -> None:
         raise _mixing(role)
 
 
-def _check_nearby(function: Function, points: Tensor, role: str) -> None:
+def _check_nearby(function: Function, points: Tensor, role: str, own_forces: bool = False) -> None:
     if len(points) == 0:
         return
     _check_values(function, points, role)
     if probes.evaluate(lambda batch: function(batch)[:1], points)[1][1:].nan_to_num().any():
         raise _mixing(role)
-    if not probes.gradient_agrees(function, points):
+    if probes.gradient_agrees(function, points):
+        return
+    if own_forces:
         raise InputError(
-            f"the {role}'s gradient disagrees with finite differences. Look for a part that is detached or "
-            "rounded, or for a custom backward that is wrong."
-        )
-
-
-def _check_curvature(function: Function, points: Tensor, operations: set[str], role: str) -> None:
-    try:
-        if probes.curvature_agrees(function, points):
-            return
-        problem = "second derivatives disagree with finite differences"
-    except RuntimeError as error:
-        problem = f"second derivatives cannot be computed ({first_line(error)})"
-    if operations & {"Cdist", "EuclideanDist", "Pdist"}:
-        raise InputError(
-            f"the {role} uses torch.{'pdist' if 'Pdist' in operations else 'cdist'}, which has no second "
-            "derivative. Write (a - b).norm(dim=-1) over the pairs, or use the Distances descriptor."
+            "the potential's forces disagree with finite differences of its energy. A force is minus the gradient, "
+            "in the units of the energy over those of the positions."
         )
     raise InputError(
-        f"the {role}'s {problem}. Use operations that autograd can differentiate twice, in a custom backward "
-        "too, and leave out distances from a particle to itself."
+        f"the {role}'s gradient disagrees with finite differences. Look for a part that is detached or "
+        "rounded, or for a custom backward that is wrong."
     )
+
+
+def _roughness(function: Function, points: Tensor) -> str | None:
+    """Why the function's second derivatives cannot be used, if they cannot."""
+    try:
+        if not probes.curvature_agrees(function, points):
+            return "has second derivatives that disagree with finite differences"
+    except RuntimeError as error:
+        return f"has no second derivative ({first_line(error)})"
+    piecewise = sorted({PIECEWISE[name] for name in probes.operations(function, points) if name in PIECEWISE})
+    if piecewise and probes.finds_kink(function, points):
+        return f"has kinks, where its gradient jumps, and uses {', '.join(piecewise)}"
+    return None
 
 
 def _mixing(role: str) -> InputError:

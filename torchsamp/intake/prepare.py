@@ -1,82 +1,170 @@
-"""Whatever the user calls a potential or a CV, as a function from positions to one number per replica."""
+"""Whatever the user calls a potential or a CV, as a function from positions to numbers, replica by replica."""
 
 import contextlib
+import functools
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
-from torchsamp.intake.copying import Conforming, Function, private_copy
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.trace import record
+from torchsamp.intake import probes, survey
+from torchsamp.intake.copying import private_copy
+from torchsamp.intake.domain import mask_shapes
+from torchsamp.intake.forces import OwnForces, brings_forces
+from torchsamp.intake.prepared import Prepared
 
 ATTRIBUTES = ("periodic_range", "transition_sets")
+#: The bins' memory grows as a power of the number of CVs.
+MOST_CVS = 3
+#: A calculator's work cannot be counted. Unless it has a `cost`, it is taken for a force field called from Python.
+OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
 
 
-class Prepared(nn.Module):
-    """The result of :func:`prepare`.
+class Several(nn.Module):
+    """CVs side by side, each of which may have several outputs of its own."""
 
-    Attributes:
-        conforms: whether the module uses tensors that have to be moved during each call.
-        needs_two: whether a lone replica has to be doubled, as when the module squeezes its axis away.
-        staged: whether PyTorch calls the module as it is, between the fused pieces of a step.
-        cost: the counted operations of one replica's value and gradient.
-        smooth: whether it has second derivatives and no kinks.
-    """
-
-    def __init__(self, module: Any) -> None:
+    def __init__(self, parts: list[Prepared]) -> None:
         super().__init__()
-        self.module = module
-        self.conforms = False
-        self.needs_two = False
-        self.staged, self.cost, self.smooth = False, 100, True
-
-    def run(self, function: Any, *tensors: Tensor) -> Any:
-        """`function(*tensors)`, which uses this module and treats each replica alone, where the module runs."""
-        return function(*tensors)
+        self.parts = nn.ModuleList(parts)
 
     def forward(self, positions: Tensor) -> Tensor:
-        replicas = positions.shape[0]
-        doubled = self.needs_two and replicas == 1
-        value = self.call(torch.cat([positions, positions]))[:1] if doubled else self.call(positions)
-        return value.reshape(replicas).to(positions.dtype)
-
-    def call(self, positions: Tensor) -> Any:
-        mode = Conforming(positions) if self.conforms else contextlib.nullcontext()
-        # Once optimised, TorchScript loses second derivatives and hides its operations from tracing.
-        with torch.jit.optimized_execution(False), mode:
-            return self.module(positions)
+        return torch.cat([part(positions).reshape(len(positions), -1) for part in self.parts], 1)
 
 
-def prepare(module: Any, *, like: Tensor, role: str) -> Function:
-    """A private, frozen, eval-mode copy of ``module`` that maps positions to ``(replicas,)``.
+def prepare(module: Any, *, like: Tensor, role: str) -> Prepared:
+    """A private, frozen, eval-mode copy of ``module`` that maps positions to ``(replicas,)``, or to
+    ``(replicas, m)`` for m CVs. What is already prepared for such positions is returned as it is.
 
     Args:
-        module: a module or a function, which is left as it was.
+        module: a module or a function, which is left as it was. A CV may be a list of them, and a potential
+            may be anything with the method ``energy_and_forces``.
         like: positions ``(replicas, ...)``. The copy takes their device and dtype, and is tried on the first.
-        role: "CV", "potential" or "judge", for messages.
+        role: "CV", "potential", or for what is never differentiated, a name such as "judge".
     """
-    if isinstance(module, type) or not callable(module):
-        found = f"the class {module.__name__}" if isinstance(module, type) else f"a {type(module).__name__}"
-        raise InputError(f"the {role} is {found}. Pass an instance of a module, or a function of the positions.")
+    if isinstance(module, Prepared) and module.made_for == (role, like.device, like.dtype, like.shape[1:]):
+        return module
+    prepared = adapt(module, like, role)
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        _survey(prepared, like[:1].detach())
+    prepared.made_for = role, like.device, like.dtype, like.shape[1:]
+    return prepared
+
+
+def adapt(module: Any, like: Tensor, role: str) -> Prepared:
+    """The copy alone, with nothing counted or traced."""
     if not like.is_floating_point() or like.dim() == 0 or like.numel() == 0:
         raise InputError(
             f"the positions are {like.dtype} of shape {tuple(like.shape)}. Give floats of shape (replicas, ...)."
         )
-    inner = module.module if isinstance(module, Prepared) else getattr(module, "_orig_mod", module)
-    prepared = Prepared(private_copy(inner, like, role))
-    for name in ATTRIBUTES:
-        if getattr(module, name, None) is not None:
-            setattr(prepared, name, _interval(getattr(module, name), name, role))
+    module = module.source if isinstance(module, Prepared) else module
+    listed = role == "CV" and isinstance(module, list | tuple)
+    if listed and len(module) == 1:
+        return adapt(module[0], like, role)
+    if listed and not module:
+        raise InputError(f"the list of CVs is empty. Give 1 to {MOST_CVS}.")
+    parts = [adapt(part, like, role) for part in module] if listed else []
+    prepared = Prepared(Several(parts) if listed else _callable(module, like, role), module, role)
     # A batch size that no other axis has, so that a sum over the wrong axis shows.
     replicas = next(n for n in range(3, 4 + like.dim()) if n not in like.shape[1:])
     probe = torch.cat([like[:1].detach()] * replicas)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         value = _first_call(prepared, probe, role)
-        _check_output(value, probe, role)
-        prepared.needs_two = not _handles_one(prepared, probe, value)
+        prepared.outputs = _check_output(value, probe, role)
+        if not prepared.own_forces:
+            prepared.needs_two = not _handles_one(prepared, probe, value)
+            if not listed:
+                _find_validations(prepared, probe)
+    if listed:
+        for name in ("periodic_ranges", "units", "descriptions"):
+            setattr(prepared, name, [entry for part in parts for entry in getattr(part, name)])
+    else:
+        _read_attributes(prepared, module)
     return prepared
+
+
+def _callable(module: Any, like: Tensor, role: str) -> Any:
+    own_forces = role == "potential" and brings_forces(module)
+    if isinstance(module, type) or not (callable(module) or own_forces):
+        found = f"the class {module.__name__}" if isinstance(module, type) else f"a {type(module).__name__}"
+        raise InputError(f"the {role} is {found}. Pass an instance of a module, or a function of the positions.")
+    return OwnForces(module) if own_forces else private_copy(getattr(module, "_orig_mod", module), like, role)
+
+
+def _read_attributes(prepared: Prepared, module: Any) -> None:
+    role, outputs = prepared.role, prepared.outputs
+
+    def each(name: str, is_entry: Callable[[Any], bool]) -> list[Any]:
+        """One value for all outputs, or a list with an entry for each."""
+        given = getattr(module, name, None)
+        if not (isinstance(given, list | tuple) and given and all(item is None or is_entry(item) for item in given)):
+            return [given] * outputs
+        if len(given) != outputs:
+            raise InputError(f"the {role}'s {name} has {len(given)} entries for {outputs} outputs. Give one to each.")
+        return list(given)
+
+    ranges = each("periodic_range", lambda item: isinstance(item, list | tuple))
+    prepared.periodic_ranges = [None if ends is None else _interval(ends, "periodic_range", role) for ends in ranges]
+    prepared.units = [unit if isinstance(unit, str) else None for unit in each("unit", lambda x: isinstance(x, str))]
+    description = module.describe() if callable(getattr(module, "describe", None)) else None
+    prepared.descriptions = [description] * outputs
+    if outputs > 1 and isinstance(description, dict):
+        prepared.descriptions = [description | {"output": index} for index in range(outputs)]
+    if outputs == 1 and prepared.periodic_ranges[0]:
+        prepared.periodic_range = prepared.periodic_ranges[0]
+    if outputs == 1 and getattr(module, "transition_sets", None) is not None:
+        prepared.transition_sets = _interval(module.transition_sets, "transition_sets", role)
+
+
+def _find_validations(prepared: Prepared, probe: Tensor) -> None:
+    """See whether torch.distributions tests anything, and whether each test has the replicas first or not at all."""
+    if not probe.is_meta and (shapes := mask_shapes(prepared.call, probe.clone())):
+        pairs = zip(shapes, mask_shapes(prepared.call, probe[1:].clone()), strict=False)
+        leading = all(more == fewer or (more[0] == len(probe) and more[1:] == fewer[1:]) for more, fewer in pairs)
+        prepared.most_validated = math.inf if leading else 1
+
+
+def _survey(prepared: Prepared, start: Tensor) -> None:
+    """Count the module's operations, and stage it if it is large or cannot be traced."""
+    if prepared.own_forces:
+        guess = OWN_FORCES_COST + OWN_FORCES_COST_PER_COORDINATE * start.numel()
+        prepared.given_cost = getattr(prepared.source, "cost", None) or guess
+        return prepared.stage("it brings its own forces", by_choice=True)
+    differentiated = prepared.role in ("potential", "CV")
+    evaluate = functools.partial(_value_and_gradient, prepared) if differentiated else prepared
+    try:
+        prepared.counts = survey.count(evaluate, start)
+    except Exception as error:  # if it cannot be differentiated at all, the checks will say so
+        return prepared.stage(f"its operations cannot be followed ({first_line(error)})")
+    prepared.tile = prepared.counts.tile(start)
+    if reason := prepared.counts.too_large(prepared.role):
+        return prepared.stage(reason, by_choice=True)
+    small = prepared.counts.elements <= survey.MOST_CV_ELEMENTS  # a larger one is first traced within its step
+    if small and not start.is_meta and (reason := _untraceable(evaluate, start)):
+        prepared.stage(reason)
+    return None
+
+
+def _untraceable(evaluate: Callable[[Tensor], Any], start: Tensor) -> str | None:
+    """A tracer takes whatever comes from outside torch for a constant. A second position shows if it is none."""
+    nearby = start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
+    try:
+        here, there = (record(lambda positions, _: evaluate(positions), place, ()).key() for place in (start, nearby))
+    except Unsupported as error:
+        return str(error)
+    return None if here == there else "it computes outside torch, as with NumPy, or has a state"
+
+
+def _value_and_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
+    positions = positions.detach().requires_grad_()
+    value = prepared(positions)
+    columns = value.reshape(len(positions), -1).unbind(1)
+    return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
 
 
 def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:
@@ -85,7 +173,7 @@ def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:
         value = prepared.call(probe.clone())
         if (value.dtype, value.device, value.requires_grad) == (probe.dtype, probe.device, False):
             return value
-    prepared.conforms = True
+    prepared.conforms = not prepared.own_forces
     try:
         return prepared.call(probe.clone())
     except InputError:
@@ -93,7 +181,9 @@ def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:
     except Exception as error:
         cause = first_line(error).rstrip(".")
         fix = "It must take any number of replicas along the first axis."
-        if re.search("dtype|scalar type|device", cause):
+        if isinstance(error, ValueError) and re.search("constraint|support|domain", cause):
+            fix = "Start where it is defined."
+        elif re.search("dtype|scalar type|device", cause):
             fix = "If it calls TorchScript, make that an attribute of a module, so that it can be converted."
         elif role != "potential":
             fix += " If it expects descriptors, put them first with --descriptors."
@@ -102,7 +192,8 @@ def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:
         ) from error
 
 
-def _check_output(value: Any, probe: Tensor, role: str) -> None:
+def _check_output(value: Any, probe: Tensor, role: str) -> int:
+    """The number of values per replica."""
     if not isinstance(value, Tensor):
         raise InputError(
             f"the {role} returns a {type(value).__name__}. Return one tensor of shape (replicas,), "
@@ -116,18 +207,24 @@ def _check_output(value: Any, probe: Tensor, role: str) -> None:
             "Return one value per replica: the first axis counts replicas, so never sum over it or index it."
         )
     outputs = value[0].numel()
-    if outputs != 1:
-        choices = "0 or 1" if outputs == 2 else f"K, from 0 to {outputs - 1}"
-        fix = f"Choose it with --cv-output {choices}." if role == "CV" else "Sum them, or select one."
-        raise InputError(f"the {role} returns {outputs} values per replica, and sampling needs one. {fix}")
+    if role == "CV" and not 1 <= outputs <= MOST_CVS:
+        raise InputError(
+            f"the CV returns {outputs} values per replica, and sampling takes at most {MOST_CVS}. "
+            "Choose with --cv-output."
+        )
+    if role != "CV" and outputs != 1:
+        raise InputError(
+            f"the {role} returns {outputs} values per replica, and must give one. Sum them, or select one."
+        )
+    return outputs
 
 
 def _handles_one(prepared: Prepared, probe: Tensor, expected: Tensor) -> bool:
     try:
-        alone = prepared(probe[:1].clone())
+        alone = prepared.call(probe[:1].clone()).reshape(prepared.outputs)
     except Exception:
         return False
-    return probe.is_meta or alone.allclose(expected.flatten()[:1].to(alone), 1e-4, 1e-6, equal_nan=True)
+    return probe.is_meta or alone.allclose(expected[0].flatten().to(alone), 1e-4, 1e-6, equal_nan=True)
 
 
 def _interval(bounds: Any, name: str, role: str) -> tuple[float, float]:

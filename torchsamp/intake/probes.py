@@ -11,6 +11,8 @@ from torchsamp.intake.copying import Function
 # A right derivative matches finite differences at one of these relative steps, whatever the length scale.
 STEPS = (1e-5, 1e-3, 1e-7, 1e-4, 1e-2, 1e-6, 1e-8)
 TOLERANCE = 1e-3
+#: A step at which rounding or noise exceeds this share of the derivative can tell nothing.
+MOST_NOISE = 0.05
 
 
 class DetachedError(Exception):
@@ -103,14 +105,22 @@ def _derivative(value: Tensor, points: Tensor) -> Tensor | None:
 def _agrees(function: Function, points: Tensor, direction: Tensor, claimed: Tensor, size: Tensor) -> bool:
     """Whether ``claimed`` is the derivative along ``direction`` at most points; one may sit on a kink."""
     agrees = torch.zeros_like(size, dtype=torch.bool)
-    judged = agrees.clone()
+    judged, centre = agrees.clone(), function(points.clone())
+    # A function may compute in single precision, whatever it is given and whatever it returns.
+    precision = torch.finfo(torch.float32 if centre.float().to(centre).equal(centre) else points.dtype).eps
     for relative in STEPS:
         step = relative * length_scale(points)
-        ahead, behind = function(points + step * direction), function(points - step * direction)
+        far_behind, behind, ahead, far_ahead = (function(points + n * step * direction) for n in (-2, -1, 1, 2))
         estimate = (ahead - behind) / (2 * step)
-        rounding = 10 * torch.finfo(points.dtype).eps * ahead.norm(dim=1) / step
-        judged |= estimate.isfinite().all(1)
-        agrees |= (estimate - claimed).norm(dim=1) <= TOLERANCE * size + rounding
+        # A smooth function's fourth difference is far smaller than this, so it measures the values' noise.
+        noise = (far_behind + far_ahead - 4 * (behind + ahead) + 6 * centre).norm(dim=1).nan_to_num(0, 0).max() / step
+        rounding = 10 * precision * ahead.norm(dim=1) / step
+        telling = rounding < MOST_NOISE * size.maximum(estimate.norm(dim=1))
+        # A derivative of zero has no size of its own, so the function's stands in.
+        telling |= (size == 0) & (10 * precision / relative < TOLERANCE)
+        allowed = TOLERANCE * size + rounding + noise.minimum(MOST_NOISE * size)
+        judged |= telling
+        agrees |= telling & ((estimate - claimed).norm(dim=1) <= allowed)
         if 2 * agrees.sum() > len(points):
             return True
     return bool(2 * agrees.sum() >= judged.sum())

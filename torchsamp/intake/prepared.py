@@ -1,0 +1,118 @@
+"""A user's module as a run holds it: what is known of it, and the one way in which it is called."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.batch import map_leaves, traced_run
+from torchsamp.fusion.marks import user_values
+from torchsamp.intake.copying import Conforming
+from torchsamp.intake.domain import Validations, apart_from_failures
+from torchsamp.intake.forces import OwnForces
+from torchsamp.intake.survey import Counts
+
+
+class Prepared(nn.Module):
+    """The result of :func:`prepare`. One CV also has its module's `periodic_range` and `transition_sets`.
+
+    Attributes:
+        outputs: the values per replica. `periodic_ranges`, `units` and `descriptions` have an entry for each.
+        staged: whether PyTorch calls the module as it is, between the fused pieces of a step. Programs that
+            are made after it is set follow it.
+        reason: why it is staged.
+        by_choice: whether staging is the best way to run it, and so no loss.
+        roughness: why its second derivatives cannot be used, if the checks found so.
+        warnings: those of the checks.
+        tile: the most replicas in one call.
+        conforms: whether the module uses tensors that have to be moved during each call.
+        needs_two: whether a lone replica has to be doubled, as when the module squeezes its axis away.
+        most_validated: the largest batch in which the masks of torch.distributions' tests tell replicas apart.
+    """
+
+    periodic_range: tuple[float, float]
+    transition_sets: tuple[float, float]
+
+    def __init__(self, module: Any, source: Any, role: str) -> None:
+        super().__init__()
+        self.module, self.role = module, role
+        self._source = [source]  # in a list, so that the user's own module does not become a part of this one
+        self.made_for: tuple[Any, ...] | None = None
+        self.outputs = 1
+        self.periodic_ranges: list[tuple[float, float] | None] = [None]
+        self.units: list[str | None] = [None]
+        self.descriptions: list[Any] = [None]
+        self.staged = self.by_choice = self.conforms = self.needs_two = False
+        self.reason: str | None = None
+        self.roughness: str | None = None
+        self.warnings: list[str] = []
+        self.counts, self.tile = Counts(), sys.maxsize
+        self.given_cost: float | None = None
+        self.most_validated: float = 0
+
+    @property
+    def source(self) -> Any:
+        return self._source[0]
+
+    @property
+    def own_forces(self) -> bool:
+        return isinstance(self.module, OwnForces)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it has second derivatives and no kinks."""
+        return self.roughness is None
+
+    @property
+    def cost(self) -> int:
+        """The time of one replica's value and gradient on its path, in operations of a fused kernel."""
+        return max(1, round(self.given_cost or (self.counts.called if self.staged else self.counts.fused)))
+
+    def stage(self, reason: str, by_choice: bool = False) -> None:
+        self.staged, self.reason, self.by_choice = True, reason, by_choice
+
+    def weights(self) -> list[Tensor]:
+        return [weight for weight in self.parameters() if weight.is_floating_point()]
+
+    def run(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
+        """`function(*tensors)`, which uses this module: within the kernel, or apart from it if this is staged.
+
+        The function treats each replica alone, and may use autograd within itself. Whatever differs between
+        replicas or steps must be among `tensors`, not in its closure. It returns nested tuples of tensors.
+        """
+        if traced := traced_run.get():
+            return traced(self, function, *tensors)
+        return self.run_plainly(function, *tensors)
+
+    def run_plainly(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
+        if len(tensors[0]) <= self.tile:
+            return function(*tensors)
+        tiles = zip(*(tensor.split(self.tile) for tensor in tensors), strict=True)
+        return map_leaves(lambda *parts: torch.cat(parts), *(function(*tile) for tile in tiles))
+
+    def forward(self, positions: Tensor) -> Tensor:
+        if len(positions) > self.tile:
+            return self.run_plainly(self.forward, positions)
+        with user_values() as checked:
+            value = apart_from_failures(self._values, positions, self.outputs)
+            if self.outputs == 1:
+                return checked(value.squeeze(1))
+            return torch.stack([checked(column) for column in value.unbind(1)], 1)
+
+    def call(self, positions: Tensor) -> Any:
+        mode = Conforming(positions) if self.conforms else contextlib.nullcontext()
+        # Once optimised, TorchScript loses second derivatives and hides its operations from tracing.
+        with torch.jit.optimized_execution(False), mode:
+            return self.module(positions)
+
+    def _values(self, positions: Tensor) -> Tensor:
+        replicas = len(positions)
+        validations = Validations() if replicas <= self.most_validated else None
+        with validations or contextlib.nullcontext():
+            doubled = self.needs_two and replicas == 1
+            value = self.call(torch.cat([positions, positions]))[:1] if doubled else self.call(positions)
+        value = value.reshape(replicas, self.outputs).to(positions.dtype)
+        return validations.applied(value) if validations else value
