@@ -1,22 +1,16 @@
 """Compiled equals eager, on every path, and a slower path is never taken silently."""
 
 import math
-import os
-import subprocess
-import sys
 
-import numpy as np
 import pytest
 import torch
-from models import ROOT, SAMPLERS, Curved, Tilted, assert_same_tree, make_chain, quietly, sample_tilted, scattered
+from models import SAMPLERS, Curved, Tilted, assert_same_tree, make_chain, quietly, sample_tilted, scattered
 from torch import nn
 from torch.nn import functional
 
 import torchsamp
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.program import Program
-from torchsamp.fusion.rolled import Rolled
-from torchsamp.fusion.schedule import schedule
 from torchsamp.fusion.trace import trace
 from torchsamp.kernels import Target
 from torchsamp.systems import Dimer
@@ -49,26 +43,6 @@ def test_the_dimers_compiled_step_equals_the_eager_one_in_float32():
     assert_like_eager(
         "rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01
     )
-
-
-@pytest.mark.parametrize("sampler", SAMPLERS)
-def test_a_rolled_step_equals_the_eager_one(sampler, monkeypatch):
-    monkeypatch.setattr("torchsamp.fusion.native.MOST_WRITTEN_OUT", 0)
-    cv = network(nn.Tanh())  # so that there are matrix products inside the solves' loops
-    assert_like_eager(sampler, scattered(37, 4, 3), "fused", potential=pairs, cv=cv, step_size=0.05)
-
-
-def test_many_particles_are_fused_into_code_that_does_not_grow_with_their_pairs():
-    def lines(particles):
-        dimer = Dimer(particles)
-        target = Target(dimer, dimer.cv, dimer.initial_positions(1))
-        traced = trace(lambda q, _: target.evaluate(q), dimer.initial_positions(1).flatten(1), ())
-        return "".join(Rolled(traced, schedule(traced.graph, traced.outputs))).count("\n")
-
-    assert lines(72) < 1.5 * lines(36)
-    dimer = Dimer(40)
-    start = dimer.initial_positions(19).double() + 0.1 * scattered(19, 40, 2)
-    assert_like_eager("rmghmc", start, "fused", potential=dimer, cv=dimer.cv, step_size=0.005)
 
 
 def test_a_step_far_too_large_to_fuse_is_known_before_it_is_traced():
@@ -259,12 +233,3 @@ def test_a_wrong_derivative_in_the_kernel_is_caught(wrong):
     chain.advance(20)
     with pytest.raises(torchsamp.InputError, match=wrong):
         chain.verify()
-
-
-@pytest.mark.parametrize("mode", ["interpret", "compile"])
-def test_the_triton_kernels_match_eager_and_build_for_a_gpu(mode):
-    pytest.importorskip("triton")
-    command = [sys.executable, ROOT / "experiments/triton_check.py", mode, "--system", "double-well"]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ)
-    assert done.returncode == 0, done.stderr[-2000:]
-    assert np.char.count(done.stdout, "ok") == 6

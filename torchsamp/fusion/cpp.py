@@ -1,48 +1,126 @@
-"""Prints a traced function as C++ on vectors of replicas."""
+"""Prints a traced function as C++, for CPUs and GPUs alike.
+
+Only the headers differ: they make `vf`, `vi` and `vb` vectors of replicas on a CPU, and plain numbers in a GPU's
+thread. A step works in `memory`, a row of slots that holds its inputs, its outputs and then whatever it keeps.
+"""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsamp.batch import leaves
-from torchsamp.fusion.graph import Node
-from torchsamp.fusion.operations import HEADERS, expression
+from torchsamp.fusion.graph import Node, Unsupported
+from torchsamp.fusion.operations import expression
 from torchsamp.fusion.rules import kind_of
 from torchsamp.fusion.trace import Trace
 
 #: A compiler's time grows faster than a function's length, so a step is cut into parts of about this many lines.
 PART_LINES = 2500
-PARAMETERS = "const Slot* __restrict in, Slot* __restrict out, const real* __restrict shared"
+STEP = "INLINE void step(Slot* memory, const real* __restrict shared, const int* __restrict table)"
+_C_TYPES = {
+    torch.float32: "float",
+    torch.float64: "double",
+    torch.int64: "long long",
+    torch.int32: "int",
+    torch.int16: "short",
+    torch.int8: "signed char",
+    torch.uint8: "unsigned char",
+    torch.bool: "bool",
+}
 
 
-def source(traced: Trace, step: Iterable[str]) -> str:
-    """A whole library, around the lines that define the function `step`."""
-    double = traced.dtype == torch.float64
-    slots = max(sum(leaf.numel() for leaf in traced.inputs), len(traced.outputs))
+class Dialect(NamedTuple):
+    """What a kind of device needs of the printer."""
+
+    name: str
+    headers: str  #: their text: the types, the elementary functions, and the loop over replicas and steps
+    most_written_out: int  #: a step with more operations is rolled up
+    most_rolled: int  #: a rolled step is cut finer, and so runs slower, until its functions have this few operations
+
+
+class Step(NamedTuple):
+    """The function `step`, in either form."""
+
+    lines: list[str]
+    slots: int
+    table: NDArray[np.int32]  #: of a rolled step. It is data, so that it costs the compiler nothing
+
+
+def source(traced: Trace, step: Step, looped: bool, wide: bool, dialect: Dialect) -> str:
+    """A whole kernel. With `looped`, a step's outputs replace the leading inputs of the next.
+
+    `wide` says that it has 64-bit integers.
+    """
+    inputs, results, double = traced.inputs, leaves(traced.result), traced.dtype == torch.float64
+    sizes = {
+        "INPUTS": input_slots(traced),
+        "OUTPUTS": len(traced.outputs),
+        "SLOTS": step.slots,
+        "TENSORS": len(inputs) + len(results),
+        "DOUBLE": double,
+        "WIDE": wide,
+        "LOOPED": looped,
+        "ROLLED": len(step.table) > 0,
+    }
     return "\n".join(
         [
-            f"#define DOUBLE {int(double)}\ntypedef {'double' if double else 'float'} real;",
-            *(Path(__file__).with_name(header).read_text() for header in (*HEADERS, "driver.h")),
-            *step,
-            f"static const Leaf IN[] = {_layout(traced.inputs)}, OUT[] = {_layout(leaves(traced.result))};",
-            'extern "C" void run(void** in, void** out, real* shared, int64_t replicas, int64_t steps, int threads)',
-            f"{{ advance<{slots}, step>(IN, OUT, in, out, shared, replicas, steps, threads); }}\n",
+            *(f"#define {name} {int(value)}" for name, value in sizes.items()),
+            f"typedef {_C_TYPES[traced.dtype]} real;",
+            dialect.headers,
+            *step.lines,
+            *_transfers("load", inputs, 0, 0),
+            *_transfers("store", results, len(inputs), 0 if looped else input_slots(traced)),
+            *_hand_over(results if looped else []),
+            "",
         ]
     )
 
 
-def _layout(tensors: list[Tensor]) -> str:
-    return "{" + "".join(f"{{'{kind_of(tensor)}', {tensor.numel()}}}, " for tensor in tensors) + "{0, 0}}"
+def headers(*names: str) -> str:
+    return "\n".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in names)
+
+
+def input_slots(traced: Trace) -> int:
+    return sum(leaf.numel() for leaf in traced.inputs)
+
+
+def _transfers(verb: str, tensors: list[Tensor], first: int, slot: int) -> Iterator[str]:
+    yield f"INLINE void {verb}_all(Slot* memory, const Call& call, long long replica) {{"
+    for index, tensor in enumerate(tensors, first):
+        if tensor.dtype not in _C_TYPES:
+            raise Unsupported(f"the fused kernel takes no tensor of {tensor.dtype}")
+        rows = f"({_C_TYPES[tensor.dtype]}*)call.tensors[{index}]"
+        yield f"{verb}(&Slot::{kind_of(tensor)}, memory + {slot}, {rows}, {tensor.numel()}, call.replicas, replica);"
+        slot += tensor.numel()
+    yield "}"
+
+
+def _hand_over(tensors: list[Tensor]) -> Iterator[str]:
+    yield "INLINE void hand_over(Slot* memory) {"
+    slot = 0
+    for tensor in tensors:
+        yield f"carry(&Slot::{kind_of(tensor)}, memory + {slot}, {tensor.numel()});"
+        slot += tensor.numel()
+    yield "}"
 
 
 def literal(value: float) -> str:
+    if value == -(2**63) and isinstance(value, int):
+        return f"{value + 1} - 1"  # C++ has no literal for it
     if math.isfinite(value):
-        return repr(value + 0)  # which also makes an int of a bool
+        return repr(int(value) if isinstance(value, bool) else value)
     return "NOT_A_NUMBER" if math.isnan(value) else "INF" if value > 0 else "-INF"
+
+
+def constant(node: Node) -> str:
+    return f"{node.kind.upper()}({literal(node.detail)})"
 
 
 def output_slots(traced: Trace) -> dict[int, list[int]]:
@@ -53,13 +131,12 @@ def output_slots(traced: Trace) -> dict[int, list[int]]:
     return slots
 
 
-def definition(nodes: list[Node], number: int, name: str, names: list[str]) -> str:
+def definition(nodes: list[Node], node: Node, name: str, names: list[str]) -> str:
     """The line that computes a node as `name`, from the `names` of its arguments."""
-    node = nodes[number]
     if node.op == "product":
         start, rows = node.detail[:2]
-        call = f"product<{', '.join(map(str, node.detail[1:]))}>(shared + {start}, x, {name})"
-        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; {call}; }}"
+        call = f"product<{', '.join(map(str, node.detail[1:]))}>(shared + {start}, x, {name});"
+        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; {call} }}"
     return f"v{node.kind} {name} = {expression(node, nodes[node.arguments[0]].kind, names)};"
 
 
@@ -68,10 +145,15 @@ class WrittenOut:
 
     def __init__(self, traced: Trace, order: dict[int, list[int]]) -> None:
         self.nodes, self.order, self.stores = traced.graph.nodes, order, output_slots(traced)
+        self.first_kept = input_slots(traced) + len(traced.outputs)
         self.parts = self._cut()
         self.home = {number: index for index, part in enumerate(self.parts) for number in part}
         self.part = 0  # the one being printed
         self.handed_on: dict[int, int] = {}  # where each value waits that a later part reads
+
+    def step(self) -> Step:
+        lines = list(self._lines())
+        return Step(lines, self.first_kept + len(self.handed_on), np.zeros(0, np.int32))
 
     def _cut(self) -> list[list[int]]:
         """Never between a loop or a product and the nodes that read its variables."""
@@ -81,20 +163,22 @@ class WrittenOut:
         for number in self.order[0]:
             node = self.nodes[number]
             if lines > PART_LINES and not unread:
-                parts, lines = [*parts, []], 0
+                parts.append([])
+                lines = 0
             parts[-1].append(number)
             lines += len(self.order[node.detail[0]]) if node.op == "loop" else 1
             unread += readers[number] - (node.op in ("entry", "final"))
         return parts
 
-    def __iter__(self) -> Iterator[str]:
+    def _lines(self) -> Iterator[str]:
+        slots = "const Slot* __restrict in, Slot* __restrict out, Slot* __restrict kept"
         for index in reversed(range(len(self.parts))):  # last first, to know what to hand on
             self.part = index
-            yield f"static __attribute__((noinline)) void part{index}({PARAMETERS}, Slot* __restrict kept) {{"
+            yield f"PART void part{index}({slots}, const real* __restrict shared) {{"
             yield from self._block(self.parts[index])
             yield "}"
-        yield f"static void step({PARAMETERS}) {{ Slot kept[{len(self.handed_on) + 1}];"
-        yield from (f"part{index}(in, out, shared, kept);" for index in range(len(self.parts)))
+        yield STEP + " { Slot *in = memory, *out = in + INPUTS, *kept = out + OUTPUTS;"
+        yield from (f"part{index}(in, out, kept, shared);" for index in range(len(self.parts)))
         for number in sorted(self.stores.keys() - set(self.order[0])):
             yield from self._store(number)
         yield "}"
@@ -105,7 +189,7 @@ class WrittenOut:
             if node.op == "loop":
                 yield from self._loop(number)
             else:
-                yield definition(self.nodes, number, f"v{number}", list(map(self._name, node.arguments)))
+                yield definition(self.nodes, node, f"v{number}", list(map(self._name, node.arguments)))
                 yield from self._store(number)
 
     def _store(self, number: int) -> Iterator[str]:
@@ -117,15 +201,17 @@ class WrittenOut:
     def _loop(self, number: int) -> Iterator[str]:
         carried, following, scope, budget = self.nodes[number].loop_parts()
         yield from self._block(carried)
-        yield f"for (int sweep = 0; sweep < {budget} && !all(v{carried[-1]}); sweep++) {{"
+        yield f"NO_UNROLL for (int sweep = 0; sweep < {budget} && !all(v{carried[-1]}); sweep++) {{"
         yield from self._block(item for item in self.order[scope] if self.nodes[item].op != "carried")
-        yield from (f"v{item} = {self._name(new)};" for item, new in zip(carried, following, strict=True))
+        # In two rounds, since one carried value may be another's successor.
+        yield from (f"auto next{item} = {self._name(new)};" for item, new in zip(carried, following, strict=True))
+        yield from (f"v{item} = next{item};" for item in carried)
         yield "}"
 
     def _name(self, number: int) -> str:
         node = self.nodes[number]
         if node.op == "constant":
-            return f"{node.kind.upper()}({literal(node.detail)})"
+            return constant(node)
         if self.home.get(number, self.part) != self.part:
             return f"kept[{self.handed_on.setdefault(number, len(self.handed_on))}].{node.kind}"
         if node.op == "input":

@@ -1,5 +1,6 @@
-"""Builds a traced function with the machine's C++ compiler, keeps the library, and calls it."""
+"""The CPU's back end: builds a kernel with the machine's C++ compiler, keeps the library, and calls it."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -8,22 +9,26 @@ import platform
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from torchsamp.fusion import cpp
+from torchsamp.fusion.cpp import Dialect, headers
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.rolled import Rolled
-from torchsamp.fusion.schedule import schedule
-from torchsamp.fusion.trace import Outputs, Trace
+from torchsamp.fusion.operations import HEADERS
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -w"
-#: A step with more operations is rolled up. Below this, the written-out form is worth its longer compilation.
-MOST_WRITTEN_OUT = 45_000
+#: The replicas in a vector of AVX-512, which is the widest.
+MOST_LANES = 16
+COMPILING = "compiling a kernel for this system; later runs reuse it"
+_STORE_VERSION = b"1"
+
+Announce = Callable[[str], None]
+#: Runs a kernel, given the address of its packed `Call` and the number of replicas.
+Launch = Callable[[int, int], None]
 
 
 def compiler() -> str | None:
@@ -62,44 +67,78 @@ def _toolchain(program: str) -> tuple[list[str], str]:
     return command, macros.stdout
 
 
-class NativeKernel:
-    """The traced function for CPU tensors, on as many threads as torch uses."""
+class Processor:
+    """Runs kernels on vectors of replicas, on as many threads as torch uses."""
 
-    def __init__(self, traced: Trace, announce: Callable[[str], None]) -> None:
-        command, macros = _toolchain(compiler() or "c++")
-        order = schedule(traced.graph, traced.outputs)
-        form = Rolled if sum(map(len, order.values())) > MOST_WRITTEN_OUT else cpp.WrittenOut
-        source = cpp.source(traced, form(traced, order))
-        digest = hashlib.sha256(f"{command}{macros}{source}".encode()).hexdigest()[:32]
-        path = cache_folder() / f"{digest}.so"
-        try:
-            self._run = ctypes.CDLL(str(path)).run
-        except OSError:  # not built yet, or damaged
-            announce("compiling a kernel for this system; later runs reuse it")
-            _build(command, source, path)
-            self._run = ctypes.CDLL(str(path)).run
-        self._run.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64, ctypes.c_int]
-        self._run.restype = None
-        self._outputs = Outputs(traced)
+    dialect = Dialect("vector", headers(*HEADERS, "call.h", "driver.h"), most_written_out=45_000, most_rolled=60_000)
+
+    def __init__(self) -> None:
+        require_compiler()
+
+    def memory(self, slots: int, rolled: bool, word: int, replicas: int) -> int:
+        """The bytes that a launch works in."""
+        return (slots * torch.get_num_threads() + 1) * word * MOST_LANES  # one more, to align them
+
+    def load(self, source: str, announce: Announce) -> Launch:
+        command, _ = _toolchain(require_compiler())
+        run = library(source, announce).run
+        run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_int], None
         if "-fopenmp" not in command and torch.get_num_threads() > 1:
             announce(f"{command[0]} lacks OpenMP, so the kernel runs on one thread. Set CXX to one that has it")
-
-    def __call__(self, inputs: list[Tensor], shared: Tensor, steps: int) -> list[Tensor]:
-        replicas = len(inputs[0])
-        outputs = self._outputs(replicas)
-        self._run(_pointers(inputs), _pointers(outputs), shared.data_ptr(), replicas, steps, torch.get_num_threads())
-        return outputs
+        return lambda call, _: run(call, torch.get_num_threads())
 
 
-def _pointers(tensors: list[Tensor]) -> ctypes.Array[ctypes.c_void_p]:
-    return (ctypes.c_void_p * len(tensors))(*(tensor.data_ptr() for tensor in tensors))
+def require_compiler() -> str:
+    if found := compiler():
+        return found
+    raise Unsupported("there is no C++ compiler. Install g++ or clang++, or name one in CXX")
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256("\0".join(map(str, parts)).encode()).hexdigest()[:32]
+
+
+def library(source: str, announce: Announce, flags: tuple[str, ...] = ()) -> ctypes.CDLL:
+    """The source as a loaded library, from the cache if it is there."""
+    command, macros = _toolchain(require_compiler())
+    path = cache_folder() / f"{digest(command, flags, macros, source)}.so"
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError:  # not built yet, or damaged
+        announce(COMPILING)
+        _build([*command, *flags], source, path)
+        return ctypes.CDLL(str(path))
 
 
 def _build(command: list[str], source: str, path: Path) -> None:
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # several processes may build at once
-        built = Path(folder) / "kernel.so"
+    with _replacing(path) as built:
         done = subprocess.run([*command, "-x", "c++", "-", "-o", built], input=source, capture_output=True, text=True)
         if done.returncode:
             cause = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr[:200])
             raise Unsupported(f"{command[0]} failed: {cause}")
-        built.replace(path)
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """A draft that takes the place of `path` once it is whole, since several processes may write at once."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        yield Path(folder) / path.name
+        (Path(folder) / path.name).replace(path)
+
+
+def store(name: str, parts: dict[str, bytes]) -> None:
+    """Keep some bytes in the cache, as a zip file for the sake of its checksums. A full disk only costs time."""
+    path = cache_folder() / name
+    with contextlib.suppress(OSError), _replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        for key, data in {"version": _STORE_VERSION, **parts}.items():
+            archive.writestr(key, data)
+
+
+def fetch(name: str) -> dict[str, bytes] | None:
+    """What was stored, or None if that is absent, damaged or of another version."""
+    try:
+        with zipfile.ZipFile(cache_folder() / name) as archive:
+            parts = {key: archive.read(key) for key in archive.namelist()}
+    except Exception:  # a damaged zip file fails in many ways
+        return None
+    return parts if parts.pop("version", None) == _STORE_VERSION else None

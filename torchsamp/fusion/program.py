@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchsamp.batch import leaves, map_leaves, replicas_last, with_leaves
 from torchsamp.errors import first_line, warn
-from torchsamp.fusion import gpu
+from torchsamp.fusion import backends
 from torchsamp.fusion.graph import Unsupported, Untraceable
 from torchsamp.fusion.inductor import InductorKernel
-from torchsamp.fusion.native import NativeKernel, compiler
-from torchsamp.fusion.trace import MOST_NODES, trace
+from torchsamp.fusion.native import compiler
+from torchsamp.fusion.trace import trace
 
 log = logging.getLogger("torchsamp")
 Kernel = Callable[[list[Tensor], list[Tensor], int], list[Tensor]]
@@ -67,10 +67,10 @@ class Program:
         warn(self.notes[-1])
 
     def _fused(self, batch: Any, shared: Any) -> Kernel:
-        on_gpu = leaves(batch)[0].is_cuda
-        traced = trace(self.function, batch, shared, gpu.MOST_NODES if on_gpu else MOST_NODES)
+        backends.check(device := leaves(batch)[0].device)
+        traced = trace(self.function, batch, shared)
         self._result, padding = traced.result, traced.table.to(traced.inputs[0].device)
-        fused = gpu.TritonKernel(traced, self.looped, log.info) if on_gpu else NativeKernel(traced, log.info)
+        fused = backends.build(traced, self.looped, device, log.info)
         packed: tuple[list[Tensor], Tensor] = [], padding
 
         def kernel(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:

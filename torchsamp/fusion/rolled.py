@@ -1,156 +1,286 @@
 """Prints a long step as a few short C++ functions, and a table that says which to call on what.
 
 A long step repeats itself: every pair of particles takes the same operations, on other values. So it is cut
-into pieces, which read and write memory through the table, and pieces with the same text share one function.
+into pieces, which read and write memory through the table, and pieces of the same form share one function.
 The code then stays in the processor's caches, and takes no longer to compile for more particles.
+Only one piece of each form is ever printed. All the rest is done on arrays, since there may be millions of nodes.
 """
 
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 
-from torchsamp.fusion.cpp import PARAMETERS, definition, literal, output_slots
-from torchsamp.fusion.graph import INTEGER, MASK, Unsupported
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchsamp.fusion.cpp import STEP, Step, constant, definition, input_slots
+from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Node
 from torchsamp.fusion.schedule import LEAVES
 from torchsamp.fusion.trace import Trace
 
-#: The operations in a piece.
-SHORTEST, LONGEST = 48, 200
+Numbers = NDArray[np.int64]
+
+#: The least and the most operations in a piece, in the order of trial. Shorter pieces repeat more, but run slower.
+LENGTHS = ((48, 200), (24, 72), (12, 36), (6, 16), (3, 8))
 #: A constant with fewer uses goes into the table, so that pieces which differ only in it share a function.
 COMMON = 64
-#: Of all the functions together. More would take minutes to compile.
-MOST_LINES = 250_000
+#: The table counts memory in this part of a slot, which an x86 address can scale without a shift. See call.h.
+SLOT_UNITS = 8
+# Where a piece finds a value that it does not compute.
+IN_MEMORY, IN_SHARED, IN_TABLE, IN_TEXT = range(4)
+_KINDS = (REAL, INTEGER, LONG, MASK)
+_PARAMETERS = "Slot* __restrict memory, const real* __restrict shared, const int* __restrict at"
 
 
-class Rolled:
+def rolled(traced: Trace, order: dict[int, list[int]], most_operations: int) -> Step:
+    """With the longest pieces whose distinct forms have at most `most_operations` together."""
+    stream = _Stream(traced, order)
+    for lengths in LENGTHS:
+        pieces = _Pieces(stream, stream.cuts(*lengths))
+        if pieces.distinct_operations <= most_operations:
+            break
+    return pieces.step()
+
+
+class _Stream:
+    """All operations in the order of their execution. An index into that order is a place.
+
+    Values are numbered as the nodes are, and the outputs follow them as values of their own.
+    """
+
     def __init__(self, traced: Trace, order: dict[int, list[int]]) -> None:
-        self.nodes, self.order, self.stores = traced.graph.nodes, order, output_slots(traced)
-        self.stream: list[int] = []  # all nodes, with each loop's body in place and before the loop's own node
-        self.bodies: dict[int, int] = {}  # where in the stream each starts and ends
+        self.nodes, self.order, self.dtype = traced.graph.nodes, order, traced.dtype
+        self.inputs, self.outputs = input_slots(traced), len(traced.outputs)
+        self.operations: list[Node] = []
+        self.results: list[int] = []  # the value that each place computes, or −1
+        self.assignments: list[tuple[int, int]] = []  # places whose result overwrites some other value
+        self.glued: list[int] = []  # places that must be in one piece with the place before
+        self.loops: dict[int, tuple[int, Node]] = {}  # by the start of each body: its end, and the loop
         self._unfold(order[0])
-        self.stream += sorted(number for number in self.stores if self.nodes[number].op in LEAVES)
-        self.uses = Counter(itertools.chain.from_iterable(self.nodes[number].arguments for number in self.stream))
-        self.last_read = self._last_reads()
 
-        self.functions: dict[str, int] = {}
-        self.table: list[int] = []  # for each piece: its function, and then that function's operands
-        self.constants: dict[float, int] = {}
-        self.slot: dict[int, int] = {}  # where a value waits for a later piece
-        self.free: list[int] = []
-        self.slots = 0
+        self.size = len(self.nodes) + self.outputs + 1
+        self.place = np.full(self.size, -1)
+        self.place[self.results] = np.arange(len(self.results))
+        for output, number in enumerate(traced.outputs, len(self.nodes)):
+            if self.nodes[number].op in LEAVES:
+                self._copy(number, onto=output)
+            else:
+                self.assignments.append((int(self.place[number]), output))
+
+        forms: dict[tuple[object, ...], int] = defaultdict(itertools.count().__next__)
+        self.form = np.array([forms[op, kind, detail] for op, kind, _, detail in self.operations])
+        arguments = [operation.arguments for operation in self.operations]
+        self.read = np.fromiter(itertools.chain.from_iterable(arguments), np.int64)
+        self.reader = np.repeat(np.arange(len(arguments)), np.fromiter(map(len, arguments), np.int64))
+        self.last_read = self._last_reads()
+        self._describe_leaves()
 
     def _unfold(self, numbers: list[int]) -> None:
-        entries = defaultdict(list)
-        for number in numbers:
-            if self.nodes[number].op == "entry":
-                entries[self.nodes[number].arguments[0]].append(number)
-        for number in numbers:
-            node = self.nodes[number]
-            if node.op == "loop":
-                carried, _, scope, _ = node.loop_parts()
-                self.stream += carried
-                start = len(self.stream)
-                self._unfold(self.order[scope])
-                self.bodies[start] = len(self.stream) + 1
-            if node.op not in ("carried", "entry"):
-                self.stream += [number, *entries.get(number, ())]
+        nodes, entries = self.nodes, defaultdict(list)
+        special = {"loop", "product", "entry", "carried", "final"}
+        marks = [index for index, number in enumerate(numbers) if nodes[number].op in special]
+        for number in (numbers[mark] for mark in marks if nodes[numbers[mark]].op == "entry"):
+            entries[nodes[number].arguments[0]].append(number)
+        for before, mark in itertools.pairwise([-1, *marks, len(numbers)]):
+            self._append(numbers[before + 1 : mark])
+            for number in numbers[mark : mark + 1]:
+                if nodes[number].op == "loop":
+                    self._unfold_loop(nodes[number])
+                elif nodes[number].op == "final":
+                    self._copy(nodes[number].arguments[1], result=number)
+                elif nodes[number].op == "product":
+                    self.glued += range(len(self.results) + 1, len(self.results) + 1 + len(entries[number]))
+                    self._append([number, *entries[number]])
 
-    def _last_reads(self) -> dict[int, int]:
-        """What a loop takes from outside is read until the loop ends."""
-        last = {value: place for place, number in enumerate(self.stream) for value in self._reads(number)}
-        for start, end in self.bodies.items():
-            body = self.stream[start:end]
-            for value in {value for number in body for value in self._reads(number)} - set(body):
-                last[value] = max(last[value], end - 1)
+    def _unfold_loop(self, loop: Node) -> None:
+        carried, following, scope, _ = loop.loop_parts()
+        for item in carried:
+            self._copy(self.nodes[item].arguments[0], result=item)
+        start = len(self.results)
+        self._unfold(self.order[scope])
+        self.glued += range(len(self.results) + 1, len(self.results) + len(carried))  # all change at once
+        for item, new in zip(carried, following, strict=True):
+            self._copy(new, onto=item)
+        self.loops[start] = len(self.results), loop
+
+    def _append(self, numbers: list[int]) -> None:
+        self.results += numbers
+        self.operations += map(self.nodes.__getitem__, numbers)
+
+    def _copy(self, number: int, result: int = -1, onto: int | None = None) -> None:
+        if onto is not None:
+            self.assignments.append((len(self.results), onto))
+        self.results.append(result)
+        self.operations.append(Node("copy", self.nodes[number].kind, (number,)))
+
+    def _last_reads(self) -> Numbers:
+        """What a loop takes from outside is read until the loop has ended."""
+        last = np.full(self.size, -1)
+        np.maximum.at(last, self.read, self.reader)
+        for start, (end, loop) in self.loops.items():
+            read = np.append(self.read[slice(*np.searchsorted(self.reader, [start, end]))], loop.loop_parts()[0])
+            outside = read[self.place[read] < start]
+            last[outside] = np.maximum(last[outside], end)
         return last
 
-    def _reads(self, number: int) -> tuple[int, ...]:
-        node = self.nodes[number]
-        return node.arguments[1:] if node.op == "final" else node.arguments
+    def _describe_leaves(self) -> None:
+        """Where each is found, and the words that stand for it in the table. A float64 takes two."""
+        self.home, self.words = np.full(self.size, IN_MEMORY), np.zeros((self.size, 2), np.int32)
+        self.width = np.ones(self.size, np.int64)
+        uses = np.bincount(self.read, minlength=self.size)
+        self.tag = np.zeros(self.size, np.int64)  # all of a value that shows in the text which reads it
+        self.tag[self.results] = [_KINDS.index(operation.kind) for operation in self.operations]
+        real = np.float64 if self.dtype == torch.float64 else np.float32
+        for number in np.flatnonzero((uses > 0) & (self.place < 0)).tolist():
+            op, kind, _, detail = self.nodes[number]
+            self.tag[number] = _KINDS.index(kind)
+            if op == "input":
+                self.words[number, 0] = detail * SLOT_UNITS
+            elif op == "shared":
+                self.home[number], self.words[number, 0] = IN_SHARED, detail
+            elif kind in (MASK, LONG) or uses[number] >= COMMON:
+                self.home[number], self.width[number], self.tag[number] = IN_TEXT, 0, number
+            else:
+                with np.errstate(over="ignore"):
+                    words = np.array([detail], real if kind == REAL else np.int32).view(np.int32)
+                self.home[number], self.width[number], self.words[number, : len(words)] = IN_TABLE, len(words), words
+        self.tag = self.tag * (IN_TEXT + 1) + self.home
+        self.words[len(self.nodes) : -1, 0] = (self.inputs + np.arange(self.outputs)) * SLOT_UNITS
 
-    def __iter__(self) -> Iterator[str]:
-        ends = Counter(place for value, place in self.last_read.items() if self.nodes[value].op not in LEAVES)
-        changes = ((number in self.last_read) - ends[place] for place, number in enumerate(self.stream))
-        alive = [0, *itertools.accumulate(changes)]
-        calls = []
-        for start, end in itertools.pairwise([0, *itertools.chain(*self.bodies.items()), len(self.stream)]):
-            first, loop = len(self.table), ""
-            if self.bodies.get(start) == end:
-                carried, _, _, budget = self.nodes[self.stream[end - 1]].loop_parts()
-                loop = f"for (int sweep = 0; sweep < {budget} && !all(kept[{self.slot[carried[-1]]}].b); sweep++) "
-            while start < end:
-                self._add_piece(start, start := self._cut(start, end, alive))
-            calls.append(f"{loop}play(FUNCTIONS, TABLE + {first}, TABLE + {len(self.table)}, in, out, shared, kept);")
-        if sum(text.count("\n") for text in self.functions) > MOST_LINES:
-            raise Unsupported(f"one replica's step has more than {MOST_LINES:,} operations that do not repeat")
-
-        yield f"static const real CONSTANTS[] = {{{''.join(f'(real){literal(x)}, ' for x in self.constants)}0}};"
-        for text, index in self.functions.items():
-            yield f"static const int32_t* piece{index}(const int32_t* at, {PARAMETERS}, Slot* __restrict kept) {{"
-            yield text + "}"
-        yield f"static const Piece FUNCTIONS[] = {{{', '.join(f'piece{i}' for i in self.functions.values())}}};"
-        yield f"static const int32_t TABLE[] = {{{','.join(map(str, self.table))}}};"
-        yield f"static void step({PARAMETERS}) {{ static thread_local Slot kept[{self.slots + 1}];"
-        yield from (*calls, "}")
-
-    def _cut(self, start: int, end: int, alive: list[int]) -> int:
+    def cuts(self, shortest: int, longest: int) -> Numbers:
         """Where the fewest values are alive. That is between two repeats, and so at the same place in each."""
-        if start + SHORTEST >= end:
-            return end
-        cut = min(range(start + SHORTEST, min(start + LONGEST, end) + 1), key=alive.__getitem__)
-        while cut < end and self.nodes[self.stream[cut]].op == "entry":
-            cut += 1
-        return cut
+        count = len(self.operations)
+        kept = (self.place >= 0) & (self.last_read >= 0)
+        born, dead = (np.bincount(places[kept] + 1, minlength=count + 2) for places in (self.place, self.last_read))
+        alive = np.cumsum(born - dead)
+        alive[self.glued] = forbidden = count + 1
+        cuts = [0]
+        for end in sorted({count, *self.loops, *(end for end, _ in self.loops.values())}):
+            while cuts[-1] + shortest < end:
+                first = cuts[-1] + shortest
+                cut = first + int(alive[first : min(cuts[-1] + longest, end) + 1].argmin())
+                while alive[cut] == forbidden:
+                    cut += 1
+                cuts.append(cut)
+            if cuts[-1] < end:
+                cuts.append(end)
+        return np.array(cuts)
 
-    def _add_piece(self, start: int, end: int) -> None:
-        """All its writes come last, so they can go to the slots that it has finished reading."""
-        operands: list[int] = []
+
+class _Pieces:
+    """A stream cut at `cuts`. A piece's operands are the values that it reads, and then those that it writes."""
+
+    def __init__(self, stream: _Stream, cuts: Numbers) -> None:
+        self.stream, self.cuts = stream, cuts
+        count = len(cuts) - 1
+        self.piece = np.append(np.repeat(np.arange(count), np.diff(cuts)), count)  # of each place
+
+        # Each read names a place in its own piece, as a negative number, or else an operand and what that is.
+        reader, origin = self.piece[stream.reader], stream.place[stream.read]
+        outer = origin < cuts[reader]
+        keys = reader[outer] * stream.size + stream.read[outer]
+        distinct, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        by_first_use = first.argsort()
+        self.read_by, self.read = np.divmod(distinct[by_first_use], stream.size)
+        operand = by_first_use.argsort()[which] - np.searchsorted(self.read_by, reader[outer])
+        references = cuts[reader] - origin - 1
+        references[outer] = operand << 32 | stream.tag[stream.read[outer]]
+
+        computed = np.flatnonzero((stream.place >= 0) & (stream.last_read >= 0))
+        self.kept = computed[self.piece[stream.last_read[computed]] > self.piece[stream.place[computed]]]
+        self.kept = self.kept[stream.place[self.kept].argsort()]
+        assignments = np.array(stream.assignments, np.int64).reshape(-1, 2)
+        writes = np.concatenate([np.stack([stream.place[self.kept], self.kept], 1), assignments])
+        self.writer, self.written = writes[writes[:, 0].argsort(kind="stable")].T
+
+        shapes = (
+            _split(stream.form, cuts),
+            _split(references, np.searchsorted(stream.reader, cuts)),
+            _split(self.writer - cuts[self.piece[self.writer]], np.searchsorted(self.writer, cuts)),
+        )
+        forms: dict[tuple[bytes, ...], int] = defaultdict(itertools.count().__next__)
+        self.function = np.array([forms[shape] for shape in zip(*shapes, strict=True)])
+        self.examples = np.unique(self.function, return_index=True)[1]
+        self.distinct_operations = int(np.diff(cuts)[self.examples].sum())
+
+    def step(self) -> Step:
+        stream, words = self.stream, self.stream.words
+        slots = self._allocate()
+        table, starts = self._table()
+        lines, cases = [], []
+        for function, piece in enumerate(self.examples.tolist()):
+            lines += [f"PIECE void piece{function}({_PARAMETERS}) {{", *self._text(piece), "}"]
+            length = starts[piece + 1] - starts[piece]
+            cases.append(f"case {function}: piece{function}(memory, shared, at + 1); at += {length}; break;")
+        lines += [f"PIECE void play({_PARAMETERS}, const int* end) {{ while (at < end) switch (*at) {{", *cases, "} }"]
+        lines.append(STEP + " {")
+        edges = sorted({0, int(self.cuts[-1]), *stream.loops, *(end for end, _ in stream.loops.values())})
+        for start, end in itertools.pairwise(edges):
+            if start in stream.loops:
+                carried, _, _, budget = stream.loops[start][1].loop_parts()
+                done = f"memory[{words[carried[-1], 0] // SLOT_UNITS}].b"
+                lines.append(f"NO_UNROLL for (int sweep = 0; sweep < {budget} && !all({done}); sweep++)")
+            first, last = starts[self.piece[[start, end]]]
+            lines.append(f"play(memory, shared, table + {first}, table + {last});")
+        return Step([*lines, "}"], slots, table)
+
+    def _allocate(self) -> int:
+        """Give each kept value a slot. A piece writes last, so it can reuse the slots that it has finished reading."""
+        stream = self.stream
+        births, deaths = self.piece[stream.place[self.kept]], self.piece[stream.last_read[self.kept]]
+        by_death = deaths.argsort(kind="stable")
+        dead_by_then, dying = np.searchsorted(deaths[by_death], births, "right").tolist(), by_death.tolist()
+        chosen: list[int] = []
+        free: list[int] = []
+        slots, buried = stream.inputs + stream.outputs, 0
+        for dead in dead_by_then:
+            free += map(chosen.__getitem__, dying[buried:dead])
+            buried = dead
+            slots += not free
+            chosen.append(free.pop() if free else slots - 1)
+        stream.words[self.kept, 0] = np.array(chosen, np.int32) * SLOT_UNITS
+        return slots
+
+    def _table(self) -> tuple[NDArray[np.int32], Numbers]:
+        """For each piece, its function and then its operands. Also where each piece starts."""
+        stream, count = self.stream, len(self.function)
+        values = np.concatenate([self.read, self.written])
+        owner = np.concatenate([np.arange(count), self.read_by, self.piece[self.writer]])
+        words = np.concatenate([np.stack([self.function] * 2, 1), stream.words[values]])
+        width = np.concatenate([np.ones(count, np.int64), stream.width[values]])
+        order = owner.argsort(kind="stable")
+        lengths = np.bincount(owner, width).astype(np.int64)
+        return words[order][np.arange(2) < width[order, None]].astype(np.int32), np.append(0, lengths.cumsum())
+
+    def _text(self, piece: int) -> Iterator[str]:
+        stream, (start, end) = self.stream, self.cuts[piece : piece + 2].tolist()
         names: dict[int, str] = {}
-        lines: list[str] = []
-        writes: list[str] = []
+        word = 0
+        for place, operation in enumerate(stream.operations[start:end], start):
+            for number in operation.arguments:
+                if number not in names:
+                    names[number], node = f"x{len(names)}", stream.nodes[number]
+                    yield f"v{node.kind} {names[number]} = {_operand(node, stream.home[number], word)};"
+                    word += stream.width[number]
+            name, arguments = f"v{place - start}", [names[number] for number in operation.arguments]
+            names[stream.results[place]] = name
+            if operation.op == "copy":
+                yield f"v{operation.kind} {name} = {arguments[0]};"
+            else:
+                yield definition(stream.nodes, operation, name, arguments)
+        for index, place in enumerate(self.writer[slice(*np.searchsorted(self.writer, [start, end]))].tolist(), word):
+            yield f"SLOT(at[{index}]).{stream.operations[place].kind} = v{place - start};"
 
-        def at(index: int) -> str:
-            operands.append(index)
-            return f"at[{len(operands) - 1}]"
 
-        def name(number: int) -> str:
-            if number not in names:
-                op, kind, _, detail = self.nodes[number]
-                if op == "constant" and (kind == MASK or self.uses[number] >= COMMON):
-                    source = f"{kind.upper()}({literal(detail)})"
-                elif op == "constant" and kind == INTEGER:
-                    source = f"I({at(detail)})"
-                elif op == "constant":
-                    source = f"F(CONSTANTS[{at(self.constants.setdefault(detail, len(self.constants)))}])"
-                elif op == "shared":
-                    source = f"F(shared[{at(detail)}])"
-                else:
-                    source = f"in[{at(detail)}].{kind}" if op == "input" else f"kept[{at(self.slot[number])}].{kind}"
-                names[number] = f"v{len(names)}"
-                lines.append(f"v{kind} {names[number]} = {source};")
-            return names[number]
+def _operand(node: Node, home: int, word: int) -> str:
+    if home == IN_TABLE:
+        return f"F(real_at(at + {word}))" if node.kind == REAL else f"I(at[{word}])"
+    if home == IN_TEXT:
+        return constant(node)
+    return f"F(shared[at[{word}]])" if home == IN_SHARED else f"SLOT(at[{word}]).{node.kind}"
 
-        for number in self.stream[start:end]:
-            node = self.nodes[number]
-            if node.op == "loop":
-                for item, new in zip(*node.loop_parts()[:2], strict=True):
-                    writes.append(f"kept[{at(self.slot[item])}].{self.nodes[item].kind} = {name(new)};")
-            elif node.op not in LEAVES:
-                arguments = list(map(name, self._reads(number)))
-                names[number] = f"v{len(names)}"
-                lines.append(definition(self.nodes, number, names[number], arguments))
-            for slot in self.stores.get(number, ()):
-                writes.append(f"out[{at(slot)}].{node.kind} = {name(number)};")
 
-        read = dict.fromkeys(value for number in self.stream[start:end] for value in self._reads(number))
-        self.free += [self.slot.pop(value) for value in read if value in self.slot and self.last_read[value] < end]
-        for number in self.stream[start:end]:
-            if self.last_read.get(number, 0) >= end:
-                self.slot[number] = self._free_slot()
-                writes.append(f"kept[{at(self.slot[number])}].{self.nodes[number].kind} = {names[number]};")
-        text = "\n".join([*lines, *writes, f"return at + {len(operands)};"])
-        self.table += [self.functions.setdefault(text, len(self.functions)), *operands]
-
-    def _free_slot(self) -> int:
-        self.slots += not self.free
-        return self.free.pop() if self.free else self.slots - 1
+def _split(numbers: Numbers, edges: Numbers) -> list[bytes]:
+    data = numbers.tobytes()
+    return [data[start:end] for start, end in itertools.pairwise((edges * numbers.itemsize).tolist())]

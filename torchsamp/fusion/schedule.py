@@ -1,8 +1,12 @@
-"""Orders a graph so that few values are alive at once, and places each node in or out of its loop."""
+"""Orders a graph so that few values are alive at once, and places each node in or out of its loop.
 
+A graph can have millions of nodes, so this works on flat lists that are indexed by the nodes' numbers.
+"""
+
+import itertools
 from collections import defaultdict
 
-from torchsamp.fusion.graph import Graph
+from torchsamp.fusion.graph import Graph, Node
 
 #: A value with more users than this is kept in memory anyway, so its users are not hurried.
 _FEW_USERS = 10
@@ -11,57 +15,76 @@ LEAVES = ("constant", "input", "shared")
 
 def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
     """The live nodes in order: those of each loop's body under the loop's number, the rest under 0."""
-    nodes, live = graph.nodes, sorted(graph.reachable(outputs))
-    scope: dict[int, int] = {}
+    nodes = graph.nodes
+    scope, depth = [0] * len(nodes), [0] * len(nodes)  # a leaf has the depth 0
+    needs: list[list[int]] = [[]] * len(nodes)  # the arguments in the node's own scope
+    users: list[list[int]] = [[]] * len(nodes)
     members: dict[int, list[int]] = defaultdict(list)
-    for number in live:
-        node = nodes[number]
-        if node.op == "carried":
-            scope[number] = node.detail[0]
-        elif node.op in ("loop", "final"):
-            scope[number] = 0
-        else:
-            scope[number] = max((scope[argument] for argument in node.arguments), default=0)
-        if node.op not in LEAVES:
-            members[scope[number]].append(number)
+    for number in _live(nodes, outputs):
+        op, _, arguments, detail = nodes[number]
+        if op in LEAVES:
+            continue
+        own = 0
+        if op == "carried":
+            own = detail[0]
+        elif op == "loop":  # it needs all that its body takes from outside
+            arguments += tuple(argument for reader in members[detail[0]] for argument in nodes[reader].arguments)
+        elif op != "final":
+            for argument in arguments:
+                if scope[argument] > own:
+                    own = scope[argument]
+        needed, deepest = [], 0
+        for argument in arguments:
+            if depth[argument] and scope[argument] == own and argument not in needed:
+                needed.append(argument)
+                users[argument].append(number)
+                if depth[argument] > deepest:
+                    deepest = depth[argument]
+        scope[number], depth[number], needs[number], users[number] = own, deepest + 1, needed, []
+        members[own].append(number)
+    missing = list(map(len, needs))
+    return {0: []} | {key: _order(group, needs, users, depth, missing) for key, group in members.items()}
 
-    def needs(number: int) -> list[int]:
-        """Its arguments in the same scope. A loop needs all that its body takes from outside."""
-        node = nodes[number]
-        readers = members[node.detail[0]] if node.op == "loop" else []
-        arguments = dict.fromkeys(a for reader in (number, *readers) for a in nodes[reader].arguments)
-        return [a for a in arguments if scope[a] == scope[number] and nodes[a].op not in LEAVES]
 
-    return {0: []} | {key: _order({number: needs(number) for number in group}) for key, group in members.items()}
+def _live(nodes: list[Node], outputs: list[int]) -> list[int]:
+    live = [False] * len(nodes)
+    for number in outputs:
+        live[number] = True
+    for number in reversed(range(len(nodes))):
+        if live[number]:
+            for argument in nodes[number].arguments:
+                live[argument] = True
+    return list(itertools.compress(range(len(nodes)), live))
 
 
-def _order(needs: dict[int, list[int]]) -> list[int]:
+def _order(
+    group: list[int], needs: list[list[int]], users: list[list[int]], depth: list[int], missing: list[int]
+) -> list[int]:
     """Depth first from the results, but following each new value to the users that it makes ready.
 
     Autograd lists the whole forward pass before the backward one. This order finishes one pair of
     particles, forward and backward, before it starts the next, so that the pair stays in registers.
     The deepest argument goes first, so that a long sum starts at its first term and no term waits.
+    `missing` counts each node's arguments that are not placed yet, and is −1 once it is placed itself.
     """
-    users: dict[int, list[int]] = defaultdict(list)
-    depth: dict[int, int] = {}
-    for number, arguments in needs.items():
-        depth[number] = 1 + max((depth[argument] for argument in arguments), default=0)
-        for argument in arguments:
-            users[argument].append(number)
-    missing = {number: len(arguments) for number, arguments in needs.items()}
-    order: dict[int, None] = {}
-    wanted = [number for number in reversed(needs) if not users[number]]
+    order = []
+    wanted = [number for number in reversed(group) if not users[number]]
     while wanted:
         number = wanted[-1]
-        if number in order:
-            wanted.pop()
-        elif missing[number]:
-            waiting = (argument for argument in needs[number] if argument not in order)
-            wanted.extend(sorted(waiting, key=lambda argument: (depth[argument], -argument)))
-        else:
-            order[wanted.pop()] = None
+        if missing[number] > 0:
+            waiting = [argument for argument in needs[number] if missing[argument] >= 0]
+            if len(waiting) > 1:
+                waiting.sort(reverse=True)
+                waiting.sort(key=depth.__getitem__)
+            wanted += waiting
+            continue
+        wanted.pop()
+        if not missing[number]:
+            missing[number] = -1
+            order.append(number)
+            hurried = len(users[number]) <= _FEW_USERS
             for user in reversed(users[number]):
                 missing[user] -= 1
-                if not missing[user] and len(users[number]) <= _FEW_USERS:
+                if hurried and not missing[user]:
                     wanted.append(user)
-    return list(order)
+    return order
