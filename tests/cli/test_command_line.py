@@ -136,7 +136,6 @@ def test_selfcheck_passes(device, capsys):
         ("run --device tpu", "--device cpu"),
         ("run --system mine.py:bare --cv x", "--positions"),
         ("run --system mine.py:Bowl", "--cv"),
-        ("run --system mine.py:Bowl --cv mine.py:two", "--cv-output 0 or 1"),
         ("run --system mine.py:nothing", "defines no nothing"),
         ("run --system double-well --cv dimer", "particles"),
         ("run --cv distances:0-99", "99"),

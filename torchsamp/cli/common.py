@@ -63,11 +63,20 @@ def print_summary(summary: dict[str, Any], folder: RunFolder) -> None:
     def shown(value: float | None, form: str) -> str:
         return "n/a" if value is None else format(value, form)
 
-    time = summary["transition_time"]
-    click.echo(f"\n{'':14}{'mean ± error':>22}{'ESS':>12}{'R-hat':>8}")
-    for name, entry in summary["observables"].items():
+    time, units = summary["transition_time"], summary.get("units") or {}
+    rows = {_with_unit(name, _unit_of(name, units)): entry for name, entry in summary["observables"].items()}
+    width = max(14, *(len(name) + 1 for name in rows))
+    click.echo(f"\n{'':{width}}{'mean ± error':>22}{'ESS':>12}{'R-hat':>8}")
+    for name, entry in rows.items():
         mean = with_error(entry["mean"], entry["stderr"])
-        click.echo(f"{name:14}{mean:>22}{shown(entry['ess'], ',.0f'):>12}{shown(entry['rhat'], '.3f'):>8}")
+        click.echo(f"{name:{width}}{mean:>22}{shown(entry['ess'], ',.0f'):>12}{shown(entry['rhat'], '.3f'):>8}")
+    if wells := summary.get("wells"):
+        places = [", ".join(f"{z:.3g}" for z in well["place"]) for well in wells]
+        title = _with_unit("well at", ", ".join(dict.fromkeys(filter(None, units.get("cv", ())))))
+        width = max(width, *(len(text) + 1 for text in (title, *places)))
+        click.echo(f"\n{title:{width}}{'probability':>22}")
+        for place, well in zip(places, wells, strict=True):
+            click.echo(f"{place:{width}}{with_error(well['probability'], well['stderr']):>22}")
     click.echo(f"\ntransition time   {with_error(time['mean'], time['stderr'])} steps")
     click.echo(f"effective sample  {shown(summary['steps_per_effective_sample'], ',.0f')} steps")
     click.echo(f"acceptance        {shown(summary['acceptance'], '.3f')}")
@@ -75,6 +84,16 @@ def print_summary(summary: dict[str, Any], folder: RunFolder) -> None:
         f"speed             {shown(summary['replica_steps_per_second'], ',.0f')} replica-steps/s ({summary['path']})"
     )
     click.echo("tuning            " + ", ".join(f"{name} {value:.3g}" for name, value in summary["tuning"].items()))
-    for message in summary["warnings"]:
-        click.echo(f"warning: {message}")
-    click.echo(f"\nTo see the run: {folder.command('tensorboard', '--logdir')}")
+    for kind in ("note", "warning"):
+        for message in summary.get(f"{kind}s", ()):
+            click.echo(f"{kind}: {message}")
+    click.echo("\nTensorBoard does not reload by itself until you tick Reload data under its gear icon.")
+    click.echo(f"To see the run: {folder.command('tensorboard', '--logdir')}")
+
+
+def _unit_of(observable: str, units: dict[str, Any]) -> str | None:
+    return {"potential": units.get("energy"), "cv": next(iter(units.get("cv", ())), None)}.get(observable)
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name

@@ -99,6 +99,3 @@ def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bo
 def refuse_existing(path: Path, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another --out, or remove it.")
-
-
-from torchsamp.cli.discovery import discover  # noqa: E402, F401

@@ -2,8 +2,11 @@
 
 import dataclasses
 import difflib
+import functools
 import inspect
+import logging
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,23 +14,32 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cli.replicas import default_replicas
 from torchsamp.cvs.descriptors import GRAMMAR, KINDS, parse_descriptors
 from torchsamp.engine.ranks import choose_device
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.models import call_if_factory, load_cv, load_object
-from torchsamp.formats.positions import fit_positions, read_positions
-from torchsamp.fusion.native import compiler
+from torchsamp.formats.models import LoadedCV, call_if_factory, load_cv, load_object
+from torchsamp.formats.molecules import read_molecule, read_structures
+from torchsamp.formats.positions import fit_positions, read_configurations
 from torchsamp.records.settings import MOST_REPLICAS, Checked, option
 from torchsamp.run.problem import check_size
-from torchsamp.systems import Dimer, DimerBond, DoubleWell, MullerBrown
+from torchsamp.systems import Dimer, DimerBond, DoubleWell, Molecule, MullerBrown, alanine_dipeptide
 from torchsamp.systems.planar import Coordinate
 from torchsamp.workflows.sampling import FROM_PYTHON
 
-SYSTEMS = {"dimer": Dimer, "double-well": DoubleWell, "muller-brown": MullerBrown}
-SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length")
-#: The options whose value may be, or start with, a path.
-PATHS = ("system", "cv", "judge", "positions", "diffusion")
-NAMES = (*SYSTEMS, "x", "y", "adaptive", "constant")
+log = logging.getLogger("torchsamp")
+
+SYSTEMS: dict[str, Any] = {
+    "dimer": Dimer,
+    "double-well": DoubleWell,
+    "muller-brown": MullerBrown,
+    "alanine-dipeptide": alanine_dipeptide,
+}
+SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length", "forcefield")
+#: The options whose values may be, or start with, a path.
+PATHS = ("system", "forcefield", "cv", "judge", "positions", "diffusion")
+BACKBONE = ("phi", "psi")
+NAMES = (*SYSTEMS, *BACKBONE, "x", "y", "adaptive", "constant")
 
 
 class Modules(NamedTuple):
@@ -38,15 +50,24 @@ class Modules(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe(Checked):
-    system: str = option("dimer", str, f"{', '.join(SYSTEMS)}, FILE.py:NAME or package.module:NAME.")
-    cv: str | None = option(
-        None, str, "dimer, x, y, one descriptor, FILE.py:NAME, package.module:NAME or a network's file."
+    system: str = option(
+        "dimer",
+        str,
+        f"{', '.join(SYSTEMS)}, FILE.py:NAME, package.module:NAME, or a PDB file, serialized OpenMM System or prmtop.",
     )
+    forcefield: list[str] | None = option(None, list, "One of OpenMM's, or a file; may be repeated. It has no cutoff.")
+    cv: list[str] | str | None = option(
+        None,
+        list,
+        "dimer, x, y, phi, psi, phi:RESIDUE, one descriptor, FILE.py:NAME, package.module:NAME or a network's file; "
+        "may be repeated.",
+    )
+    observable: list[str] | None = option(None, list, "NAME=CV: a further function to average; may be repeated.")
     descriptors: list[str] | None = option(None, list, f"The inputs of a network; may be repeated. {GRAMMAR}")
     cv_output: int | None = option(None, int, "Which output of the network is the CV.", 0)
     judge: str | None = option(None, str, "A second CV, which decides on transitions and the upper state.")
-    positions: str | None = option(None, str, "Start from this .npy, .npz, .pt or XYZ file.")
-    replicas: int | None = option(None, int, "[default: 4096; 256 without a compiler]", 1, MOST_REPLICAS)
+    positions: str | None = option(None, str, "Start from this .npy, .npz, .pt, XYZ, PDB, GRO or inpcrd file.")
+    replicas: int | None = option(None, int, "[default: 4096 or fewer, by the cost of a step]", 1, MOST_REPLICAS)
     barrier: float | None = option(None, float, "h, of the dimer or the double well.", 0)
     density: float | None = option(None, float, "Of the dimer's solvent.")
     particles: int | None = option(None, int, "N, for the dimer.", 2, 4096)
@@ -61,20 +82,18 @@ class Recipe(Checked):
         if device.type == "mps" and dtype == torch.float64:
             raise InputError("Apple's MPS has no float64. Use --dtype float32, or --device cpu.")
         potential, given = self.potential()
-        if given is None and hasattr(potential, "initial_positions"):
-            one = self._initial(potential, 1)
-        elif given is None and not self.positions:
-            raise InputError(f"{self.system} has no initial_positions(replicas). Add that, or give --positions.")
-        else:
-            one = read_positions(self.positions or "") if given is None else torch.as_tensor(given)
-        shape = tuple(one.shape[1:] if one.ndim > 1 else one.shape)
-        source = fit_positions(read_positions(self.positions) if self.positions else one, shape, None)
-        fast = compiled and (device.type != "cpu" or compiler())
-        replicas = self.replicas or (len(source) if len(source) > 1 else 4096 if fast else 256)
+        source = self._start(potential, given)
+        shape, own = tuple(source.shape[1:]), given is None and not self.positions
+        replicas = self.replicas or len(source)
+        if replicas == 1 and not self.replicas:
+            replicas = default_replicas(potential, source.to(device, dtype), compiled)
         check_size(replicas, source[0].numel(), dtype.itemsize, on_cpu=True)
-        if given is None and not self.positions:
+        modules = self.modules(potential, shape)
+        if own:
             source = self._initial(potential, replicas)
-        return self.modules(potential, shape), fit_positions(source, shape, replicas).to(dtype).to(device)
+        elif isinstance(potential, Molecule):
+            source = potential.relax(source[-replicas:])
+        return modules, fit_positions(source, shape, replicas).to(dtype).to(device)
 
     def potential(self) -> tuple[Any, Any]:
         """The potential, and the positions if the user's code gives them beside it."""
@@ -84,25 +103,45 @@ class Recipe(Checked):
             raise InputError("this run was started from Python. Use torchsamp.resume() there, or give --system.")
         arguments = {name: getattr(self, name) for name in SYSTEM_OPTIONS if getattr(self, name) is not None}
         built_in = SYSTEMS.get(self.system.lower().replace("_", "-").replace("ü", "u"))
+        if not built_in and os.path.isfile(self.system) and not self.system.endswith(".py"):
+            built_in = functools.partial(_from_files, self.system, self.positions)
+        if not built_in and ":" not in self.system:
+            near = difflib.get_close_matches(self.system, SYSTEMS, 1)
+            hint = f"Did you mean {near[0]}?" if near else f"Give {', '.join(SYSTEMS)}, a file or FILE.py:NAME."
+            raise InputError(f"there is no system {self.system!r}. {hint}")
         for name in arguments.keys() - (inspect.signature(built_in).parameters if built_in else {}):
             raise InputError(f"the system {self.system} has no --{name}. Leave it out.")
         if built_in:
             return built_in(**arguments), None
-        if ":" not in self.system:
-            near = difflib.get_close_matches(self.system, SYSTEMS, 1)
-            hint = f"Did you mean {near[0]}?" if near else f"Give {', '.join(SYSTEMS)} or FILE.py:NAME."
-            raise InputError(f"there is no system {self.system!r}. {hint}")
         with torch.random.fork_rng(devices=[]):  # so that a resumed run builds the same one
             torch.manual_seed(0)
             found = call_if_factory(load_object(self.system), self.system)
         return (found[0], found[1]) if isinstance(found, tuple) and len(found) == 2 else (found, None)
 
     def modules(self, potential: Any, shape: tuple[int, ...]) -> Modules:
-        inputs = self.inputs(potential, shape)
-        if (inputs or self.cv_output is not None) and (not self.cv or self.cv in NAMES):
+        """Several CVs come as a list."""
+        specs, inputs = list(self.cv or ()), self.inputs(potential, shape)
+        networks = [spec for spec in specs if not _is_built_in(spec)]
+        if not networks and (inputs or (self.cv_output is not None and len(specs) != 1)):
             raise InputError("--descriptors and --cv-output are for a network. Name it with --cv.")
-        cv = self.cv and find_cv(self.cv, potential, shape, inputs, self.cv_output)
-        return Modules(potential, cv or None, find_cv(self.judge, potential, shape) if self.judge else None)
+        if len(set(specs)) < len(specs):
+            raise InputError("one CV is given twice. Without --cv-output, all of a network's outputs are CVs.")
+        cvs = [find_cv(spec, potential, shape, inputs, self.cv_output) for spec in specs]
+        if not networks and self.cv_output is not None:
+            cvs = [LoadedCV(cvs[0], None, self.cv_output)]
+        judge = find_cv(self.judge, potential, shape) if self.judge else None
+        return Modules(potential, cvs[0] if len(cvs) == 1 else cvs or None, judge)
+
+    def observables(self, potential: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+        found = {}
+        for text in self.observable or ():
+            name, _, spec = (part.strip() for part in text.partition("="))
+            if not name or not spec:
+                raise InputError(f"cannot read --observable {text!r}. Write NAME=CV, as in ends=distances:0-5.")
+            if name in found:
+                raise InputError(f"two observables are named {name!r}. Give each a name of its own.")
+            found[name] = find_cv(spec, potential, shape)
+        return found
 
     def inputs(self, potential: Any, shape: tuple[int, ...]) -> nn.Module | None:
         if not self.descriptors:
@@ -110,13 +149,35 @@ class Recipe(Checked):
         return parse_descriptors(self.descriptors, shape=shape, box=getattr(potential, "box", None))
 
     def as_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """A lone CV is one text, as it has always been."""
+        return dataclasses.asdict(self) | ({"cv": self.cv[0]} if self.cv and len(self.cv) == 1 else {})
+
+    def _start(self, potential: Any, given: Any) -> Tensor:
+        """The configurations that the user gave, or else one of the system's own."""
+        if self.positions and isinstance(potential, Molecule):
+            return read_structures(Path(self.positions), potential.atoms)
+        if given is None and hasattr(potential, "initial_positions"):
+            given = self._initial(potential, 1)
+        if given is None and not self.positions:
+            raise InputError(f"{self.system} has no initial_positions(replicas). Add that, or give --positions.")
+        if given is None:
+            return read_configurations(self.positions or "", None, length_unit(potential))
+        given = torch.as_tensor(given)
+        shape = tuple(given.shape[1:] if given.ndim > 1 else given.shape)
+        if self.positions:
+            return read_configurations(self.positions, shape, length_unit(potential))
+        stack = fit_positions(given, shape, None)
+        if len(stack) > 1:
+            log.info(f"the positions of {self.system} are read as {len(stack):,} configurations of shape {shape}")
+        return stack
 
     def _initial(self, potential: Any, replicas: int) -> Tensor:
         try:
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(0)
                 return torch.as_tensor(potential.initial_positions(replicas))
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(f"initial_positions({replicas}) of {self.system} fails: {first_line(error)}.") from error
 
@@ -128,28 +189,57 @@ def find_cv(
     inputs: nn.Module | None = None,
     output: int | None = None,
 ) -> Any:
-    box = getattr(potential, "box", None)
+    """The function that a --cv, --judge or --observable names. `inputs` and `output` apply to networks alone."""
+    if not _is_built_in(spec):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            return load_cv(spec, descriptors=inputs, output=output)
+    box, (kind, colon, residue) = getattr(potential, "box", None), spec.partition(":")
     if spec == "dimer":
-        if len(shape) != 2 or shape[0] < 2:
-            raise InputError(f"the dimer's bond needs positions (particles, dimensions), not {shape}.")
+        if len(shape) != 2 or shape[0] < 2 or isinstance(box, list | tuple):
+            raise InputError(f"the dimer's bond needs positions (particles, dimensions) in a square box, not {shape}.")
         return potential.cv if isinstance(potential, Dimer) else DimerBond(float(box)) if box else DimerBond()
     if spec in ("x", "y"):
         return Coordinate("xy".index(spec))
-    if spec.partition(":")[0] in KINDS and not os.path.exists(spec):
-        return parse_descriptors([spec], shape=shape, box=box)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        return load_cv(spec, descriptors=inputs, output=output)
+    if kind in BACKBONE:
+        if not isinstance(potential, Molecule):
+            raise InputError(f"{kind} is for a molecule with a topology. Name four atoms, as in dihedrals:4-6-8-14.")
+        return getattr(potential, kind)(residue.strip() if colon else None)
+    descriptor: Any = parse_descriptors([spec], shape=shape, box=box)
+    if descriptor.measures_length:
+        descriptor.unit = length_unit(potential) or ""
+    return descriptor
+
+
+def length_unit(potential: Any) -> str | None:
+    units = getattr(potential, "units", None)
+    return units.get("length") if isinstance(units, dict) else None
+
+
+def _is_built_in(spec: str) -> bool:
+    return spec in ("dimer", "x", "y", *BACKBONE) or (
+        spec.partition(":")[0] in (*KINDS, *BACKBONE) and not os.path.exists(spec)
+    )
+
+
+def _from_files(system: str, positions: str | None, forcefield: Sequence[str] = ()) -> Molecule:
+    return read_molecule(Path(system), forcefield, Path(positions) if positions else None)
 
 
 def anchored(options: dict[str, Any], base: Path) -> dict[str, Any]:
     """With the files that exist under `base` named absolutely, so that a run resumes from any folder."""
 
-    def absolute(text: Any) -> Any:
+    def absolute(text: Any, labelled: bool) -> Any:
+        if isinstance(text, list):
+            return [absolute(item, labelled) for item in text]
+        if isinstance(text, str) and labelled:
+            name, equals, spec = text.partition("=")
+            return name + equals + absolute(spec.strip(), False)
         if isinstance(text, str) and text not in NAMES:
             for file in (text, text.rpartition(":")[0]):
                 if file and os.path.isfile(path := base / os.path.expanduser(file)):
                     return os.path.abspath(path) + text[len(file) :]
         return text
 
-    return {name: absolute(value) if name in PATHS else value for name, value in options.items()}
+    paths = (*PATHS, "observable")
+    return {name: absolute(value, name == "observable") if name in paths else value for name, value in options.items()}

@@ -1,28 +1,30 @@
 """The commands that sample."""
 
+import contextlib
 import dataclasses
 import itertools
-import os
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchsamp.cli.common import PATH, options_of, print_summary, split_options
-from torchsamp.cli.recipe import Recipe
+from torchsamp.cli.recipe import Recipe, anchored
+from torchsamp.engine.ranks import leads
+from torchsamp.errors import InputError
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.figures import save_free_energy
+from torchsamp.systems.adapters import ROOM_TEMPERATURE, Adapter
+from torchsamp.systems.molecule import Molecule
 from torchsamp.workflows import integration, sampling
 
+RUNS = Path("runs")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the run that the folder holds.")
-
-
-def leads() -> bool:
-    """Whether this process is the one that prints and writes."""
-    return os.environ.get("RANK", "0") == "0"
 
 
 @click.command()
@@ -33,30 +35,62 @@ def leads() -> bool:
 @options_of(Settings)
 def run(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) -> None:
     """Sample. Flags override the settings in the TOML file CONFIG."""
-    out = out or next(path for number in itertools.count(1) if not (path := Path("runs", str(number))).exists())
     sample_into(out, *split_options(flags, config), overwrite)
 
 
-def sample_into(out: Path, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
-    folder = RunFolder(out)
+def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
     (potential, cv, judge), positions = recipe.build(Settings.of(options).compile)
+    modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, tuple(positions.shape[1:]))}
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
-    result = sampling.start(potential, positions, {"cv": cv, "judge": judge}, options, kept, out, overwrite, True)
+    if isinstance(potential, Molecule | Adapter) and not options.keys() & {"temperature", "beta"}:
+        logging.getLogger("torchsamp").info(f"no --temperature is given, so it is {ROOM_TEMPERATURE} K")
+    with contextlib.nullcontext(out) if out else _next_free_folder() as path:
+        result = sampling.start(potential, positions, modules, options, kept, path, overwrite, True)
     if leads():
-        print_summary(result.summary, folder)
+        print_summary(result.summary, RunFolder(path))
+
+
+@contextlib.contextmanager
+def _next_free_folder() -> Iterator[Path]:
+    """Making the folder is what claims it, so jobs that start at once never share one."""
+    if not leads():  # the other ranks write nothing
+        yield RUNS
+        return
+    for number in itertools.count(1):
+        try:
+            (path := RUNS / str(number)).mkdir(parents=True)
+            break
+        except FileExistsError:
+            if RUNS.is_dir():
+                continue
+            raise InputError(f"{RUNS} is not a folder. Name one with --out.") from None
+    try:
+        yield path
+    except BaseException:
+        with contextlib.suppress(OSError):  # a run that never began leaves nothing behind
+            if {file.name for file in path.iterdir()} <= {".lock"}:
+                (path / ".lock").unlink(missing_ok=True)
+                path.rmdir()
+                RUNS.rmdir()
+        raise
 
 
 @click.command()
 @click.argument("folder", type=PATH)
 @click.option("--steps", type=int, help="A new total of production steps, to extend the run.")
-@options_of(Recipe, ("device", "threads"))
+@options_of(Recipe, ("observable", "device", "threads"))
 def resume(folder: Path, steps: int | None, **flags: Any) -> None:
-    """Continue the run in FOLDER from its last checkpoint."""
+    """Continue the run in FOLDER from its last checkpoint.
+
+    It keeps its observables. Give --observable, for all of them, only if their files have moved.
+    """
     place = RunFolder(folder)
     saved = place.read_checkpoint(quietly=True)
-    recipe = Recipe(**saved["recipe"] | {name: value for name, value in flags.items() if value is not None})
-    potential, cv, judge = recipe.modules(recipe.potential()[0], tuple(saved["positions"].shape[1:]))
-    result = sampling.carry_on(place, potential, {"cv": cv, "judge": judge}, steps, recipe.device, True)
+    given = anchored({name: value for name, value in flags.items() if value is not None}, Path())
+    recipe, shape = Recipe(**saved["recipe"] | given), tuple(saved["positions"].shape[1:])
+    potential, cv, judge = recipe.modules(recipe.potential()[0], shape)
+    modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, shape)}
+    result = sampling.carry_on(place, potential, modules, steps, recipe.device, True)
     if leads():
         print_summary(result.summary, place)
 
@@ -65,7 +99,7 @@ def resume(folder: Path, steps: int | None, **flags: Any) -> None:
 @click.argument("config", required=False, type=PATH)
 @click.option("--out", type=PATH, required=True, help="The folder for free_energy.csv and its picture.")
 @overwrite_option
-@options_of(Recipe, set(Recipe.names()) - {"judge"})
+@options_of(Recipe, set(Recipe.names()) - {"judge", "observable"})
 @options_of(Settings, integration.OPTIONS)
 def integrate(config: Path | None, out: Path, overwrite: bool, **flags: Any) -> None:
     """Compute F by thermodynamic integration.

@@ -18,9 +18,18 @@ Box = float | Sequence[float] | None
 
 
 class Descriptor(nn.Module):
-    """A module that ``type(self)(**self.arguments)`` rebuilds, so that a file can hold it as plain data."""
+    """A module that ``type(self)(**self.arguments)`` rebuilds, so that a file can hold it as plain data.
+
+    Attributes:
+        unit: of its values, for tables and figures.
+        measures_length: whether that is the potential's unit of length, which a descriptor does not know.
+    """
 
     arguments: dict[str, Any]
+    unit, measures_length = "", False
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, "arguments": self.arguments}
 
 
 class Separations(nn.Module):
@@ -60,6 +69,8 @@ class Distances(Descriptor):
     A minimum-image distance has a kink where a pair is half a box apart along an axis.
     Describe particles that drift that far with :class:`Coordination`.
     """
+
+    measures_length = True
 
     def __init__(self, pairs: Iterable[Iterable[int]], box: Box = None) -> None:
         super().__init__()
@@ -118,7 +129,7 @@ class Angles(Descriptor):
         super().__init__()
         groups = _groups(triples, 3)
         self.arguments = {"triples": groups, "box": _sides(box), "cosine": bool(cosine)}
-        self.cosine = cosine
+        self.cosine, self.unit = cosine, "" if cosine else "rad"
         self.left = Separations([(j, i) for i, j, _ in groups], box)
         self.right = Separations([(j, k) for _, j, k in groups], box)
 
@@ -141,7 +152,7 @@ class Dihedrals(Descriptor):
         self.sincos = sincos
         self.bonds = nn.ModuleList(Separations([quad[k : k + 2] for quad in groups], box) for k in range(3))
         if not sincos:
-            self.periodic_range = (-math.pi, math.pi)
+            self.periodic_range, self.unit = (-math.pi, math.pi), "rad"
 
     def forward(self, positions: Tensor) -> Tensor:
         first, axis, last = (bond(positions) for bond in self.bonds)
@@ -160,6 +171,7 @@ class Coordinates(Descriptor):
     """The flattened positions, or those of them at ``indices``. They jump at the faces of a periodic box."""
 
     indices: Tensor | None
+    measures_length = True
 
     def __init__(self, indices: Iterable[int] | None = None) -> None:
         super().__init__()

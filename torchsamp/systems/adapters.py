@@ -12,8 +12,11 @@ from torch import Tensor
 from torchsamp.errors import InputError
 from torchsamp.systems.toolkit import GAS_CONSTANT, openmm, plain
 
+#: In kelvin, for a run that gives no temperature: β = 1 would be 120 K in kJ/mol, and 11,600 K in eV.
+ROOM_TEMPERATURE = 300
 
-class OwnForces:
+
+class Adapter:
     """What the two adapters share. A subclass evaluates one structure."""
 
     atoms: int
@@ -39,10 +42,11 @@ class OwnForces:
         return self  # contexts and calculators hold files, processes and devices, which cannot be copied
 
 
-class OpenMMPotential(OwnForces):
+class OpenMMPotential(Adapter):
     """The energy of an OpenMM `Context`, in nm and kJ/mol, in its present box. Its positions are overwritten."""
 
     boltzmann_constant = GAS_CONSTANT
+    default_beta = 1 / (boltzmann_constant * ROOM_TEMPERATURE)
     units: ClassVar = {"energy": "kJ/mol", "length": "nm"}
 
     def __init__(self, context: Any) -> None:
@@ -61,10 +65,11 @@ class OpenMMPotential(OwnForces):
         return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
 
 
-class ASEPotential(OwnForces):
+class ASEPotential(Adapter):
     """The energy of ASE's `Atoms` with their calculator, in Å and eV, in their cell. They are left as they are."""
 
     boltzmann_constant = 8.617333262e-5
+    default_beta = 1 / (boltzmann_constant * ROOM_TEMPERATURE)
     units: ClassVar = {"energy": "eV", "length": "Å"}
 
     def __init__(self, atoms: Any) -> None:

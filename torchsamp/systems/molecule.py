@@ -22,8 +22,8 @@ STRAINED_FORCE = 15_000
 #: Enough to undo clashes. The minimum itself is of no use to a sampler.
 RELAXING_STEPS = 500
 #: The forces that are known to depend on the atoms' relative positions alone.
-RELATIVE = (*BONDED, *IGNORED, "NonbondedForce", "GBSAOBCForce", "CustomNonbondedForce", "LCPOForce")
-RELATIVE += ("CustomBondForce", "CustomAngleForce", "CustomTorsionForce", "CustomGBForce")
+RELATIVE = {*BONDED, *IGNORED, "NonbondedForce", "GBSAOBCForce", "LCPOForce"}
+RELATIVE |= {f"Custom{kind}Force" for kind in ("Bond", "Angle", "Torsion", "Nonbonded", "GB")}
 
 
 class Molecule(nn.Module):
@@ -39,6 +39,7 @@ class Molecule(nn.Module):
     """
 
     boltzmann_constant = OpenMMPotential.boltzmann_constant
+    default_beta = OpenMMPotential.default_beta
     units = OpenMMPotential.units
     energy_and_forces: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
 

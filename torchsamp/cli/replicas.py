@@ -1,0 +1,35 @@
+"""The default size of the batch. It follows from counts, never from the clock, so that a seed keeps its result."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsamp.engine.ranks import launched
+from torchsamp.fusion import gpu
+from torchsamp.fusion.native import compiler
+from torchsamp.intake.prepare import prepare
+
+#: Up to this many operations, somewhat more than the dimer's, only a large batch hides the host's work.
+CHEAP, MANY = 5000, 4096
+#: Costlier systems are mostly stiff too. Every replica must then cross many times, so long chains beat many.
+USUAL = 256
+#: The operations of one step of the whole batch, about 5 ms of a core, beyond which the batch shrinks.
+BUDGET = 5e7
+#: The errors come from the spread between replicas, which takes about this many.
+FEWEST = 32
+#: How many times a core's budget a GPU is given, for a module that PyTorch calls.
+GPU_SHARE = 100
+
+
+def default_replicas(potential: Any, like: Tensor, compiled: bool) -> int:
+    prepared = prepare(potential, like=like, role="potential")
+    fused = compiled and not prepared.staged and bool(like.is_cuda or compiler())
+    on_gpu = like.is_cuda and not prepared.own_forces
+    if on_gpu and fused:
+        return gpu.replicas_to_fill(like.device) * launched()[1]
+    if fused and prepared.cost <= CHEAP:
+        return MANY
+    budget, replicas = (BUDGET * GPU_SHARE, MANY) if on_gpu else (BUDGET, USUAL)
+    while replicas > FEWEST and replicas * prepared.cost > budget:
+        replicas //= 2
+    return replicas
