@@ -21,8 +21,6 @@ from torchsamp.fusion.operations import expression
 from torchsamp.fusion.rules import kind_of
 from torchsamp.fusion.trace import Trace
 
-#: A compiler's time grows faster than a function's length, so a step is cut into parts of about this many lines.
-PART_LINES = 2500
 STEP = "INLINE void step(Slot* memory, const real* __restrict shared, const int* __restrict table)"
 _C_TYPES = {
     torch.float32: "float",
@@ -42,6 +40,7 @@ class Dialect(NamedTuple):
     name: str
     headers: str  #: their text: the types, the elementary functions, and the loop over replicas and steps
     most_written_out: int  #: a step with more operations is rolled up
+    part_lines: int  #: a step that is written out is cut into functions of about this length
     most_rolled: int  #: a rolled step is cut finer, and so runs slower, until its functions have this few operations
 
 
@@ -143,26 +142,28 @@ def definition(nodes: list[Node], node: Node, name: str, names: list[str]) -> st
 class WrittenOut:
     """A step as one line to each operation, which is the fastest form while it fits the processor's caches."""
 
-    def __init__(self, traced: Trace, order: dict[int, list[int]]) -> None:
+    def __init__(self, traced: Trace, order: dict[int, list[int]], part_lines: int) -> None:
         self.nodes, self.order, self.stores = traced.graph.nodes, order, output_slots(traced)
         self.first_kept = input_slots(traced) + len(traced.outputs)
-        self.parts = self._cut()
+        self.parts = self._cut(part_lines)
         self.home = {number: index for index, part in enumerate(self.parts) for number in part}
         self.part = 0  # the one being printed
         self.handed_on: dict[int, int] = {}  # where each value waits that a later part reads
+        self.free: list[int] = []
+        self.slots = 0
 
     def step(self) -> Step:
         lines = list(self._lines())
-        return Step(lines, self.first_kept + len(self.handed_on), np.zeros(0, np.int32))
+        return Step(lines, self.first_kept + self.slots, np.zeros(0, np.int32))
 
-    def _cut(self) -> list[list[int]]:
+    def _cut(self, part_lines: int) -> list[list[int]]:
         """Never between a loop or a product and the nodes that read its variables."""
         readers = Counter(self.nodes[n].arguments[0] for n in self.order[0] if self.nodes[n].op in ("entry", "final"))
         parts: list[list[int]] = [[]]
         lines = unread = 0
         for number in self.order[0]:
             node = self.nodes[number]
-            if lines > PART_LINES and not unread:
+            if lines > part_lines and not unread:
                 parts.append([])
                 lines = 0
             parts[-1].append(number)
@@ -177,6 +178,7 @@ class WrittenOut:
             yield f"PART void part{index}({slots}, const real* __restrict shared) {{"
             yield from self._block(self.parts[index])
             yield "}"
+            self.free += (self.handed_on.pop(number) for number in self.parts[index] if number in self.handed_on)
         yield STEP + " { Slot *in = memory, *out = in + INPUTS, *kept = out + OUTPUTS;"
         yield from (f"part{index}(in, out, kept, shared);" for index in range(len(self.parts)))
         for number in sorted(self.stores.keys() - set(self.order[0])):
@@ -213,7 +215,10 @@ class WrittenOut:
         if node.op == "constant":
             return constant(node)
         if self.home.get(number, self.part) != self.part:
-            return f"kept[{self.handed_on.setdefault(number, len(self.handed_on))}].{node.kind}"
+            if number not in self.handed_on:
+                self.slots += not self.free
+                self.handed_on[number] = self.free.pop() if self.free else self.slots - 1
+            return f"kept[{self.handed_on[number]}].{node.kind}"
         if node.op == "input":
             return f"in[{node.detail}].{node.kind}"
         return f"F(shared[{node.detail}])" if node.op == "shared" else f"v{number}"

@@ -30,6 +30,7 @@ class _Threads:
         "cuda",
         f"#define BLOCK {BLOCK}\n" + headers("scalars.h", HEADERS[-1], "call.h", "threads.h"),
         most_written_out=25_000,
+        part_lines=sys.maxsize,  # only within one function does NVRTC turn slots into registers
         most_rolled=25_000,
     )
 

@@ -70,7 +70,13 @@ def _toolchain(program: str) -> tuple[list[str], str]:
 class Processor:
     """Runs kernels on vectors of replicas, on as many threads as torch uses."""
 
-    dialect = Dialect("vector", headers(*HEADERS, "call.h", "driver.h"), most_written_out=45_000, most_rolled=60_000)
+    dialect = Dialect(
+        "vector",
+        headers(*HEADERS, "call.h", "driver.h"),
+        most_written_out=45_000,
+        part_lines=1000,  # a compiler's time grows faster than a function's length
+        most_rolled=60_000,
+    )
 
     def __init__(self) -> None:
         require_compiler()
