@@ -20,6 +20,16 @@ class Part(Protocol):
 
     role: str
     staged: bool  #: whether PyTorch is to call it, between the fused pieces of a step
+    reason: str | None
+
+    @property
+    def cost(self) -> int: ...
+
+    @property
+    def own_forces(self) -> bool: ...
+
+    @property
+    def slow_if_staged(self) -> bool: ...
 
     def weights(self) -> list[Tensor]:
         """The tensors that a kernel reads as data, so that other values need no other kernel."""
@@ -30,6 +40,8 @@ class Part(Protocol):
 
 #: A compiler sets this while it traces, to record each use of a module: `run(part, function, *tensors)`.
 traced_run: ContextVar[Callable[..., Any] | None] = ContextVar("traced_run", default=None)
+#: While this is set, every module that is called enters itself in it.
+met_parts: ContextVar[dict[Part, None] | None] = ContextVar("met_parts", default=None)
 
 
 def map_leaves(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
@@ -41,18 +53,30 @@ def map_leaves(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
 
 
 def leaves(tree: Any) -> list[Tensor]:
-    return [leaf for branch in tree for leaf in leaves(branch)] if isinstance(tree, tuple) else [tree]
+    found = []
+    for branch in tree if isinstance(tree, tuple) else (tree,):
+        if isinstance(branch, tuple):
+            found += leaves(branch)
+        else:
+            found.append(branch)
+    return found
 
 
 def with_leaves(tree: Tree, values: Iterable[Tensor]) -> Tree:
     """The inverse of `leaves`."""
-    source = iter(values)
-    return map_leaves(lambda _: next(source), tree)
+    source = iter(values)  # of an iterator, this is that iterator
+    if not isinstance(tree, tuple):
+        return next(source)  # type: ignore[return-value]
+    items = [with_leaves(branch, source) if isinstance(branch, tuple) else next(source) for branch in tree]
+    return tuple.__new__(type(tree), items)  # type: ignore[return-value]
 
 
 def replicas_last(tensor: Tensor) -> Tensor:
     """The same tensor, stored so that vector lanes and GPU threads run across replicas."""
-    return tensor.contiguous() if tensor.ndim == 1 else tensor.movedim(0, -1).contiguous().movedim(-1, 0)
+    strides = tensor.stride()
+    if strides == (1,) or strides == (1, tensor.shape[0]):  # as nearly all are, and a step is worth microseconds
+        return tensor
+    return tensor.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
 def select(mask: Tensor, chosen: Tree, other: Tree) -> Tree:

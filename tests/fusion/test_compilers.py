@@ -58,12 +58,6 @@ def test_a_users_module_gets_contiguous_positions():
     assert result.summary["path"] == "fused" and result.positions.is_contiguous()
 
 
-def test_inductors_step_equals_the_eager_one(device):
-    if device.type == "mps":
-        pytest.skip("MPS has no float64")
-    assert_like_eager("mala", scattered(37, 2).to(device), "inductor")
-
-
 def test_the_result_depends_on_neither_threads_nor_neighbours_nor_how_steps_are_cut():
     whole, part = (make_chain("rmghmc", scattered(200, 2)[:count], "fused") for count in (200, 13))
     torch.set_num_threads(2)
@@ -182,27 +176,6 @@ def test_other_parameters_never_recompile(monkeypatch):
     monkeypatch.setattr("torchsamp.fusion.native._build", None)
     other = {"alpha": 0.3, "step_size": 0.05, "beta": 1.1, "seed": 5, "bias": 0.5, "cv_range": (-3, 3)}
     assert sample_tilted(replicas=100, warmup=50, steps=30, **other).summary["path"] == "fused"
-
-
-@pytest.mark.parametrize(
-    ("cv", "reason"),
-    [
-        (lambda q: Curved()(q) if q.abs().max() < 1e6 else q[:, 0], "branches on a tensor's value"),
-        (lambda q: Curved()(q) + 0 * len(q.detach().numpy()), "numpy"),
-    ],
-)
-def test_a_module_that_cannot_be_traced_runs_eagerly_and_says_why(cv, reason):
-    with pytest.warns(torchsamp.SamplingWarning) as caught:
-        summary = torchsamp.sample(Tilted(), Tilted().initial_positions(8), cv=cv, warmup=0, steps=5).summary
-    assert sum("eagerly" in str(warning.message) and reason in str(warning.message) for warning in caught) == 1
-    assert summary["path"] == "eager" and reason in str(summary["warnings"])
-
-
-def test_an_operation_that_cannot_be_fused_goes_to_inductor_and_says_so():
-    program, x = Program(lambda x, _: x.lgamma().sum(1), "fused"), scattered(3000, 40).abs()
-    with pytest.warns(torchsamp.SamplingWarning, match="Inductor.*lgamma"):
-        torch.testing.assert_close(program(x), x.lgamma().sum(1))  # in three tiles
-    assert program.path == "inductor"
 
 
 def test_without_a_compiler_the_run_is_eager_and_says_so(monkeypatch):

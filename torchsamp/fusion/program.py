@@ -1,117 +1,143 @@
-"""Runs a function of a batch on the fastest path that can take it: fused, Inductor, or eager."""
+"""Runs a function of a batch on the fastest path that can take it: fused, staged, or eager."""
 
+import contextlib
+import functools
 import logging
-from collections.abc import Callable
+import operator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsamp.batch import leaves, map_leaves, replicas_last, with_leaves
-from torchsamp.errors import first_line, warn
-from torchsamp.fusion import backends
-from torchsamp.fusion.graph import Unsupported, Untraceable
-from torchsamp.fusion.inductor import InductorKernel
-from torchsamp.fusion.native import compiler
-from torchsamp.fusion.trace import trace
+from torchsamp.batch import Part, leaves, map_leaves, replicas_last, with_leaves
+from torchsamp.errors import InputError, first_line, warn
+from torchsamp.fusion import backends, replay
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.plan import Plan, Rehearsal
 
 log = logging.getLogger("torchsamp")
-Kernel = Callable[[list[Tensor], list[Tensor], int], list[Tensor]]
+Runner = Callable[[list[Tensor], list[Tensor], int], list[Tensor]]
+#: A run has several programs, and is to hear each thing about a module once.
+_heard: weakref.WeakKeyDictionary[Part, set[str]] = weakref.WeakKeyDictionary()
 
 
 class Program:
     """`function(batch, shared)`, whose arguments and result are nested tuples of tensors.
 
-    A `looped` function takes the batch `(carried, fixed)` and returns the next `carried`.
+    A `looped` function takes the batch `(carried, fixed)` and returns the next `carried`. The function's modules
+    are found as it uses them. The path is settled at the first call, by counts and never by the clock.
 
     Attributes:
-        path: "fused", "inductor" or "eager". It is tried at the first call, and falls down that list.
-        notes: why it fell.
+        path: "fused" for one kernel, "staged" for kernels with calls of modules between them, or "eager".
+        ran: the same word for each module, by its role.
+        notes: why anything is not fused.
+        warnings: those of the notes that mean a real loss of speed.
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], path: str, looped: bool = False) -> None:
         self.function, self.path, self.looped = function, path, looped
+        self.ran: dict[str, str] = {}
         self.notes: list[str] = []
-        self._kernel: Kernel | None = None
+        self.warnings: list[str] = []
+        self._runner: Runner | None = None
         self._result: Any = None
+        self._parts: list[Part] = []
+        self._plan: Plan | None = None
+        self._tables: list[Tensor] = []
+        self._packed: list[Tensor] = []
 
     def __call__(self, batch: Any, shared: Any = (), steps: int = 1) -> Any:
-        arguments = list(map(replicas_last, leaves(batch))), leaves(shared), steps
-        outputs = self._kernel(*arguments) if self._kernel else self._first_call(batch, shared, arguments)
-        return with_leaves(self._result, outputs)
+        tables = leaves(shared)
+        if not (self._runner and len(tables) == len(self._tables) and all(map(operator.is_, tables, self._tables))):
+            if not self._runner or [table.shape for table in tables] != [table.shape for table in self._tables]:
+                self._runner = self._settle(batch, shared)
+            self._tables, self._packed = tables, [self._plan.pack(tables)] if self._plan else tables
+        if self.looped and steps == 0:
+            return batch[0]
+        return with_leaves(self._result, self._runner(list(map(replicas_last, leaves(batch))), self._packed, steps))
 
-    def _first_call(self, batch: Any, shared: Any, arguments: Any) -> list[Tensor]:
-        device = arguments[0][0].device.type
-        if self.path != "eager" and device == "cpu" and not compiler():
-            self._fall("eager", "there is no C++ compiler. Install g++ or clang++, or name one in CXX")
-        if self.path == "fused" and device not in ("cpu", "cuda"):
-            self.path = "inductor"
+    def _settle(self, batch: Any, shared: Any) -> Runner:
+        device = leaves(batch)[0].device
+        rehearsal = Rehearsal(self.function, batch, shared)
+        self._result, self._parts = map_leaves(lambda _: None, rehearsal.result), rehearsal.parts
+        wanted, self._plan = self.path != "eager", None
+        if wanted:
+            try:
+                backends.check(device)
+                self._plan = self._compile(batch, shared, rehearsal)
+            except Unsupported as error:
+                self._say(f"running eagerly, many times slower, because {str(error).rstrip('.')}.")
+        if self._plan and self._plan.whole:
+            self.path, kernel = "fused", self._plan.whole
+            return lambda inputs, packed, steps: kernel(inputs, packed[0], steps)
+        step: replay.Step
+        if self._plan:
+            self.path, step = "staged", self._plan.step
+        else:
+            self.path, self.ran = "eager", {part.role: "eager" for part in self._parts}
+            step = functools.partial(self._eager_step, map_leaves(lambda _: None, (batch, shared)))
+        if wanted and self.looped and replay.has_graphs(device) and not any(p.own_forces for p in self._parts):
+            return replay.Replay(step, self._no_graph)
+        return functools.partial(replay.repeat, step)
+
+    def _compile(self, batch: Any, shared: Any, rehearsal: Rehearsal) -> Plan:
+        """After each failure, the costliest module that is still fused is left to PyTorch."""
+        fused = sorted((part for part in self._parts if not part.staged), key=lambda part: part.cost)
+        causes: dict[Part, str] = {}
+        cause = ""
+        announce = functools.cache(log.info)  # once, however many kernels there are
         while True:
             try:
-                kernel = self._fused(batch, shared) if self.path == "fused" else self._tiled(batch, shared)
-                outputs = kernel(*arguments)
+                with _staging(list(causes)):
+                    rehearsal = Rehearsal(self.function, batch, shared) if causes else rehearsal
+                    plan = Plan(self.function, batch, shared, rehearsal, self.looped, announce)
+            except (InputError, torch.OutOfMemoryError):
+                raise
             except Exception as error:  # compilers fail in many ways, and a slower path may still work
-                if self.path == "eager" or isinstance(error, torch.OutOfMemoryError):
-                    raise
-                slower = "inductor" if self.path == "fused" and not isinstance(error, Untraceable) else "eager"
-                cause = str(error) if isinstance(error, Unsupported) else first_line(error)
-                self._fall(slower, f"the step cannot be {'traced' if slower == 'eager' else 'fused'}: {cause}")
-            else:
-                self._kernel = kernel
-                return outputs
+                cause = cause or (str(error) if isinstance(error, Unsupported) else first_line(error))
+                if not fused:
+                    raise Unsupported(f"the step cannot be fused: {cause}") from error
+                causes[fused.pop()] = f"the step cannot be fused with it: {cause}"
+                continue
+            for part in self._parts:
+                called = part.staged or part in causes
+                self.ran[part.role] = "staged" if called else "fused"
+                if called:
+                    reason = (causes.get(part) or part.reason or "that was asked for").rstrip(".")
+                    slower = ", which is many times slower" * part.slow_if_staged
+                    self._say(f"PyTorch calls the {part.role} between the kernels{slower}, as {reason}.", bool(slower))
+            return plan
 
-    def _fall(self, path: str, reason: str) -> None:
-        how = "eagerly, many times slower" if path == "eager" else "through Inductor, which is slower"
-        self.path = path
-        self.notes.append(f"running {how}, because {reason}.")
-        warn(self.notes[-1])
+    def _eager_step(self, form: Any, inputs: list[Tensor], shared: list[Tensor]) -> list[Tensor]:
+        return leaves(self.function(*with_leaves(form, [*inputs, *shared])))
 
-    def _fused(self, batch: Any, shared: Any) -> Kernel:
-        backends.check(device := leaves(batch)[0].device)
-        traced = trace(self.function, batch, shared)
-        self._result, padding = traced.result, traced.table.to(traced.inputs[0].device)
-        fused = backends.build(traced, self.looped, device, log.info)
-        packed: tuple[list[Tensor], Tensor] = [], padding
+    def _no_graph(self, cause: str) -> None:
+        self._say(
+            f"each operation of a step is launched on its own, which is slower, as a CUDA graph cannot hold the step "
+            f"({cause}). Keep a module's tensors as buffers, and take no value to the host."
+        )
 
-        def kernel(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:
-            nonlocal packed
-            if list(map(id, tables)) != list(map(id, packed[0])):
-                packed = tables, torch.cat([*(table.flatten() for table in tables), padding])
-            return fused(inputs, packed[1], steps)
+    def _say(self, note: str, loss: bool = True) -> None:
+        if note in self.notes:
+            return
+        self.notes.append(note)
+        if loss:
+            self.warnings.append(note)
+        if not any(note in _heard.get(part, ()) for part in self._parts):
+            (warn if loss else log.info)(note)
+        for part in self._parts:
+            _heard.setdefault(part, set()).add(note)
 
-        return kernel
 
-    def _tiled(self, batch: Any, shared: Any) -> Kernel:
-        """Tiles bound the memory, which a pair potential takes in the square of its coordinates."""
-        inputs = leaves(batch)
-        width = max(32, *(leaf[0].numel() for leaf in inputs))
-        size = min(len(inputs[0]), max(16, (2**21 if inputs[0].is_cpu else 2**29) // width**2))
-        tiles = -(-len(inputs[0]) // size)
-        size = -(-len(inputs[0]) // tiles)  # even tiles waste the least on padding
-
-        def flat(*tensors: Tensor) -> list[Tensor]:
-            arguments = with_leaves((batch, shared), tensors)
-            result = self.function(*arguments)
-            self._result = map_leaves(lambda _: None, result)
-            return leaves(result)
-
-        def eager(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:
-            for _ in range(steps):
-                outputs = flat(*inputs, *tables)
-                inputs = [*outputs, *inputs[len(outputs) :]]
-            return outputs
-
-        whole: Kernel = eager
-        if self.path == "inductor":
-            log.info("compiling with Inductor, which can take minutes the first time")
-            whole = InductorKernel(flat, [leaf[:size] for leaf in inputs], leaves(shared), self.looped)
-
-        def kernel(inputs: list[Tensor], tables: list[Tensor], steps: int) -> list[Tensor]:
-            replicas = len(inputs[0])
-            if replicas == size:
-                return whole(inputs, tables, steps)
-            rows = torch.arange(-(-replicas // size) * size, device=inputs[0].device).clamp(max=replicas - 1)
-            parts = [whole([leaf[tile] for leaf in inputs], tables, steps) for tile in rows.split(size)]
-            return [torch.cat(column)[:replicas] for column in zip(*parts, strict=True)]
-
-        return kernel
+@contextlib.contextmanager
+def _staging(parts: list[Part]) -> Iterator[None]:
+    """For one program only: were the choice kept, a run's result would depend on the order of its programs."""
+    for part in parts:
+        part.staged = True
+    try:
+        yield
+    finally:
+        for part in parts:
+            part.staged = False

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import record
+from torchsamp.fusion.trace import inputs_read, record
 from torchsamp.intake import probes, survey
 from torchsamp.intake.copying import private_copy
 from torchsamp.intake.domain import mask_shapes
@@ -79,6 +79,7 @@ def adapt(module: Any, like: Tensor, role: str) -> Prepared:
         if not prepared.own_forces:
             prepared.needs_two = not _handles_one(prepared, probe, value)
             if not listed:
+                prepared.plain_attention = _attends(prepared, probe)
                 _find_validations(prepared, probe)
     if listed:
         for name in ("periodic_ranges", "units", "descriptions"):
@@ -121,6 +122,13 @@ def _read_attributes(prepared: Prepared, module: Any) -> None:
         prepared.transition_sets = _interval(module.transition_sets, "transition_sets", role)
 
 
+def _attends(prepared: Prepared, probe: Tensor) -> bool:
+    """Whether it uses one of PyTorch's own kernels for attention, which have no second derivative."""
+    with contextlib.suppress(Exception):  # the checks will name what cannot be differentiated
+        return any("ScaledDotProduct" in name for name in probes.operations(prepared.call, probe))
+    return False
+
+
 def _find_validations(prepared: Prepared, probe: Tensor) -> None:
     """See whether torch.distributions tests anything, and whether each test has the replicas first or not at all."""
     if not probe.is_meta and (shapes := mask_shapes(prepared.call, probe.clone())):
@@ -143,18 +151,33 @@ def _survey(prepared: Prepared, start: Tensor) -> None:
         return prepared.stage(f"its operations cannot be followed ({first_line(error)})")
     prepared.tile = prepared.counts.tile(start)
     if reason := prepared.counts.too_large(prepared.role):
+        prepared.plain_attention &= prepared.role == "CV"  # nothing else needs second derivatives
         return prepared.stage(reason, by_choice=True)
-    small = prepared.counts.elements <= survey.MOST_CV_ELEMENTS  # a larger one is first traced within its step
-    if small and not start.is_meta and (reason := _untraceable(evaluate, start)):
-        prepared.stage(reason)
+    if start.is_meta or prepared.counts.elements > survey.MOST_CV_ELEMENTS:
+        return None
+    if prepared.role == "CV":
+        with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step will need them too
+            _with_curvature(prepared, start)
+            evaluate = functools.partial(_with_curvature, prepared)
+    # A force field's constants are better folded, and so is a matrix that the module computes from its weights.
+    has_weights = any(True for _ in prepared.parameters())
+    prepared.weights_are_data = has_weights and prepared.counts.constant_elements <= prepared.counts.elements
+    reason = _untraceable(evaluate, start, prepared.weights())
+    if reason and prepared.weights_are_data:  # it may only branch on a weight
+        prepared.weights_are_data = False
+        reason = _untraceable(evaluate, start, [])
+    if reason:
+        return prepared.stage(reason)
+    if prepared.role == "CV":
+        prepared.reads = inputs_read(prepared, start)
     return None
 
 
-def _untraceable(evaluate: Callable[[Tensor], Any], start: Tensor) -> str | None:
+def _untraceable(evaluate: Callable[[Tensor], Any], start: Tensor, weights: list[Tensor]) -> str | None:
     """A tracer takes whatever comes from outside torch for a constant. A second position shows if it is none."""
-    nearby = start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
+    places = start, start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
     try:
-        here, there = (record(lambda positions, _: evaluate(positions), place, ()).key() for place in (start, nearby))
+        here, there = (record(lambda positions, _: evaluate(positions), place, (), weights).key() for place in places)
     except Unsupported as error:
         return str(error)
     return None if here == there else "it computes outside torch, as with NumPy, or has a state"
@@ -165,6 +188,15 @@ def _value_and_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, 
     value = prepared(positions)
     columns = value.reshape(len(positions), -1).unbind(1)
     return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
+
+
+def _with_curvature(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
+    positions = positions.detach().requires_grad_()
+    value = prepared(positions)
+    (gradient,) = torch.autograd.grad(value.sum(), positions, create_graph=True)
+    linear = not gradient.requires_grad
+    products = () if linear else torch.autograd.grad(gradient, positions, positions.detach(), materialize_grads=True)
+    return value.detach(), gradient.detach(), *products
 
 
 def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:

@@ -7,13 +7,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchsamp.batch import map_leaves, traced_run
-from torchsamp.fusion.marks import user_values
+from torchsamp.batch import map_leaves, met_parts, traced_run
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.marks import traced_opaque, user_values
 from torchsamp.intake.copying import Conforming
 from torchsamp.intake.domain import Validations, apart_from_failures
 from torchsamp.intake.forces import OwnForces
 from torchsamp.intake.survey import Counts
+
+_CHOICES = ("staged", "reason", "by_choice", "roughness", "tile", "weights_are_data", "plain_attention")
 
 
 class Prepared(nn.Module):
@@ -27,9 +31,12 @@ class Prepared(nn.Module):
         by_choice: whether staging is the best way to run it, and so no loss.
         roughness: why its second derivatives cannot be used, if the checks found so.
         warnings: those of the checks.
+        reads: the flat indices of the coordinates that a CV can depend on, or None if that may be any.
+        weights_are_data: whether a kernel reads the weights from memory, so that other ones need no other kernel.
         tile: the most replicas in one call.
         conforms: whether the module uses tensors that have to be moved during each call.
         needs_two: whether a lone replica has to be doubled, as when the module squeezes its axis away.
+        plain_attention: whether attention is computed from plain operations, which have second derivatives.
         most_validated: the largest batch in which the masks of torch.distributions' tests tell replicas apart.
     """
 
@@ -46,6 +53,8 @@ class Prepared(nn.Module):
         self.units: list[str | None] = [None]
         self.descriptions: list[Any] = [None]
         self.staged = self.by_choice = self.conforms = self.needs_two = False
+        self.plain_attention = self.weights_are_data = False
+        self.reads: list[int] | None = None
         self.reason: str | None = None
         self.roughness: str | None = None
         self.warnings: list[str] = []
@@ -71,11 +80,29 @@ class Prepared(nn.Module):
         """The time of one replica's value and gradient on its path, in operations of a fused kernel."""
         return max(1, round(self.given_cost or (self.counts.called if self.staged else self.counts.fused)))
 
+    @property
+    def slow_if_staged(self) -> bool:
+        return not self.by_choice and self.counts.slow_if_staged
+
     def stage(self, reason: str, by_choice: bool = False) -> None:
         self.staged, self.reason, self.by_choice = True, reason, by_choice
 
+    def choices(self) -> dict[str, Any]:
+        """What decides a run's bits, and might come out otherwise at other positions. A checkpoint keeps it."""
+        return {name: getattr(self, name) for name in _CHOICES} | {"counts": list(self.counts)}
+
+    def restore(self, choices: dict[str, Any]) -> None:
+        """Take up a checkpoint's `choices`, before any program is made."""
+        for name in _CHOICES:
+            setattr(self, name, choices[name])
+        self.counts = Counts(*choices["counts"])
+
     def weights(self) -> list[Tensor]:
-        return [weight for weight in self.parameters() if weight.is_floating_point()]
+        """A network's buffers, such as its normalisation, change with its parameters."""
+        tensors = [*self.parameters(), *self.buffers()] if self.weights_are_data else []
+        return [
+            tensor for tensor in tensors if tensor.is_floating_point() and tensor.is_contiguous() and tensor.numel()
+        ]
 
     def run(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
         """`function(*tensors)`, which uses this module: within the kernel, or apart from it if this is staged.
@@ -96,16 +123,23 @@ class Prepared(nn.Module):
     def forward(self, positions: Tensor) -> Tensor:
         if len(positions) > self.tile:
             return self.run_plainly(self.forward, positions)
+        if (met := met_parts.get()) is not None and self.made_for:
+            met[self] = None
+        tracing = traced_opaque.get() is not None
+        if tracing and self.staged:  # its trace may be wrong with no sign of it
+            raise Unsupported(f"the {self.role} is staged, yet used outside its `run`")
         with user_values() as checked:
-            value = apart_from_failures(self._values, positions, self.outputs)
+            # A trace must hold for every position, so it may not settle for the NaN of one.
+            value = self._values(positions) if tracing else apart_from_failures(self._values, positions, self.outputs)
             if self.outputs == 1:
                 return checked(value.squeeze(1))
             return torch.stack([checked(column) for column in value.unbind(1)], 1)
 
     def call(self, positions: Tensor) -> Any:
         mode = Conforming(positions) if self.conforms else contextlib.nullcontext()
+        attention = sdpa_kernel(SDPBackend.MATH) if self.plain_attention else contextlib.nullcontext()
         # Once optimised, TorchScript loses second derivatives and hides its operations from tracing.
-        with torch.jit.optimized_execution(False), mode:
+        with torch.jit.optimized_execution(False), attention, mode:
             return self.module(positions)
 
     def _values(self, positions: Tensor) -> Tensor:

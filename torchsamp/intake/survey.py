@@ -21,6 +21,8 @@ CALLED_ELEMENT, CALLED_MULTIPLY_ADD, CALL = 6.0, 0.5, 50_000
 MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000, 40_000
 #: Beyond this, the weights leave the processor's nearest caches, and BLAS does as well with no time to compile.
 MOST_MULTIPLY_ADDS = 150_000
+#: The sampler's own share of a step, and the factor on a whole step from which staging is worth a warning.
+SAMPLER_COST, MUCH_SLOWER = 1500, 10
 #: The memory that one call may take on a CPU, where larger tiles only miss the caches, and its share of a GPU's.
 CPU_TILE_BYTES, GPU_TILE_SHARE = 2**28, 1 / 8
 #: Where each matrix product has its left factor.
@@ -33,6 +35,7 @@ class Counts(NamedTuple):
     calls: int = 0
     elements: int = 0
     multiply_adds: int = 0
+    constant_elements: int = 0  #: of the work on constants alone, which also serves a whole batch
 
     @property
     def fused(self) -> float:
@@ -42,6 +45,10 @@ class Counts(NamedTuple):
     def called(self) -> float:
         arithmetic = CALLED_ELEMENT * self.elements + CALLED_MULTIPLY_ADD * self.multiply_adds
         return arithmetic + CALL * self.calls / NOMINAL_REPLICAS
+
+    @property
+    def slow_if_staged(self) -> bool:
+        return self.called + SAMPLER_COST > MUCH_SLOWER * (self.fused + SAMPLER_COST)
 
     def too_large(self, role: str) -> str | None:
         """Why a module of this size is better left to PyTorch, if it is."""
@@ -67,7 +74,8 @@ def count(evaluate: Callable[[Tensor], Any], start: Tensor) -> Counts:
         positions = torch.cat([start] * replicas)
         with counter:
             evaluate(positions)
-    return Counts(more.calls, max(1, more.elements - fewer.elements), max(0, more.multiply_adds - fewer.multiply_adds))
+    elements, multiply_adds = more.elements - fewer.elements, more.multiply_adds - fewer.multiply_adds
+    return Counts(more.calls, max(1, elements), max(0, multiply_adds), max(0, fewer.elements - 2 * elements))
 
 
 class _Counter(TorchDispatchMode):
