@@ -35,6 +35,13 @@ FILES = {
     "a.dat": b"#! FIELDS x f der_x\n#! SET min_x -pi\n#! SET max_x pi\n#! SET nbins_x 2\n"
     b"#! SET periodic_x true\n-3.14 1 0\n0 2 0\n",
     "a.grad": b"# 1\n# 0 1 3 1\n\n0.5 1\n1.5 2\n2.5 3\n",
+    "a.xvg": b'# gmx\n@ yaxis label "E (kJ mol)"\n@TYPE xydy\n0 1 2\n1 2 3\n2 1 1\n',
+    "bare.dat": b"# title\n0 0 1\n0 1 2\n1 0 3\n1 1 4\n",
+    "two.csv": b"z_1,z_2,p,period_1,z_unit_1\n0,0,1,3,rad\n0,1,2,3,rad\n1,0,3,3,rad\n1,1,4,3,rad\n",
+    "two.grad": b"# 2\n# 0 1 2 1\n# 0 1 2 0\n0 0 1 2\n0 1 1 2\n1 0 3 2\n1 1 0 1\n",
+    "a.pdb": b"MODEL 1\nHETATM    1  C   UNK A   1       1.000   2.000   3.000\nENDMDL\nEND\n",
+    "a.gro": b"title\n1\n    1MOL      H    1   1.000   2.000   3.000\n1 1 1\n",
+    "ids.xyz": b"2\n\n1 1 0.5 1 2\n2 1 3 4 5\n",
     "a.toml": b'format_version = 1\nsteps = 10\nout = "a"\nrange = [0.5, 1]\n',
     "a.xyz": b"2\nProperties=species:S:1:pos:R:3\nX 0 1 2\nX 3 4 5\n2\n\nX 0 1 2\nX 3 4 5\n",
     "a.npy": saved(lambda file: np.save(file, np.ones((2, 2)))),
@@ -65,13 +72,15 @@ def test_a_damaged_file_is_read_soundly_or_refused(folder, name, data):
     try:
         if path.suffix == ".toml":
             assert set(read_config(path, ["steps", "out", "range"])) <= {"steps", "out", "range"}
-        elif path.suffix in (".xyz", ".npy", ".npz", ".pt"):
+        elif path.suffix in (".xyz", ".pdb", ".gro", ".npy", ".npz", ".pt"):
             assert read_positions(path).isfinite().all()
         else:
             profile = read_profile(path)
-            assert (np.diff(profile.z) > 0).all()
+            assert all((np.diff(z) > 0).all() for z in profile.axes)
             assert np.isfinite(profile.free_energy).sum() >= 2 and not np.isinf(profile.free_energy).any()
-            assert profile.period is None or profile.period > np.ptp(profile.z)
+            assert all(
+                period is None or period > np.ptp(z) for z, period in zip(profile.axes, profile.periods, strict=True)
+            )
     except InputError as error:
         assert name in str(error)
 

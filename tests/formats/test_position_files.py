@@ -1,4 +1,5 @@
 import io
+import logging
 import os
 import zipfile
 
@@ -7,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchsamp.errors import InputError
-from torchsamp.formats.positions import fit_positions, read_positions
+from torchsamp.errors import InputError, SamplingWarning
+from torchsamp.formats.positions import fit_positions, read_configurations, read_positions
 
 FRAMES = np.arange(24.0).reshape(2, 4, 3) / 8
 WRITERS = {
@@ -125,3 +126,89 @@ def test_a_zero_third_coordinate_is_dropped():
 def test_positions_that_do_not_fit_are_refused(positions, shape, replicas, message):
     with pytest.raises(InputError, match=message):
         fit_positions(positions, shape, replicas)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "{id} {type} {}",
+        "{id} C {}",
+        "C {id} {}",
+        "{id} {}",
+        "{}",
+        "6 {} -0.4",
+        "{id} 1 {type} {} 0.1 0.2 0.3",
+        "C {} 2",
+    ],
+)
+def test_xyz_finds_the_coordinates_among_ids_types_and_other_columns(tmp_path, row):
+    rows = [row.format(f"{x:f} {y:f} {z:f}", id=i + 1, type=i % 2) for i, (x, y, z) in enumerate(FRAMES[0])]
+    (tmp_path / "a.xyz").write_text("\n".join(["4", "", *rows]))
+    assert read_positions(tmp_path / "a.xyz").tolist() == FRAMES[:1].tolist()
+
+
+def test_xyz_does_not_guess_its_columns_in_silence(tmp_path):
+    (tmp_path / "a.xyz").write_text("2\n\n1 1 0 0 0\n2 1 0 0 1\n")
+    with pytest.raises(InputError, match="which columns"):
+        read_positions(tmp_path / "a.xyz")
+    (tmp_path / "a.xyz").write_text("2\n\nC 1 0.5 0.5 0.5\nC 1 0.5 0.5 1.5\n")
+    with pytest.warns(SamplingWarning, match="columns 3 to 5"):
+        read_positions(tmp_path / "a.xyz")
+
+
+def gro(frames):
+    row = "    1MOL      H%5d%8.3f%8.3f%8.3f\n"
+    return "".join("Å\n4\n" + "".join(row % (i + 1, *x) for i, x in enumerate(xs)) + "1 1 1\n" for xs in frames)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize(("name", "unit", "angstroms"), [("a.pdb", "Å", 1), ("a.gro", "nm", 10), ("a.xyz", "Å", 1)])
+def test_structures_come_in_the_systems_unit_or_else_as_they_stand(tmp_path, caplog, name, unit, angstroms, encoding):
+    pytest.importorskip("openmm")
+    path, frames = tmp_path / name, FRAMES - 101  # so that the fixed columns touch
+    ase.io.write(path, [ase.Atoms("H4", x) for x in frames], format="proteindatabank" if "pdb" in name else "xyz")
+    text = gro(frames) if "gro" in name else path.read_text()
+    path.write_bytes((text + "\n").replace("\n", "\r\n").encode(encoding))
+    for wanted, factor in {None: 1, "nm": angstroms / 10, "Å": angstroms}.items():
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "torchsamp"):
+            np.testing.assert_allclose(read_configurations(path, None, wanted), factor * frames)
+        assert f"in {unit}" in caplog.text and "2 configurations" in caplog.text
+
+
+ATOM = "ATOM      1  CA {}ALA A   1      -1.500   2.000   3.000  0.50  0.00           C\n"
+
+
+def test_one_of_an_atoms_alternate_locations_is_taken(tmp_path):
+    pytest.importorskip("openmm")
+    (tmp_path / "a.pdb").write_text(ATOM.format("A") + ATOM.format("B").replace("2.000", "2.500"))
+    np.testing.assert_allclose(read_positions(tmp_path / "a.pdb"), [[[-1.5, 2, 3]]])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.pdb", "HEADER\nEND\n", "not a whole PDB"),
+        ("a.pdb", ATOM.format(" ")[:52], "line 1: columns 31 to 54"),
+        ("a.pdb", ATOM.format("   "), "line 1: columns 31 to 54"),
+        ("a.pdb", f"MODEL 1\n{ATOM.format(' ') * 2}ENDMDL\nMODEL 2\n{ATOM.format(' ')}", "whole frames"),
+        ("a.gro", gro(FRAMES)[:-6], "cut short"),
+        ("a.gro", gro(FRAMES).replace("4\n", "5\n", 1), "not a whole GRO"),
+    ],
+)
+def test_damaged_structures_are_refused(tmp_path, name, text, message):
+    pytest.importorskip("openmm")
+    (tmp_path / name).write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        read_positions(tmp_path / name)
+
+
+def test_a_first_axis_is_never_taken_for_replicas_in_silence(tmp_path, recwarn):
+    np.save(tmp_path / "a.npy", FRAMES[0])
+    np.save(tmp_path / "one.npy", FRAMES[:1])
+    np.savez(tmp_path / "samples.npz", positions=FRAMES, step=[1, 2], format_version=1)
+    assert read_configurations(tmp_path / "a.npy", (4, 3)).shape == (1, 4, 3)
+    assert read_configurations(tmp_path / "one.npy").shape == (1, 4, 3)
+    assert read_configurations(tmp_path / "samples.npz").tolist() == FRAMES[-1].tolist() and not recwarn
+    with pytest.warns(SamplingWarning, match=r"4 configurations of shape \(3,\).*\(1, 4, 3\)"):
+        read_configurations(tmp_path / "a.npy")

@@ -8,7 +8,8 @@ import click
 from torchsamp.cli.common import PATH, options_of, split_options
 from torchsamp.cli.recipe import Recipe, find_cv
 from torchsamp.errors import InputError
-from torchsamp.formats.cv_file import export_torchscript, read_cv, save_cv
+from torchsamp.formats.cv_file import describe_descriptors, export_torchscript, read_cv, save_cv
+from torchsamp.formats.plumed_input import write_network_input
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import load
@@ -91,9 +92,21 @@ def train_cv(
 @click.option("--overwrite", is_flag=True, help="Replace that file.")
 @click.option("--with-descriptors", is_flag=True, help="Take positions, not descriptor values as from PLUMED.")
 def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bool) -> None:
-    """Write a learned CV as TorchScript, for PLUMED's PYTORCH_MODEL."""
-    refuse_existing(out, overwrite)
-    export_torchscript(read_cv(checkpoint), out, with_descriptors=with_descriptors)
+    """Write a learned CV as TorchScript for PLUMED's PYTORCH_MODEL, and beside it the input that feeds it."""
+    plumed_input = out.with_suffix(".plumed.dat")
+    for path in [out] if with_descriptors else [out, plumed_input]:
+        refuse_existing(path, overwrite)
+    cv = read_cv(checkpoint)
+    export_torchscript(cv, out, with_descriptors=with_descriptors)
+    if with_descriptors:
+        click.echo(f"wrote {click.format_filename(out)}, which takes positions and so is not for PLUMED")
+    elif missing := write_network_input(plumed_input, out.name, describe_descriptors(cv.descriptors), cv.shape):
+        click.echo(f"wrote {click.format_filename(out)}, but no input: PLUMED cannot express {', '.join(missing)}")
+    else:
+        click.echo(
+            f"wrote {click.format_filename(out)} and {click.format_filename(plumed_input)}\n"
+            "PYTORCH_MODEL needs a PLUMED built with LibTorch, and that one line is untried."
+        )
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:

@@ -1,11 +1,16 @@
 """The commands that read finished runs."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from torchsamp.cli.common import PATH
-from torchsamp.formats import export as writers
+from torchsamp.errors import InputError, warn
+from torchsamp.formats import colvars, plumed
+from torchsamp.formats.even_grid import EvenGrid
+from torchsamp.formats.export import Frames, write_dcd, write_extxyz, write_npz
+from torchsamp.formats.plumed_input import each_cv, write_bias_input
 from torchsamp.formats.run_folder import CHECKPOINTS, RunFolder
 from torchsamp.formats.tables import read_profile
 from torchsamp.records.profile import Profile
@@ -35,18 +40,57 @@ def plot(sources: tuple[Path, ...], out: Path | None, energy_unit: float) -> Non
 @click.command()
 @click.argument("folder", type=PATH)
 @click.option("--out", type=PATH, help="Where to write. [default: FOLDER/export]")
-def export(folder: Path, out: Path | None) -> None:
-    """Write a run's F for PLUMED and Colvars, its traces as COLVAR, and its samples as .npz and XYZ."""
-    result, out = load(folder), out or folder / "export"
+@click.option(
+    "--colvars-units",
+    type=click.Choice(list(colvars.UNIT_SYSTEMS), case_sensitive=False),
+    help="Convert the ABF files: real is kcal/mol and Å, as in NAMD; metal is eV and Å. [default: the run's units]",
+)
+def export(folder: Path, out: Path | None, colvars_units: str | None) -> None:
+    """Write a run's F as a bias for PLUMED and Colvars, its traces as COLVAR, and its samples as .npz, XYZ and DCD."""
+    result, run, out = load(folder, samples=False), RunFolder(folder), out or folder / "export"
+    saved = run.read_checkpoint(quietly=True)
     out.mkdir(parents=True, exist_ok=True)
-    writers.write_plumed_grid(out / "fes.dat", result.profile)
-    writers.write_colvars_pmf(out / "free_energy.pmf", result.profile)
+    _export_free_energy(out, result, saved, colvars_units)
     step = result.traces.step - result.summary.get("warmup", result.traces.step[-1:].sum())
-    for replica, (cv, log_weight) in enumerate(zip(result.traces.cv.T, result.traces.log_weight.T, strict=True)):
-        writers.write_colvar(out / f"COLVAR.{replica}", step[step > 0], cv[step > 0], log_weight[step > 0])
-    if result.samples is None:
-        click.echo("The run kept no samples. To export them, run it with --keep-every.")
+    steps, cv, log_weight = (column[step > 0].numpy() for column in (step, result.traces.cv, result.traces.log_weight))
+    for replica in range(log_weight.shape[1] if log_weight.ndim > 1 else 0):
+        plumed.write_colvar(out / f"COLVAR.{replica}", result.profile, steps, cv[:, replica], log_weight[:, replica])
+    if saved["shards"]:
+        _export_samples(out, Frames(lambda: (run.read_samples([name])[0] for name in saved["shards"])), saved)
     else:
-        writers.write_npz(out / "samples.npz", result.samples)
-        writers.write_extxyz(out / "samples.extxyz", result.samples, box=RunFolder(folder).read_checkpoint(True)["box"])
+        click.echo("The run kept no samples. To export them, run it with --keep-every.")
     click.echo(f"wrote {click.format_filename(out)}")
+
+
+def _export_free_energy(out: Path, result: Result, saved: dict[str, Any], colvars_units: str | None) -> None:
+    profile, shape = result.profile, result.positions.shape[1:]
+    units, cvs = saved.get("units") or {}, saved.get("cv_description") or []
+    try:
+        grid = EvenGrid.of(profile)
+    except InputError as error:
+        if not saved["shards"]:
+            raise
+        warn(f"{error} No grids are written.")
+        return
+    features = each_cv(cvs, len(grid.axes), shape)
+    colvars.write_abf(out / "abf", grid, features, profile.z_units, units, colvars_units)
+    colvars.write_pmf(out / "free_energy.pmf", grid)
+    plumed.write_free_energy(out / "fes.dat", grid)
+    plumed.write_bias(out / "bias.dat", grid)
+    if gaps := int((~grid.known).sum()):
+        warn(f"F is unknown at {gaps:,} points. The bias bridges them smoothly, which understates any barrier there.")
+    if undefined := write_bias_input(out / "plumed.dat", "bias.dat", profile, features, units):
+        click.echo(
+            f"torchsamp cannot define {' or '.join(undefined)} for PLUMED: complete plumed.dat where it says so. "
+            "For a learned CV, torchsamp export-cv writes the lines."
+        )
+
+
+def _export_samples(out: Path, frames: Frames, saved: dict[str, Any]) -> None:
+    topology = saved.get("topology")
+    write_npz(out / "samples.npz", frames)
+    write_extxyz(out / "samples.extxyz", frames, box=saved["box"], units=saved.get("units"), topology=topology)
+    if topology:
+        write_dcd(out / "samples.dcd", frames, topology)
+        if frames.weighted:
+            warn("these samples carry weights, which a DCD cannot hold. Use those in samples.npz, flattened.")

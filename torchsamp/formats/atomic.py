@@ -2,19 +2,28 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from torchsamp.errors import InputError
 
 
 def write_atomically(path: Path, data: bytes | str, *, move_old_to: Path | None = None) -> None:
     """Replace ``path`` by ``data``, text being written as UTF-8. The old file can be kept under another name."""
+    with replacing(path, move_old_to=move_old_to) as file:
+        file.write(data.encode(errors="backslashreplace") if isinstance(data, str) else data)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, *, move_old_to: Path | None = None) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of ``path`` once it is whole."""
     path = Path(path)
     # A fixed name, so that repeated kills leave one stray file and not a pile.
     temporary = path.parent / f".{path.name}.tmp"
     try:
         with open(temporary, "wb") as file:
-            file.write(data.encode(errors="backslashreplace") if isinstance(data, str) else data)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         if move_old_to:

@@ -1,5 +1,6 @@
 """From the cells of a table to numbers, however they are spelled."""
 
+import contextlib
 import math
 import re
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from torchsamp.records.profile import Array
 
 _UNKNOWN = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—"}
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
+_PLAIN = re.compile(r"[-+.0-9einaf]*")
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
@@ -21,11 +23,14 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Columns named as in ``Profile``, in the file's order and units, and the line of each row."""
+    """Columns named as in our CSV, in the file's order and units, and the line of each row."""
 
     columns: dict[str, Array]
     lines: list[Line]
-    period: float | None
+    periods: tuple[float | None, ...]  #: one for each CV
+    unit: str | None = None
+    z_units: tuple[str | None, ...] = ()
+    total: float = 1.0  #: what the file says that a histogram would add up to
 
 
 def numbered(name: str, count: int) -> list[str]:
@@ -42,8 +47,15 @@ def to_float(cell: str) -> float | None:
 def to_columns(rows: list[Row], places: dict[str, int], *, semicolons: bool = False) -> dict[str, Array]:
     """The named columns as numbers, with one decimal mark for the whole table."""
     mark = _decimal_mark(rows, [place for name, place in places.items() if name != "count"], semicolons)
-    values = [[_number(line, cells[place], name, mark) for name, place in places.items()] for line, cells in rows]
-    return dict(zip(places, np.array(values).reshape(len(rows), len(places)).T, strict=True))
+    return {name: _column(rows, place, name, mark) for name, place in places.items()}
+
+
+def _column(rows: list[Row], place: int, name: str, mark: str) -> Array:
+    cells = [row.cells[place] for row in rows]
+    if mark == "." and _PLAIN.fullmatch("".join(cells)):  # ten times faster, which a 3-D grid needs
+        with contextlib.suppress(ValueError):
+            return np.array([float(cell) for cell in cells])
+    return np.array([_number(row.line, cell, name, mark) for row, cell in zip(rows, cells, strict=True)])
 
 
 def _decimal_mark(rows: list[Row], places: list[int], semicolons: bool) -> str:

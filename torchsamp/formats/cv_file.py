@@ -34,7 +34,7 @@ def save_cv(cv: NeuralCV, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "shape": list(cv.shape),
         "hidden": list(cv.hidden),
-        "descriptors": _describe(cv.descriptors),
+        "descriptors": describe_descriptors(cv.descriptors),
         "weights": {name: tensor.cpu().clone() for name, tensor in cv.head.state_dict().items()},
     }
     for name in ("periodic_range", "transition_sets"):
@@ -97,9 +97,10 @@ def _require_neural(cv: object) -> None:
         raise InputError(f"this writes a NeuralCV, not a {type(cv).__name__}. Save that with torch.export.")
 
 
-def _describe(descriptors: Any) -> list[dict[str, Any]]:
+def describe_descriptors(descriptors: Any) -> list[dict[str, Any]]:
+    """Each built-in descriptor as plain data, in the order of the features."""
     if type(descriptors) is Concatenate:
-        return [entry for part in descriptors.parts for entry in _describe(part)]
+        return [entry for part in descriptors.parts for entry in describe_descriptors(part)]
     kind = type(descriptors)
     if kind not in KINDS.values():
         raise InputError(

@@ -1,10 +1,13 @@
-"""The one-dimensional grids of PLUMED and Colvars."""
+"""Reading the grids of PLUMED and Colvars."""
 
+import itertools
 import math
 import re
 
-from torchsamp.formats.cells import Row, Table, to_columns, to_float
+from torchsamp.formats.cells import Row, Table, numbered, to_columns, to_float
+from torchsamp.formats.meaning import SLOPE, UNNAMED, UNUSABLE, heading, named_in
 from torchsamp.formats.text import Line, quote
+from torchsamp.records.profile import MOST_CVS
 
 _PLUMED_FIELDS = re.compile(r"\s*#!\s*fields\s", re.IGNORECASE)
 _COLVARS_DIMENSION = re.compile(r"\s*#\s*(\d{1,3})\s*")
@@ -25,79 +28,107 @@ def read_plumed(lines: list[Line]) -> Table | None:
         if len(words) == 3 and words[0] == "set":
             settings[words[1]] = line._replace(text=words[2])
     variables = [field for field in fields if f"nbins_{field}" in settings]
-    if len(variables) > 1:
+    count = len(variables)
+    if count > MOST_CVS:
         raise header.error(
-            f"this is a {len(variables)}-D PLUMED grid, over {' and '.join(variables)}, and the table must "
-            "be 1-D. Integrate the other variables out, as plumed sum_hills --idw does."
+            f"this is a {count}-D PLUMED grid, and a table has at most {MOST_CVS} CVs. "
+            "Integrate the other variables out, as plumed sum_hills --idw does."
         )
-    if len(fields) < 2 or variables != fields[:1]:
+    if not 0 < count < len(fields) or variables != fields[:count]:
         raise header.error(
             "this PLUMED file is not a grid: it lacks a value column or the line '#! SET nbins_...'. "
             "Give the output of sum_hills or DUMPGRID, not a COLVAR or HILLS file."
         )
-    variable, value = fields[:2]
-    if value.endswith(".bias"):
-        raise header.error(
-            f"the column {value} is a bias, which differs from the free energy in sign and scale. "
-            "Give the output of sum_hills or CONVERT_TO_FES."
-        )
 
     def setting(name: str) -> Line:
-        if f"{name}_{variable}" not in settings:
-            raise header.error(f"the header lacks '#! SET {name}_{variable}'. Restore that line.")
-        return settings[f"{name}_{variable}"]
+        if name not in settings:
+            raise header.error(f"the header lacks '#! SET {name}'. Restore that line.")
+        return settings[name]
 
-    flag = setting("periodic")
-    if flag.text not in _FLAGS:
-        raise flag.error(f"periodic_{variable} is {quote(flag.text)}. Write true or false.")
-    period = _header_number(setting("max")) - _header_number(setting("min")) if _FLAGS[flag.text] else None
-    places = {"z": 0, "free_energy": 1}
-    for name in (f"der_{variable}", f"d{value}_{variable}"):
-        if name in fields:
-            places["mean_force"] = fields.index(name)
+    periods = []
+    for variable in variables:
+        flag, low, high = (f"{name}_{variable}" for name in ("periodic", "min", "max"))
+        if setting(flag).text not in _FLAGS:
+            raise setting(flag).error(f"{flag} is {quote(setting(flag).text)}. Write true or false.")
+        periodic = _FLAGS[setting(flag).text]
+        periods.append(_header_number(setting(high)) - _header_number(setting(low)) if periodic else None)
     rows = _rows(lines[start:], len(fields))
     # sum_hills counts points and DUMPGRID counts intervals.
-    bins = _header_number(setting("nbins"))
-    if len(rows) not in (bins, bins + 1):
-        raise _wrong_length(setting("nbins"), bins, len(rows))
-    return Table(to_columns(rows, places), [row.line for row in rows], period)
+    bins = [_header_number(setting(f"nbins_{variable}")) for variable in variables]
+    if len(rows) not in map(math.prod, itertools.product(*((size, size + 1) for size in bins))):
+        raise _wrong_length(setting(f"nbins_{variables[0]}"), math.prod(bins), len(rows))
+    total = to_float(settings["normalisation"].text) if "normalisation" in settings else None
+    columns = to_columns(rows, _plumed_places(header, fields, count))
+    return Table(columns, [row.line for row in rows], tuple(periods), total=total or 1.0)
+
+
+def _plumed_places(header: Line, fields: list[str], count: int) -> dict[str, int]:
+    label = fields[count]
+    # A label is the user's own, and only the longer words in it tell anything.
+    kind = named_in(label) or {"ff": "free_energy", "hh": "probability"}.get(label.split(".")[0], UNNAMED)
+    if label.endswith("bias") or kind in UNUSABLE:
+        raise header.error(f"the column {label} is {UNUSABLE.get(kind, UNUSABLE['bias'])}, as from CONVERT_TO_FES.")
+    places = {name: place for place, name in enumerate([*numbered("z", count), kind])}
+    for prefix in ("der", f"d{label}"):
+        slopes = [f"{prefix}_{variable}" for variable in fields[:count]]
+        if set(slopes) <= set(fields):
+            places |= dict(zip(numbered(SLOPE, count), map(fields.index, slopes), strict=True))
+    errors = [place for place in range(count + 1, len(fields)) if heading(fields[place])[0] == "free_energy_stderr"]
+    return places | ({"free_energy_stderr": errors[0]} if errors else {})
 
 
 def read_colvars(lines: list[Line]) -> Table | None:
     """A Colvars grid, or None if the file has no ``# N`` line followed by an axis."""
     for start in range(len(lines) - 1):
         dimension = _COLVARS_DIMENSION.fullmatch(lines[start].text)
-        axis = lines[start + 1]
-        if dimension and axis.text.lstrip().startswith("#") and len(_words(axis)) == 4:
+        if dimension and _is_axis(lines[start + 1]):
             break
     else:
         return None
     assert dimension
-    if int(dimension[1]) != 1:
+    count = int(dimension[1])
+    axes = lines[start + 1 : start + 1 + count]
+    if not 1 <= count <= MOST_CVS:
         raise lines[start].error(
-            f"this is a {dimension[1]}-D Colvars grid, and the table must be 1-D. Integrate the other variables out."
+            f"this is a {count}-D Colvars grid, and a table has 1 to {MOST_CVS} CVs. Integrate the others out."
         )
-    _, width, points, periodic = (_header_number(axis._replace(text=word)) for word in _words(axis))
-    if periodic not in (0, 1):
-        raise axis.error(f"the periodic flag is {periodic:g}. Write 0 or 1.")
-    column = _colvars_column(lines[start])
-    rows = _rows(lines[start:], 2)
-    if len(rows) != points:
-        raise _wrong_length(axis, points, len(rows))
-    columns = to_columns(rows, {"z": 0, column: 1})
-    return Table(columns, [row.line for row in rows], width * points if periodic else None)
+    if len(axes) < count or not all(map(_is_axis, axes)):
+        raise lines[start].error(f"{count} lines '# lower width points periodic' must follow. Restore them.")
+    periods, size = [], 1.0
+    for axis in axes:
+        _, width, points, periodic = (_header_number(axis._replace(text=word)) for word in _words(axis))
+        if periodic not in (0, 1):
+            raise axis.error(f"the periodic flag is {periodic:g}. Write 0 or 1.")
+        periods.append(width * points if periodic else None)
+        size *= points
+    values = ["free_energy"] if _holds_free_energy(lines[start]) else numbered("mean_force", count)
+    rows = _rows(lines[start:], count + len(values))
+    if len(rows) != size:
+        raise _wrong_length(axes[0], size, len(rows))
+    columns = to_columns(rows, {name: place for place, name in enumerate([*numbered("z", count), *values])})
+    return Table(columns, [row.line for row in rows], tuple(periods))
 
 
-def _colvars_column(header: Line) -> str:
-    """Colvars gives all its grids the same header, so only the file's name tells what one holds."""
-    for suffix in reversed(header.path.name.lower().split(".")[1:]):
+def _is_axis(line: Line) -> bool:
+    return line.text.lstrip().startswith("#") and len(_words(line)) == 4
+
+
+def _holds_free_energy(header: Line) -> bool:
+    """Or else its gradient. Colvars gives all its grids the same header, so only the file's name tells."""
+    suffixes = header.path.name.lower().split(".")[1:]
+    for suffix in reversed(suffixes):
+        if suffix == "force" or (suffix == "grad" and "ti" in suffixes):
+            raise header.error(
+                "a grid from Colvars' thermodynamic integration may hold the force on the CV, which has the "
+                "opposite sign to F′. Give the .ti.pmf that writeTIPMF makes."
+            )
         if suffix in ("pmf", "grad"):
-            return "free_energy" if suffix == "pmf" else "mean_force"
+            return suffix == "pmf"
         if suffix in ("count", "zcount"):
             raise header.error("this Colvars grid holds sample counts. Give the .pmf or .grad beside it.")
     raise header.error(
-        "a Colvars header does not say what the grid holds. "
-        "End the file's name in .pmf for a free energy, or in .grad for its gradient."
+        "a Colvars header does not say whether the grid holds F, its gradient, a force of the opposite sign or a "
+        "histogram. End the file's name in .pmf only if it is F, or in .grad only if it is +dF/dz."
     )
 
 

@@ -6,51 +6,59 @@ import math
 from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, warn
 from torchsamp.formats.atomic import write_atomically
+from torchsamp.formats.bare import read_bare, read_xvg
 from torchsamp.formats.cells import Table, numbered
 from torchsamp.formats.delimited import FORMAT_VERSION, read_delimited
 from torchsamp.formats.grids import read_colvars, read_plumed
+from torchsamp.formats.lattice import integrate
+from torchsamp.formats.meaning import SLOPE, UNNAMED, is_normalised, judge
 from torchsamp.formats.text import MIB, Line, read_text, split_lines
 from torchsamp.records.profile import COLUMNS, PER_CV, Array, Profile
 
-MAX_TABLE_BYTES = 64 * MIB
-MAX_TABLE_LINES = 200_000
+MAX_TABLE_BYTES = 128 * MIB
+MAX_TABLE_LINES = 500_000
 MAX_LINE_LENGTH = 10_000
 
-_ENERGIES = ("free_energy", "mean_force", "drift", "free_energy_stderr")
+_ENERGIES = {"free_energy", "mean_force", "drift", "free_energy_stderr"}
+#: What wham-2d writes for F in an empty bin.
+_WHAM_UNVISITED = 9_999_999
 
 
 def read_profile(path: Path | str, *, energy_unit: float = 1.0) -> Profile:
-    """Read our CSV, a PLUMED grid, or a Colvars ``.pmf`` or ``.grad``.
+    """Read a table over 1 to 3 CVs: a CSV, a PLUMED or Colvars grid, an ``.xvg``, WHAM's output or bare columns.
 
     Args:
         energy_unit: the file's unit of energy in the potential's units. It multiplies F, F′, b and the
             standard error of F.
 
-    F is not shifted. A table with F′ alone is integrated to an F whose minimum is zero.
+    F is not shifted. F′ alone is integrated, and a probability or a histogram alone gives −ln p in units of kT,
+    with a warning; both have a minimum of zero.
     """
     path = Path(path)
     if not 0 < energy_unit < math.inf:
         raise InputError(f"the energy unit is {energy_unit}. Give a positive number, such as 4.184.")
     lines = _read_lines(path)
-    table = read_plumed(lines) or read_colvars(lines) or read_delimited(lines)
+    table = read_plumed(lines) or read_colvars(lines) or read_xvg(lines) or read_delimited(lines) or read_bare(lines)
     # Overflow leaves infinities, which are refused by name.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         _check_values(table)
-        columns = _ascending(path, table)
-        if np.isnan(columns["free_energy"]).all():
-            columns["free_energy"] = _integrate(columns["z"], columns["mean_force"], table.period)
-        for name in _ENERGIES:
+        axes, gridded = _on_grid(path, table)
+        columns, in_kt = _with_free_energy(path, table, axes, gridded)
+        for name in columns.keys() & _ENERGIES:
             columns[name] = columns[name] * energy_unit
             if np.isinf(columns[name]).any():
                 raise InputError(f"{path}: {name} overflows. Check its values and the energy unit.")
-    count = np.nan_to_num(columns.pop("count")).astype(np.int64)
-    return Profile(**columns, count=count, period=table.period)
+    if "count" in columns:
+        columns["count"] = np.nan_to_num(columns["count"])
+    unit = None if energy_unit != 1 else "kT" if in_kt else table.unit
+    return Profile(axes, **columns, period=table.periods, unit=unit, z_unit=table.z_units or None)
 
 
 def write_profile(path: Path | str, profile: Profile) -> None:
@@ -84,7 +92,7 @@ def _as_text(unit: str) -> str:
 def _read_lines(path: Path) -> list[Line]:
     lines = list(islice(split_lines(path, read_text(path, MAX_TABLE_BYTES).rstrip("\n")), MAX_TABLE_LINES + 1))
     if len(lines) > MAX_TABLE_LINES:
-        raise lines[-1].error(f"a table may have {MAX_TABLE_LINES:,} lines at most. Use a coarser 1-D grid.")
+        raise lines[-1].error(f"a table may have {MAX_TABLE_LINES:,} lines at most. Use a coarser grid.")
     for line in lines:
         if len(line.text) > MAX_LINE_LENGTH:
             raise line.error(
@@ -103,55 +111,90 @@ def _check_values(table: Table) -> None:
             raise table.lines[index].error(f"{name} is {table.columns[name][index]:g}. Give {expected}.")
 
     for name, values in table.columns.items():
-        if name == "z":
+        if name in numbered("z", len(table.periods)):
             refuse(name, ~np.isfinite(values), "a finite value, or remove the row")
         elif name == "count":
             refuse(name, (values < 0) | (values >= 2.0**63) | (values % 1 > 0), "a whole number of samples")
-        elif name in ("sigma2", "free_energy_stderr", "probability"):
+        elif name.startswith(("sigma2", "free_energy_stderr", "probability")):
             refuse(name, values < 0, "a value that is not negative, or nan")
 
 
-def _ascending(path: Path, table: Table) -> dict[str, Array]:
-    """Every column in the order of z, with NaN for all that is not known."""
-    order = np.argsort(table.columns["z"], kind="stable")
-    z = table.columns["z"][order]
-    if len(z) < 2 or np.isinf(z[-1] - z[0]):
+def _on_grid(path: Path, table: Table) -> tuple[list[Array], dict[str, Array]]:
+    """The ascending axes, and every other column on their grid, whatever the order of the rows."""
+    names = numbered("z", len(table.periods))
+    axes, indices = zip(*(np.unique(table.columns[name], return_inverse=True) for name in names), strict=True)
+    if any(len(z) < 2 or np.isinf(z[-1] - z[0]) for z in axes):
         raise InputError(f"{path}: z spans no finite range. Give at least two rows.")
-    steps = np.diff(z)
-    if not steps.all():
-        index = steps.argmin()
-        first, second = (table.lines[row] for row in order[index : index + 2])
-        raise second.error(
-            f"z = {z[index]:g} already stands on line {first.number}. "
-            "The table must be 1-D, not 2-D, with one row for each z."
+    shape = tuple(map(len, axes))
+    cells = np.ravel_multi_index(indices, shape)
+    order = np.argsort(cells, kind="stable")
+    if not (steps := np.diff(cells[order])).all():
+        first, second = order[steps.argmin() :][:2]
+        point = ", ".join(f"{table.columns[name][first]:g}" for name in names)
+        raise table.lines[second].error(
+            f"z = {point} already stands on line {table.lines[first].number}. "
+            "Give each point one row, and name the columns of several CVs z_1, z_2."
         )
-    if table.period is not None:
+    if len(cells) != math.prod(shape):
+        raise InputError(
+            f"{path}: {len(cells):,} rows do not fill the grid of {' × '.join(map(str, shape))} points that its "
+            f"{len(shape)} CVs span. Give a row to each point, with nan where F is unknown; or name the one CV z."
+        )
+    kept = []
+    for z, index, period in zip(axes, indices, table.periods, strict=True):
         # Coordinates are rounded in print, so the closing point is recognised within a part of a step.
-        excess = z[-1] - z[0] - table.period
-        if not math.isfinite(excess) or excess > 0.1 * steps.min():
-            raise table.lines[order[-1]].error(
-                f"z spans {z[-1] - z[0]:g} and the period is {table.period:g}. Give one period at most."
+        excess, tolerance = z[-1] - z[0] - (period or 0), 0.1 * np.diff(z).min()
+        if period is not None and (not math.isfinite(excess) or excess > tolerance):
+            raise table.lines[index.argmax()].error(
+                f"z spans {z[-1] - z[0]:g} and the period is {period:g}. Give one period at most."
             )
-        if excess > -0.1 * steps.min():
-            order = order[:-1]
-    columns = {name: np.full(len(order), np.nan) for name in COLUMNS}
-    for name, values in table.columns.items():
-        columns[name] = np.where(np.isfinite(values), values, np.nan)[order]
-    source = "mean_force" if np.isnan(columns["free_energy"]).all() else "free_energy"
-    if np.isfinite(columns[source]).sum() < 2:
+        kept.append(slice(-1 if period is not None and excess > -tolerance else None))
+    columns = {name: values[order].reshape(shape)[*kept] for name, values in table.columns.items() if name not in names}
+    return [z[part] for z, part in zip(axes, kept, strict=True)], columns
+
+
+def _with_free_energy(
+    path: Path, table: Table, axes: list[Array], gridded: dict[str, Array]
+) -> tuple[dict[str, Any], bool]:
+    """The columns of a `Profile`, with NaN for all that is not known, and whether F came from a probability."""
+    if min(map(len, axes)) < 2:
+        raise InputError(f"{path}: z has one point to a period. Give at least two rows.")
+    if UNNAMED in gridded:
+        values = gridded.pop(UNNAMED)
+        gridded[judge(path, axes, values, table.total)] = values
+    elif "free_energy" in gridded and "probability" not in gridded and is_normalised(axes, gridded["free_energy"]):
+        warn(f"{path} is read as the free energy that it claims to be, but it integrates to 1 as a probability does.")
+    # PLUMED gives the slopes of whatever the grid holds.
+    slopes_are_forces = "free_energy" in gridded
+    gridded = {name.replace(SLOPE, "mean_force" if slopes_are_forces else SLOPE): gridded[name] for name in gridded}
+    known = {name: np.where(np.isfinite(values), values, np.nan) for name, values in gridded.items()}
+    columns = {name: known[name] for name in COLUMNS[1:] if name in known and (len(axes) == 1 or name not in PER_CV)}
+    for name in PER_CV:
+        if len(axes) > 1 and set(parts := numbered(name, len(axes))) <= known.keys():
+            columns[name] = np.stack([known[part] for part in parts], -1)
+    sources = ["free_energy", "mean_force", *(() if "free_energy" in columns else ("probability", "count"))]
+    source = next((name for name in sources if name in columns and np.isfinite(columns[name]).any()), None)
+    if source == "mean_force" and np.isfinite(slopes := columns[source].reshape(*map(len, axes), -1)).all(-1).sum() > 1:
+        columns["free_energy"] = integrate(axes, table.periods, slopes)
+    elif source in ("probability", "count"):
+        columns = _from_probability(path, columns, source)
+    elif source:
+        columns[source][columns[source] == _WHAM_UNVISITED] = np.nan
+    if (~np.isnan(columns.get("free_energy", np.nan))).sum() < 2:
         raise InputError(f"{path}: fewer than two rows have a finite free energy or mean force. Give a fuller table.")
-    return columns
+    return columns, source in ("probability", "count")
 
 
-def _integrate(z: Array, mean_force: Array, period: float | None) -> Array:
-    """The trapezoidal integral through the known points, NaN at the others."""
-    known = np.isfinite(mean_force)
-    z, force = z[known], mean_force[known]
-    integral = np.append(0.0, np.cumsum(np.diff(z) * (force[1:] + force[:-1]) / 2))
-    if period is not None and known.all():
-        # Noise leaves a net force around the circle, and F closes only without it.
-        turn = integral[-1] + (z[0] + period - z[-1]) * (force[0] + force[-1]) / 2
-        integral -= turn * (z - z[0]) / period
-    free_energy = np.full(len(known), np.nan)
-    free_energy[known] = integral - integral.min() if np.isfinite(integral).all() else np.inf
-    return free_energy
+def _from_probability(path: Path, columns: dict[str, Array], source: str) -> dict[str, Array]:
+    weights = columns[source]
+    if (weights < 0).any():
+        raise InputError(f"{path} is named as a histogram, but has negative values. Head its columns z,free_energy.")
+    warn(
+        f"{path} holds a probability or a histogram, and no free energy. F is taken as −ln p, in units of kT, which "
+        "holds only for unbiased samples. Give kT as the energy unit."
+    )
+    weights = np.where(weights > 0, weights, np.nan)
+    found = {"free_energy": np.log(np.nan_to_num(weights).max()) - np.log(weights)}
+    if "free_energy_stderr" in columns:  # which was that of p
+        found["free_energy_stderr"] = columns["free_energy_stderr"] / weights
+    return found | {name: columns[name] for name in ("count",) if name in columns}

@@ -1,5 +1,6 @@
 """Reading XYZ and extended XYZ."""
 
+import logging
 import math
 import re
 from array import array
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, warn
 from torchsamp.formats.cells import to_float
 from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
 from torchsamp.records.profile import Array
@@ -16,6 +17,10 @@ from torchsamp.records.profile import Array
 MAX_XYZ_BYTES = 256 * MIB
 
 _PROPERTIES = re.compile(r"""(?<!\S)properties\s*=\s*["']?(\w+:[^\s"']*)""", re.IGNORECASE)
+_PROPERTIES_FIX = "To name the columns, put a line such as Properties=id:I:1:type:I:1:pos:R:3 below the count of atoms."
+
+#: The column of x, and the number of columns if it is fixed.
+Layout = tuple[int, int | None]
 
 
 def read_xyz(path: Path) -> Array:
@@ -23,18 +28,19 @@ def read_xyz(path: Path) -> Array:
     lines = split_lines(path, read_text(path, MAX_XYZ_BYTES))
     filled = (line for line in lines if line.text.strip())
     coordinates = array("d")
-    atoms = 0
+    atoms, inferred = 0, None
     for opening in filled:
         count = _atom_count(opening)
         if atoms and count != atoms:
             raise opening.error(f"this frame has {count} atoms and the first {atoms}. Give one system.")
         atoms = count
         # The comment may be blank, so it comes from all lines and not from the filled ones.
-        first, width = _layout(next(lines, opening))
-        before = len(coordinates)
-        for line in islice(filled, atoms):
-            coordinates.extend(_position(line, first, width))
-        if (found := (len(coordinates) - before) // 3) < atoms:
+        declared, rows = _declared_layout(next(lines, opening)), list(islice(filled, atoms))
+        if rows and not declared:
+            inferred = inferred or _infer_layout(rows)
+        for line in rows:
+            coordinates.extend(_position(line, *(declared or inferred or (1, None))))
+        if (found := len(rows)) < atoms:
             raise opening.error(
                 f"this frame declares {atoms} atoms and has {found} below its comment line. "
                 "Complete or remove the frame."
@@ -49,16 +55,40 @@ def _atom_count(line: Line) -> int:
     if not re.fullmatch("[0-9]{1,9}", text) or int(text) == 0:
         raise line.error(
             f"an XYZ frame starts with its number of atoms, not {quote(text)}. "
-            "Correct the file, or give the positions as .npy, .npz or .pt."
+            "Correct the file, or give the positions as .npy, .npz, .pt, .pdb or .gro."
         )
     return int(text)
 
 
-def _layout(comment: Line) -> tuple[int, int | None]:
-    """The column of x, and the number of columns if the frame declares it."""
+def _infer_layout(rows: list[Line]) -> Layout:
+    """The coordinates follow the leading columns of names, ids and types, which have no decimals."""
+    columns = list(zip(*(re.split("[#!]", row.text)[0].split() for row in rows), strict=False))
+    whole = [all(cell.isdecimal() for cell in column) for column in columns]
+    words = [all(to_float(cell.replace(",", ".")) is None for cell in column) for column in columns]
+    room = len(columns) - 3
+    if room == 0 and not words[0] and not whole[0]:
+        return 0, 3
+    labels = next((place for place in range(room) if not (whole[place] or words[place])), max(room, 0))
+    names = max((place + 1 for place in range(labels) if words[place]), default=1)
+    if labels <= names:
+        return names, None
+    has_ids = any(whole[place] and len(set(columns[place])) == len(rows) > 1 for place in range(labels))
+    if whole[labels] and not (whole[0] and has_ids):
+        return names, None
+    if whole[labels]:
+        raise rows[0].error(f"whole numbers leave it open which columns are x, y and z. {_PROPERTIES_FIX}")
+    reading = f"{rows[0].path}: x, y and z are taken from columns {labels + 1} to {labels + 3}"
+    if has_ids:
+        logging.getLogger("torchsamp").info(reading)
+    else:
+        warn(f"{reading}, after those of whole numbers. {_PROPERTIES_FIX}")
+    return labels, len(rows[0].text.split())
+
+
+def _declared_layout(comment: Line) -> Layout | None:
     declared = _PROPERTIES.search(comment.text)
     if not declared:
-        return 1, None
+        return None
     first, width = None, 0
     words = declared[1].lower().split(":")
     if len(words) % 3 == 0 and all(re.fullmatch("[0-9]{1,4}", size) for size in words[2::3]):
@@ -72,9 +102,9 @@ def _layout(comment: Line) -> tuple[int, int | None]:
 
 
 def _position(line: Line, first: int, width: int | None) -> list[float]:
-    cells = line.text.split(maxsplit=width or 4)
+    cells = line.text.split(maxsplit=width or first + 3)
     if len(cells) < first + 3 or width not in (None, len(cells)):
-        expected = f"the {width} columns that Properties declares" if width else "a name and then x, y and z"
+        expected = f"{width} columns" if width else "a name and then x, y and z"
         raise line.error(f"expected {expected}, and found {quote(line.text)}. Correct the row or the number of atoms.")
     position = []
     for cell in cells[first : first + 3]:
