@@ -36,7 +36,9 @@ def test_npz_holds_every_field_and_restarts_from_the_last_frame(tmp_path):
     assert torch.equal(fit_positions(read_positions(path), (5, 2), None), samples.positions[-1])
 
 
-@pytest.mark.parametrize(("shape", "box"), [((5, 2), 4.0), ((5, 3), 4.0), ((1,), None), ((2,), None), ((7,), None)])
+@pytest.mark.parametrize(
+    ("shape", "box"), [((5, 2), 4.0), ((5, 3), [4.0, 5.0, 6.0]), ((1,), None), ((2,), None), ((7,), None)]
+)
 def test_ase_reads_extended_xyz(tmp_path, shape, box):
     samples, path = make_samples(shape, tilt=1), tmp_path / "samples.extxyz"
     export.write_extxyz(path, in_parts(samples), box=box)
@@ -47,7 +49,7 @@ def test_ase_reads_extended_xyz(tmp_path, shape, box):
     assert atoms.get_potential_energy() == samples.potential[1, 2].item()
     assert_array_equal(atoms.positions[atoms.positions != 0], samples.positions[1, 2].flatten().numpy())
     assert sum(structure.info["weight"] for structure in structures) == pytest.approx(1)
-    assert (atoms.pbc.sum(), atoms.cell[0, 0]) == ((shape[-1], box) if box else (0, 0))
+    assert atoms.pbc.sum() == shape[-1] * bool(box) and (atoms.cell.lengths() == (box or 0)).all()
     assert torch.equal(fit_positions(read_positions(path), shape, 4), samples.positions[-1])
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsamp.cvs.geometry import Box
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import replacing, write_atomically
 from torchsamp.formats.positions import NPZ_VERSION, angstroms_in
@@ -69,15 +70,16 @@ def write_npz(path: Path, frames: Frames) -> None:
 
 
 def write_extxyz(
-    path: Path, frames: Frames, *, box: float | None, units: dict[str, str] | None = None, topology: str | None = None
+    path: Path, frames: Frames, *, box: Box, units: dict[str, str] | None = None, topology: str | None = None
 ) -> None:
     """One structure for each frame and replica, in Å if the unit of length is known.
 
     Args:
-        box: the side of the periodic square or cube, or None.
+        box: the side of the periodic square or cube, a side to each axis, or None.
         topology: the text of a PDB file, which names the elements.
     """
-    if box is not None and not 0 < box < math.inf:
+    sides = np.resize(np.asarray(1.0 if box is None else box, dtype=float), 3)
+    if not ((sides > 0) & (sides < math.inf)).all():
         raise InputError(f"cannot write {path} with a box of {box}. Give a positive length, or None.")
     scale = angstroms_in((units or {}).get("length")) or 1.0
     elements = (
@@ -89,8 +91,8 @@ def write_extxyz(
             atoms, dimension = _as_atoms(some["positions"] * scale)
             cell = 'pbc="F F F"'
             if box is not None:
-                side, flags = float(box) * scale, " ".join("T" if axis < dimension else "F" for axis in range(3))
-                cell = f'Lattice="{side} 0.0 0.0 0.0 {side} 0.0 0.0 0.0 {side}" pbc="{flags}"'
+                flags = " ".join("T" if axis < dimension else "F" for axis in range(3))
+                cell = f'Lattice="{" ".join(map(str, np.diag(sides * scale).flat))}" pbc="{flags}"'
             head = f"{atoms.shape[1]}\nProperties=species:S:1:pos:R:3 {cell} step={some['step']} "
             head += f'energy_unit="{unit}" ' if unit else ""
             numbers = " %.17g" if atoms.dtype == np.float64 else " %.9g"

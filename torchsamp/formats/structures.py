@@ -61,7 +61,7 @@ def _coordinate_records(lines: list[Line]) -> str:
     # OpenMM keeps one atom of each name in a residue. That chooses among alternate locations, but ASE and others
     # give like atoms one name, so where there is nothing to choose each atom becomes a residue.
     alternates = any(line.text[16:17].strip() for line in kept if line.number in atoms)
-    records = []
+    records: list[str] = []
     for line in kept:
         text = line.text
         if line.number in atoms and not all(_FIELD.fullmatch(text[start : start + 8]) for start in (30, 38, 46)):
