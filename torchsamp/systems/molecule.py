@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchsamp.cvs.geometry import Dihedrals
 from torchsamp.errors import InputError
-from torchsamp.systems.adapters import OpenMMPotential, check_shape
+from torchsamp.systems.adapters import OpenMMPotential, check_shape, refuse_unsampled
 from torchsamp.systems.forcefield.translation import BONDED, IGNORED, ForceField, NotCovered
 from torchsamp.systems.toolkit import box_vectors, context_of, openmm, plain
 
@@ -130,6 +130,7 @@ class _Source(OpenMMPotential):
     """All that is OpenMM's, which the copies of a Molecule share."""
 
     def __init__(self, system: Any, topology: Any, positions: Any) -> None:
+        refuse_unsampled(system)  # before OpenMM, whose words for some of these faults name no fix
         super().__init__(context_of(system))
         self.system, self.topology = system, topology
         self.structure = None if positions is None else np.array(plain(positions), dtype=np.float64)

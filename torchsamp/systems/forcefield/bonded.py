@@ -19,7 +19,7 @@ from torchsamp.systems.forcefield.pairs import Numbering, Term
 #: Radians. An angle that rests above this can straighten, and rounding can then take its cosine past −1.
 NEARLY_STRAIGHT = 2.5
 #: The sine of a phase that is π as force fields round it.
-ROUNDED_ZERO = 1e-9
+ROUNDED_ZERO = 1e-8
 
 Quadruple = tuple[int, ...]
 
