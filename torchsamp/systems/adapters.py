@@ -80,13 +80,13 @@ class ASEPotential(Adapter):
         self.structure, self.atoms, self.start = atoms.copy(), len(atoms), torch.tensor(atoms.get_positions())
         self.structure.calc = atoms.calc
         self.box = sides_of(atoms.cell.array) if atoms.pbc.all() else None
-        # With electronic smearing, the forces are those of the free energy.
-        self.consistent = "free_energy" in getattr(atoms.calc, "implemented_properties", ())
 
     def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
         self.structure.set_positions(structure)
         forces = self.structure.get_forces()  # first, since most calculators then have the energy too
-        return self.structure.get_potential_energy(force_consistent=self.consistent), forces
+        energy = self.structure.get_potential_energy()
+        # With electronic smearing, the forces are those of the free energy.
+        return getattr(self.structure.calc, "results", {}).get("free_energy", energy), forces
 
     def initial_positions(self, replicas: int) -> Tensor:
         return self.start.to(torch.get_default_dtype()).repeat(replicas, 1, 1)

@@ -1,9 +1,9 @@
-"""The free energy of butane's torsion under ANI-1x, a published machine-learned potential, with its real weights.
+"""The free energy of H₂O₂'s torsion under ANI-1x, a published machine-learned potential, with its real weights.
 
 Needs ``pip install ase torchani==2.2.4 "setuptools<81"``. That release of TorchANI holds the weights of ANI-1x,
 so nothing is downloaded, and it imports the ``pkg_resources`` of an older setuptools.
 
-The command line takes it too: ``torchsamp run --system examples/ani_butane.py:Butane --temperature 300``.
+The command line takes it too: ``torchsamp run --system examples/ani_peroxide.py:Peroxide --temperature 300``.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from torchsamp.cvs import Dihedrals
 HARTREE = 2625.4996394799  # kJ/mol
 
 
-class Butane(torch.nn.Module):
+class Peroxide(torch.nn.Module):
     """One of the eight networks of ANI-1x, without the atoms' own energies, which would use up float32's digits."""
 
     boltzmann_constant = 0.00831446261815324
@@ -30,10 +30,10 @@ class Butane(torch.nn.Module):
         constants = torchani.neurochem.Constants(folder / "rHCNO-5.2R_16-3.5A_a4-8.params")
         self.environments = torchani.AEVComputer(**constants)
         self.networks = torchani.neurochem.load_model(constants.species, str(folder / "train0" / "networks"))
-        atoms = molecule("trans-butane")
+        atoms = molecule("H2O2")
         self.register_buffer("species", constants.species_to_tensor(atoms.get_chemical_symbols()))
         self.register_buffer("structure", torch.tensor(atoms.positions, dtype=torch.float32))
-        self.cv = Dihedrals([(0, 1, 2, 3)])
+        self.cv = Dihedrals([(2, 0, 1, 3)])
         self.units = {"energy": "kJ/mol", "length": "Å"}
 
     def forward(self, positions: torch.Tensor) -> torch.Tensor:
@@ -48,21 +48,21 @@ class Butane(torch.nn.Module):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Sample butane under ANI-1x.")
+    parser = argparse.ArgumentParser(description="Sample hydrogen peroxide under ANI-1x.")
     parser.add_argument("--replicas", type=int, default=32)
     parser.add_argument("--warmup", type=int, help="by default, until it has settled")
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--out", help="a folder for the run")
     options = parser.parse_args()
 
-    butane = Butane()
+    peroxide = Peroxide()
     observables = {
-        "gauche": lambda x: (butane.cv(x).abs() < 2 * torch.pi / 3).to(x.dtype),
-        "sine": lambda x: butane.cv(x).sin(),  # 0 by the mirror symmetry, which the run is not told of
+        "cosine": lambda x: peroxide.cv(x).cos(),
+        "sine": lambda x: peroxide.cv(x).sin(),  # 0 by the mirror symmetry, which the run is not told of
     }
     result = torchsamp.sample(
-        butane,
-        butane.initial_positions(options.replicas),
+        peroxide,
+        peroxide.initial_positions(options.replicas),
         observables=observables,
         temperature=300,
         warmup=options.warmup,
