@@ -3,10 +3,13 @@ import math
 import pytest
 import torch
 
+from torchsamp import cvs
 from torchsamp.cvs import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
 from torchsamp.cvs.descriptors import parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, SamplingWarning
+from torchsamp.systems import Dimer
+from torchsamp.systems.planar import Coordinate
 
 BOX = (4.0, 5.0, 6.0)
 MODULES = [
@@ -115,3 +118,18 @@ def test_descriptors_that_do_not_suit_the_system_are_pointed_out():
         parse_descriptors(["distances:0-1"], shape=(2,), box=None)
     with pytest.warns(SamplingWarning, match="periodic box"):
         parse_descriptors(["coordinates"], shape=(16, 2), box=4.78)
+
+
+def test_a_description_rebuilds_the_cv():
+    dimer = Dimer()
+    positions = dimer.initial_positions(4) + torch.rand(4, 16, 2, generator=torch.Generator().manual_seed(0))
+    both = parse_descriptors(["distances:0-5", "angles:0-1-2"], shape=(16, 2), box=dimer.box)
+    for cv in (dimer.cv, Coordinate(3), both):
+        entries = cv.describe() if cv is both else [cv.describe()]
+        columns = [
+            entry.get("scale", 1)
+            * (getattr(cvs, entry["kind"])(**entry["arguments"])(positions) - entry.get("offset", 0))
+            for entry in entries
+        ]
+        torch.testing.assert_close(torch.cat(columns, 1), cv(positions).reshape(4, -1))
+    assert cvs.Concatenate(both, torch.nn.Flatten()).describe() is None

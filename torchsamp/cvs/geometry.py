@@ -198,6 +198,14 @@ class Concatenate(nn.Module):
     def forward(self, positions: Tensor) -> Tensor:
         return torch.cat([part(positions).unsqueeze(-1).flatten(1) for part in self.parts], 1)
 
+    def describe(self) -> list[dict[str, Any]] | None:
+        """An entry to each descriptor, or None if some part is not built in."""
+        entries: list[Any] = []
+        for part in self.parts:
+            entry = part.describe() if isinstance(part, Descriptor | Concatenate) else None
+            entries += entry if isinstance(entry, list) else [entry]
+        return None if None in entries else entries
+
 
 def _wrap(delta: Tensor, side: float) -> Tensor:
     return delta - side * (delta.detach() * (1 / side)).round()

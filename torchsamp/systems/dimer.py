@@ -1,10 +1,12 @@
 """The paper's system: a dimer with two bond lengths in a periodic, two-dimensional WCA solvent."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cvs.geometry import Distances
 from torchsamp.errors import InputError
 
 
@@ -21,6 +23,10 @@ class DimerBond(nn.Module):
     def forward(self, positions: Tensor) -> Tensor:
         bond = _nearest_image(positions[:, 1] - positions[:, 0], self.box)
         return (bond.square().sum(1).sqrt() - self.compact) / (2 * self.width)
+
+    def describe(self) -> dict[str, Any]:
+        """As scale × (descriptor − offset)."""
+        return Distances([(0, 1)], self.box).describe() | {"offset": self.compact, "scale": 1 / (2 * self.width)}
 
 
 class Dimer(nn.Module):

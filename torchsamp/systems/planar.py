@@ -1,11 +1,17 @@
 """Two test systems in the plane, small enough for quadrature. Positions are (replicas, 2)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+
+from torchsamp.cvs.geometry import Coordinates
 
 
 class Coordinate(nn.Module):
     """One entry of the flattened positions, as a CV."""
+
+    measures_length = True
 
     def __init__(self, index: int) -> None:
         super().__init__()
@@ -13,6 +19,9 @@ class Coordinate(nn.Module):
 
     def forward(self, positions: Tensor) -> Tensor:
         return positions.reshape(len(positions), -1)[:, self.index]
+
+    def describe(self) -> dict[str, Any]:
+        return Coordinates([self.index]).describe()
 
 
 class DoubleWell(nn.Module):
