@@ -190,6 +190,7 @@ def test_one_of_an_atoms_alternate_locations_is_taken(tmp_path):
     [
         ("a.pdb", "HEADER\nEND\n", "not a whole PDB"),
         ("a.pdb", ATOM.format(" ")[:52], "line 1: columns 31 to 54"),
+        ("a.pdb", ATOM.format(" ") + " " + ATOM.format(" "), "line 2: .*first column"),
         ("a.pdb", ATOM.format("   "), "line 1: columns 31 to 54"),
         ("a.pdb", f"MODEL 1\n{ATOM.format(' ') * 2}ENDMDL\nMODEL 2\n{ATOM.format(' ')}", "whole frames"),
         ("a.gro", gro(FRAMES)[:-6], "cut short"),

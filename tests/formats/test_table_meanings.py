@@ -32,6 +32,7 @@ def read(tmp_path):
     [
         ("a.dat", "", F),
         ("a.csv", "", F),
+        ("a.csv", "sep=,\nMy run,\n,", F),
         ("pmf_from_histogram.dat", "# 300 K, potential of mean force, force constant 500", F),
         ("a.dat", "# F along z", F),
         ("a.dat", "# r (nm)   Free energy (kJ/mol)", F),
@@ -99,6 +100,7 @@ def test_values_that_look_like_a_histogram_are_questioned(read, header, column):
         ("a.xvg", XVG.format("Mean", XI, "Force (kJ/mol/nm)", "xy"), [F], "sign"),
         ("a.xvg", XVG.format("Umbrella histograms", XI, "count", "xy"), [P, P], "biased windows"),
         ("a.xvg", XVG.format("RDF", "r (nm)", "g(r)", "xy"), [F], "no free energy"),
+        ("a.csv", "error,F,phi", [F, Z], "no column is named z"),
         ("a.csv", "index,phi,F", [Z, F], "do not fill"),
     ],
 )

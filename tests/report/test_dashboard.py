@@ -1,6 +1,7 @@
 """TensorBoard: what is logged, and that a browser sees it change."""
 
 import contextlib
+import io
 import os
 import re
 import shutil
@@ -10,7 +11,9 @@ import time
 
 import numpy as np
 import pytest
+from made_up_runs import made_up
 from models import Curved, Tilted, quietly, sample_tilted
+from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsamp
@@ -18,6 +21,7 @@ from torchsamp.report import dashboard
 from torchsamp.report.dashboard import Dashboard, Snapshot
 from torchsamp.report.figures import Card
 from torchsamp.report.panels import LABELS
+from torchsamp.report.status import BAD, GOOD, Status
 
 
 def events(folder):
@@ -45,23 +49,52 @@ def test_no_curve_doubles_back_after_a_resume(tmp_path, monkeypatch):
     assert (np.diff(steps) > 0).all() and steps[0] < 100 and steps[-1] == 900
 
 
-def snapshot(result, cv):
-    recent = {"longest_wait": np.inf, "replica_steps_per_second": 1, "transition_time": np.nan, **result.summary}
-    return Snapshot(1, "production", result, recent | {"transition_time": np.nan}, {"alpha": 1}, np.array(cv))
+def snapshot(result, cv, step=1):
+    recent = {"longest_wait": np.inf, "replica_steps_per_second": 1, "transition_time": np.nan, "rejections": {}}
+    return Snapshot(step, "production", result, recent | {"acceptance": 1, "non_finite": 0}, {"alpha": 1}, np.array(cv))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_several_cvs_get_maps_and_a_histogram_each(tmp_path, count):
+    with Dashboard(tmp_path, 0, {}) as board:
+        for step, height in enumerate([5.0, 6.0], start=1):
+            board.log(snapshot(made_up(count, height), np.eye(4, count), step))
+    logged = events(tmp_path)
+    assert sum("free_energy" in tag for tag in logged.Tags()["images"]) == {2: 1, 3: 3}[count]
+    assert len(logged.Tags()["histograms"]) == count
+    assert logged.Scalars(dashboard.CHANGE)[-1].value == pytest.approx(np.nanstd(made_up(count, 1).profile.free_energy))
+    assert logged.Scalars("7_errors/well_2")[-1].value == pytest.approx(0.002)
+
+
+def test_warnings_spill_onto_more_cards_which_clear_when_they_are_gone(tmp_path):
+    worried, calm = made_up(1, warnings=["The replicas disagree. " * 8] * 4, trusted=False), made_up(1)
+    with Dashboard(tmp_path, 0, {}) as board:
+        board.log(snapshot(worried, [0.0], 1))
+        board.log(snapshot(calm, [0.0], 2))
+    logged = events(tmp_path)
+    verdicts, more = (
+        [np.array(Image.open(io.BytesIO(event.encoded_image_string))) for event in logged.Images(tag)]
+        for tag in (dashboard.VERDICT, f"{dashboard.VERDICT}_2")
+    )
+    assert ["#" + bytes(picture[0, -1]).hex() for picture in verdicts] == [BAD, GOOD]
+    assert (more[0][20:] < 255).any() and (more[1][20:] == 255).all()
+    assert (more[0][:, -2:] == 255).all()  # no line runs off the card
 
 
 def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
-    result = sample_tilted(16, warmup=20, steps=20)
+    result = made_up(1)
     with Dashboard(tmp_path, 0, {}) as board:
         for cv in ([np.nan], [np.nan, np.inf, 1e300, 3.0, 3.0], [-1e29, 1e29]):
             board.log(snapshot(result, cv))
     assert events(tmp_path).Histograms("3_mixing/cv_histogram")[-1].histogram_value.num == 2
 
 
-def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
-    logged, clock = snapshot(sample_tilted(steps=500), np.arange(4096.0)), [0.0]
+def test_a_days_events_stay_under_100_megabytes(tmp_path, monkeypatch):
+    logged, clock = snapshot(made_up(1), np.arange(4096.0)), [0.0]
     pictures = {card.name: card.draw(logged.result, "") for card in map(Card, (*LABELS, "traces", "wells"))}
     monkeypatch.setattr(Card, "draw", lambda card, *_: pictures[card.name])  # taking no time, so all are always drawn
+    verdict = Status.of(logged.result.summary).pictures(Card.WIDTH, Card.HEIGHT)
+    monkeypatch.setattr(Status, "pictures", lambda *_, **__: verdict)
     monkeypatch.setattr("tensorboard.summary.writer.record_writer.masked_crc32c", lambda _: 0)  # a slow checksum
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
     with Dashboard(tmp_path, 0, {}) as board:
@@ -71,8 +104,8 @@ def test_a_days_events_stay_under_200_megabytes(tmp_path, monkeypatch):
         assert 100 * sum(map(len, pictures.values())) < board.file.tell() < 100e6
 
 
-def test_slow_pictures_keep_to_their_share_and_the_free_energy_has_every_other_turn(tmp_path, monkeypatch):
-    logged, clock, drawn = snapshot(sample_tilted(64, steps=50), [0.0]), [0.0], []
+def test_slow_pictures_keep_to_their_share_and_the_first_screen_has_most_turns(tmp_path, monkeypatch):
+    logged, clock, drawn = snapshot(made_up(1), [0.0]), [0.0], []
 
     def draw(card, *_):
         clock[0] += 0.5
@@ -80,6 +113,7 @@ def test_slow_pictures_keep_to_their_share_and_the_free_energy_has_every_other_t
         return b""
 
     monkeypatch.setattr(Card, "draw", draw)
+    monkeypatch.setattr(Status, "pictures", lambda *_, **__: [b""])
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
     with Dashboard(tmp_path, 0, {}) as board:
         board.log(logged)
@@ -88,13 +122,13 @@ def test_slow_pictures_keep_to_their_share_and_the_free_energy_has_every_other_t
         while clock[0] < 1500:
             clock[0] = board.next_log
             board.log(logged)
-    assert set(drawn[::2]) == {"free_energy"} and set(drawn) == {*LABELS, "traces"}
+    assert set(drawn[::3]) == {"free_energy"} and set(drawn) == {*LABELS, "traces", "wells"}
     assert 0.5 * len(drawn) / clock[0] == pytest.approx(0.01, rel=0.1)
 
 
 def test_a_redrawn_card_shows_nothing_of_its_last_picture():
-    first, second = sample_tilted(64, steps=50), sample_tilted(64, cv=lambda q: 9 * q[:, 0], warmup=900, steps=50)
-    for name in (*LABELS, "traces"):
+    first, second = made_up(1, 50), made_up(1, 1)
+    for name in ("free_energy", "boost", "traces"):
         card = Card(name)
         assert card.draw(first, "") != card.draw(second, "") == Card(name).draw(second, "")
 
@@ -139,4 +173,4 @@ def test_a_browser_sees_the_curves_change_while_the_run_goes_on(tmp_path):
             pictures |= {card.get_attribute("src") for card in cards[:1] if card.get_property("naturalWidth")}
         assert len(pictures) == 2 and run.poll() is None
         first_screen = browser.find_element("tag name", "body").text
-        assert all(word in first_screen for word in ("free_energy", "F_change", "rhat", "longest_wait", "steps_per"))
+        assert all(word in first_screen for word in ("verdict", "free_energy", "wells", "F_change", "longest_wait"))

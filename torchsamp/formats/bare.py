@@ -46,7 +46,8 @@ def read_bare(lines: list[Line]) -> Table:
     name = named_in(title)
     if name is None and rows[0].line != lines[0]:
         above = lines[lines.index(rows[0].line) - 1]
-        if not COMMENT.match(above.text) and len(split(above, above.text, delimiter)) == len(rows[0].cells):
+        cells = split(above, above.text, delimiter)
+        if not COMMENT.match(above.text) and sum(map(bool, cells)) == len(rows[0].cells):
             raise above.error(f"the header {quote(above.text)} names neither z nor free_energy. Rename the columns.")
     table = _table(rows, delimiter, name or UNNAMED, errors=False)
     return table._replace(unit=energy_unit_in(title))

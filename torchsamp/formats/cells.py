@@ -44,6 +44,11 @@ def to_float(cell: str) -> float | None:
     return float(cell.replace("d", "e")) if _NUMBER.fullmatch(cell) else None
 
 
+def is_number(cell: str) -> bool:
+    """With either decimal mark, and with or without thousands set apart."""
+    return to_float(cell.replace(",", ".")) is not None or bool(_GROUPED.fullmatch(cell.replace("−", "-")))
+
+
 def to_columns(rows: list[Row], places: dict[str, int], *, semicolons: bool = False) -> dict[str, Array]:
     """The named columns as numbers, with one decimal mark for the whole table."""
     mark = _decimal_mark(rows, [place for name, place in places.items() if name != "count"], semicolons)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsamp.formats.cells import Row, Table, numbered, to_columns, to_float
+from torchsamp.formats.cells import Row, Table, is_number, numbered, to_columns, to_float
 from torchsamp.formats.meaning import UNUSABLE, cv_unit_in, energy_unit_in, heading
 from torchsamp.formats.text import Line, quote
 from torchsamp.records.profile import MOST_CVS, Array
@@ -72,7 +72,7 @@ def split(line: Line, text: str, delimiter: str) -> list[str]:
 
 def are_numbers(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return len(filled) > 1 and all(to_float(cell.replace(",", ".")) is not None for cell in filled)
+    return len(filled) > 1 and all(map(is_number, filled))
 
 
 def _find_header(lines: list[Line]) -> _Header | None:
@@ -136,7 +136,7 @@ def _places(header: Line, cells: list[str], names: list[str]) -> dict[str, int]:
         raise header.error(f"this table holds {UNUSABLE['time']}.")
     names = list(names)
     if not {"z", "z_1"} & set(names):  # the CVs go by names of their own, and stand before the values
-        if first > MOST_CVS:
+        if first > MOST_CVS or any(names[:first]):
             raise header.error("no column is named z. Name the CV's column z, or those of several z_1, z_2.")
         names[:first] = numbered("z", first)
     if "z_2" not in names:

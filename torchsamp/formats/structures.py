@@ -18,6 +18,7 @@ MAX_STRUCTURE_BYTES = 256 * MIB
 STRUCTURE_UNITS = {".pdb": "Å", ".ent": "Å", ".gro": "nm"}
 
 #: A shifted line would lose signs and digits, and still read as numbers.
+_SHIFTED = re.compile(r"(?!REMARK).{1,8}(ATOM|HETATM) *\d+ ")
 _FIELD = re.compile(r"(?=.{8}$) *-?\d*\.\d+")
 
 
@@ -56,6 +57,9 @@ def read_structure(path: Path) -> Array:
 
 def _coordinate_records(lines: list[Line]) -> str:
     """The part of a PDB file that holds positions, in a form of which OpenMM loses no atom."""
+    for line in lines:
+        if _SHIFTED.match(line.text):
+            raise line.error(f"{quote(line.text)} does not start in the first column. Correct the line.")
     kept = [line for line in lines if line.text.startswith(("ATOM", "HETATM", "MODEL", "END"))]
     atoms = {line.number for line in kept if line.text.startswith(("ATOM", "HETATM"))}
     # OpenMM keeps one atom of each name in a residue. That chooses among alternate locations, but ASE and others
