@@ -122,7 +122,11 @@ def test_slow_pictures_keep_to_their_share_and_the_first_screen_has_most_turns(t
         while clock[0] < 1500:
             clock[0] = board.next_log
             board.log(logged)
-    assert set(drawn[::3]) == {"free_energy"} and set(drawn) == {*LABELS, "traces", "wells"}
+    assert drawn.count("free_energy") == pytest.approx(len(drawn) / 3, abs=1) and set(drawn) == {
+        *LABELS,
+        "traces",
+        "wells",
+    }
     assert 0.5 * len(drawn) / clock[0] == pytest.approx(0.01, rel=0.1)
 
 

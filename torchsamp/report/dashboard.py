@@ -36,6 +36,8 @@ UPPER_STATE = "6_averages/upper_state"
 COST = "3_mixing/steps_per_effective_sample"
 TRANSITION_TIME = "3_mixing/transition_time"
 ACCEPTANCE = "4_moves/acceptance"
+#: Between pictures of one verdict, which take some 10 ms each. TensorBoard looks for events no more often.
+VERDICT_SECONDS = 5
 COMPARED = "system cv sampler preset diffusion bias beta replicas step_size alpha seed".split()
 
 
@@ -58,7 +60,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         from torch.utils.tensorboard import summary
 
         self.summary, self.event = summary, event_pb2.Event
-        self.started = self.next_log = time.monotonic()
+        self.started = self.next_log = self.next_verdict = time.monotonic()
         self.cards: dict[str, figures.Card] = {}
         self.turns: deque[str] = deque()
         self.wells: list[panels.Wells] = []
@@ -91,7 +93,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             if value is not None and math.isfinite(value):
                 self._write(step, summary=self.summary.scalar(tag, float(value)))
         self._histograms(snapshot)
-        self._verdict(snapshot)
+        self._verdict(snapshot, draw)
         if wells := snapshot.result.summary.get("wells"):
             self.wells.append((step, wells))
         interval = max(1, (started - self.started) / 100)
@@ -109,18 +111,19 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
                 edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
                 self._write(snapshot.step, summary=self.summary.histogram(tag, cv, edges))
 
-    def _verdict(self, snapshot: Snapshot) -> None:
+    def _verdict(self, snapshot: Snapshot, draw: bool) -> None:
         status = Status.of(snapshot.result.summary, snapshot.phase, snapshot.time_left)
-        # A card cannot be taken away, so one that warnings once needed is redrawn when they are gone.
-        pictures = status.pictures(figures.Card.WIDTH, figures.Card.HEIGHT, at_least=self.pages)
-        self.pages = len(pictures)
-        for page, picture in enumerate(pictures):
-            self._picture(snapshot.step, f"{VERDICT}_{page + 1}" if page else VERDICT, picture)
         lines = [f"phase: {snapshot.phase}", status.verdict, *status.warnings]
-        if (words := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # only when more than figures changed
-            self.status = words
+        if (words := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # more than figures changed
+            self.status, draw = words, True
             verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
             self._write(snapshot.step, summary=self.summary.text("status", verbatim))
+        if draw or time.monotonic() >= self.next_verdict:
+            # A card cannot be taken away, so one that warnings once needed is redrawn when they are gone.
+            pictures = status.pictures(figures.Card.WIDTH, figures.Card.HEIGHT, at_least=self.pages)
+            self.pages, self.next_verdict = len(pictures), time.monotonic() + VERDICT_SECONDS
+            for page, picture in enumerate(pictures):
+                self._picture(snapshot.step, f"{VERDICT}_{page + 1}" if page else VERDICT, picture)
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
         recent, summary = snapshot.recent, snapshot.result.summary
@@ -163,6 +166,9 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             # Those on the first screen have two turns in three.
             first = [FREE_ENERGY, WELLS]
             self.turns.extend(tag for other in self.cards if other not in first for tag in (*first, other))
+        if len(self.wells) == 1:  # their first estimate does not wait for its turn
+            self.turns.rotate(-self.turns.index(WELLS))
+            self.drawing_time = max(self.drawing_time, 1e-9)
         waiting = set(self.cards) if everything or self.wells else set(self.cards) - {WELLS}
         while waiting and (everything or self.drawing_time > 0):
             tag, started = self.turns[0], time.monotonic()
