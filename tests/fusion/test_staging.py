@@ -86,13 +86,22 @@ def test_a_staged_potential_is_called_once_a_step_on_the_whole_batch_or_its_tile
     assert sizes == [37, 37, 37, 16, 16, 5]
 
 
-@pytest.mark.parametrize("staged", [(), ("CV",)])
-def test_other_weights_need_no_trace_and_give_their_own_result(staged, monkeypatch):
-    stepper(well, network(), staged=staged)(BATCH, SHARED)
+def in_a_closure(layers):
+    layers = layers[1:].double()
+    return lambda q: layers(q)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+@pytest.mark.parametrize(
+    ("form", "staged"),
+    [(nn.Sequential, ()), (nn.Sequential, ("CV",)), (torch.jit.script, ()), (in_a_closure, ())],
+)
+def test_other_weights_need_no_trace_and_give_their_own_result(form, staged, monkeypatch):
+    stepper(well, form(network()), staged=staged)(BATCH, SHARED)
     monkeypatch.setattr(plan, "lower", None)
-    program = stepper(well, network(seed=1), staged=staged)
-    assert_same_tree(program(BATCH, SHARED, 2), stepper(well, network(seed=1), "eager")(BATCH, SHARED, 2), 1e-10)
-    assert program.path != "eager"
+    program, eager = (stepper(well, form(network(seed=1)), path, staged) for path in ("fused", "eager"))
+    assert_same_tree(program(BATCH, SHARED, 2), eager(BATCH, SHARED, 2), 1e-10)
+    assert program.ran["CV"] == ("staged" if staged else "fused")
 
 
 def test_the_cache_tells_constants_apart_and_survives_damage(monkeypatch, tmp_path):

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 
 from torchsamp.errors import InputError, first_line
 
@@ -49,22 +48,32 @@ def private_copy(module: Any, like: Tensor, role: str) -> Any:
 
 
 class Conforming(TorchFunctionMode):
-    """Moves the tensors that a copy cannot reach as they are used: globals, closures and fresh ones."""
+    """Moves the tensors that a copy cannot reach as they are used: globals, closures and fresh ones.
+
+    Attributes:
+        parameters: those that it met and did not have to move, by their ids.
+    """
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()
         self.like = like
+        self.parameters: dict[int, Tensor] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (Tensor.float, Tensor.double):
             return self._conform(args[0]).to(self.like.dtype)
-        args, kwargs = tree_map(self._conform, (args, kwargs or {}))
-        result = func(*args, **kwargs)
+        result = func(*map(self._conform, args), **{key: self._conform(item) for key, item in (kwargs or {}).items()})
         return _move(result, self.like) if isinstance(result, Tensor) else result
 
     def _conform(self, value: Any) -> Any:
+        if isinstance(value, nn.Parameter):
+            if (value.device, value.dtype) == (self.like.device, self.like.dtype):
+                self.parameters[id(value)] = value
+            return _move(value.detach(), self.like)
         if isinstance(value, Tensor):
-            return _move(value.detach() if isinstance(value, nn.Parameter) else value, self.like)
+            return _move(value, self.like)
+        if type(value) in (list, tuple):
+            return type(value)(map(self._conform, value))
         if isinstance(value, torch.dtype) and value.is_floating_point:
             return self.like.dtype
         return self.like.device if isinstance(value, torch.device) else value

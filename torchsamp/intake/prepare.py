@@ -159,11 +159,10 @@ def _survey(prepared: Prepared, start: Tensor) -> None:
         with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step will need them too
             _with_curvature(prepared, start)
             evaluate = functools.partial(_with_curvature, prepared)
-    # A force field's constants are better folded, and so is a matrix that the module computes from its weights.
-    has_weights = any(True for _ in prepared.parameters())
-    prepared.weights_are_data = has_weights and prepared.counts.constant_elements <= prepared.counts.elements
+    # A matrix that the module computes from its weights is better folded than computed at every step.
+    prepared.weights_are_data = prepared.counts.constant_elements <= prepared.counts.elements
     reason = _untraceable(evaluate, start, prepared.weights())
-    if reason and prepared.weights_are_data:  # it may only branch on a weight
+    if reason and prepared.weights():  # it may only branch on a weight
         prepared.weights_are_data = False
         reason = _untraceable(evaluate, start, [])
     if reason:

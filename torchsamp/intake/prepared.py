@@ -35,6 +35,7 @@ class Prepared(nn.Module):
         weights_are_data: whether a kernel reads the weights from memory, so that other ones need no other kernel.
         tile: the most replicas in one call.
         conforms: whether the module uses tensors that have to be moved during each call.
+        borrowed: the parameters of networks that it calls and does not own, as a function does, by their ids.
         needs_two: whether a lone replica has to be doubled, as when the module squeezes its axis away.
         plain_attention: whether attention is computed from plain operations, which have second derivatives.
         most_validated: the largest batch in which the masks of torch.distributions' tests tell replicas apart.
@@ -54,6 +55,7 @@ class Prepared(nn.Module):
         self.descriptions: list[Any] = [None]
         self.staged = self.by_choice = self.conforms = self.needs_two = False
         self.plain_attention = self.weights_are_data = False
+        self.borrowed: dict[int, Tensor] = {}
         self.reads: list[int] | None = None
         self.reason: str | None = None
         self.roughness: str | None = None
@@ -98,11 +100,16 @@ class Prepared(nn.Module):
         self.counts = Counts(*choices["counts"])
 
     def weights(self) -> list[Tensor]:
-        """A network's buffers, such as its normalisation, change with its parameters."""
-        tensors = [*self.parameters(), *self.buffers()] if self.weights_are_data else []
-        return [
-            tensor for tensor in tensors if tensor.is_floating_point() and tensor.is_contiguous() and tensor.numel()
-        ]
+        """A network's buffers, such as its normalisation, change with its parameters. A force field has only
+        buffers, which do better as constants.
+        """
+        found = {id(tensor): tensor for tensor in self.parameters()}
+        if found:
+            found |= {id(tensor): tensor for tensor in self.buffers()}
+        for part in self.modules():
+            found |= part.borrowed if isinstance(part, Prepared) else {}
+        dense = (tensor for tensor in found.values() if tensor.is_floating_point() and tensor.is_contiguous())
+        return [tensor for tensor in dense if tensor.numel()] if self.weights_are_data else []
 
     def run(self, function: Callable[..., Any], *tensors: Tensor) -> Any:
         """`function(*tensors)`, which uses this module: within the kernel, or apart from it if this is staged.
@@ -136,11 +143,14 @@ class Prepared(nn.Module):
             return torch.stack([checked(column) for column in value.unbind(1)], 1)
 
     def call(self, positions: Tensor) -> Any:
-        mode = Conforming(positions) if self.conforms else contextlib.nullcontext()
+        mode = Conforming(positions) if self.conforms else None
         attention = sdpa_kernel(SDPBackend.MATH) if self.plain_attention else contextlib.nullcontext()
         # Once optimised, TorchScript loses second derivatives and hides its operations from tracing.
-        with torch.jit.optimized_execution(False), attention, mode:
-            return self.module(positions)
+        with torch.jit.optimized_execution(False), attention, mode or contextlib.nullcontext():
+            value = self.module(positions)
+        if mode and not self.made_for:
+            self.borrowed = mode.parameters
+        return value
 
     def _values(self, positions: Tensor) -> Tensor:
         replicas = len(positions)
