@@ -205,10 +205,11 @@ def test_what_is_not_sampled_is_refused(change, fix):
         Molecule(system)
 
 
-def test_the_dipeptide_starts_relaxed_centred_and_left_handed():
-    molecule = alanine_dipeptide()
+@pytest.mark.parametrize("files", [AMBER, [AMBER, "implicit/obc2.xml"]])
+def test_the_dipeptide_starts_relaxed_centred_and_left_handed(files):
+    molecule = alanine_dipeptide(files)
     start = molecule.initial_positions(2)
-    assert start.equal(alanine_dipeptide().initial_positions(2)) and start.mean(1).abs().max() < 1e-6
+    assert start.equal(alanine_dipeptide(files).initial_positions(2)) and start.mean(1).abs().max() < 1e-6
     assert energy_and_forces(molecule, start)[1].abs().max() < 100
     nitrogen, carbon, side = (start[0, atom] - start[0, 8] for atom in (6, 14, 10))
     assert nitrogen @ torch.linalg.cross(carbon, side) > 0  # L-alanine

@@ -51,6 +51,7 @@ class Molecule(nn.Module):
         if topology is not None and topology.getNumAtoms() != self.atoms:
             raise InputError(f"the topology has {topology.getNumAtoms()} atoms and the System {self.atoms}.")
         self._source = _Source(copy.deepcopy(system), topology, positions)
+        self._start: np.ndarray | None = None
         self.box, self.notes = self._source.box, list[str]()
         try:
             if self.atoms > MOST_ATOMS:
@@ -60,7 +61,7 @@ class Molecule(nn.Module):
             self.force_field, self.energy_and_forces = None, self._source.energy_and_forces
             self.notes.append(
                 f"OpenMM computes the forces, one replica at a time, since the System has {missing}. "
-                "For a small molecule that is about 100 times slower than the fused kernel."
+                "That is a hundred or more times slower than the fused kernel is for a small molecule."
             )
 
     def forward(self, positions: Tensor) -> Tensor:
@@ -71,8 +72,9 @@ class Molecule(nn.Module):
         """The structure, relaxed."""
         if self._source.structure is None:
             raise InputError("the molecule has no structure. Give --positions, or positions= to Molecule.")
-        start = self.relax(torch.from_numpy(self._source.structure)[None])
-        return start.to(torch.get_default_dtype()).repeat(replicas, 1, 1)
+        if self._start is None:
+            self._start = self.relax(torch.from_numpy(self._source.structure)[None]).numpy()
+        return torch.from_numpy(self._start).to(torch.get_default_dtype()).repeat(replicas, 1, 1)
 
     def relax(self, positions: Tensor) -> Tensor:
         """Minimise the energy of a lone structure, or of those among several that are strained, and recentre."""
@@ -150,8 +152,10 @@ class _Source(OpenMMPotential):
             raise InputError("the structure's energy is not finite. Look for atoms that coincide, or are missing.")
         if not always and np.linalg.norm(forces, axis=1).max() < STRAINED_FORCE:
             return structure
-        openmm().LocalEnergyMinimizer.minimize(self.context, maxIterations=RELAXING_STEPS)
-        return plain(self.context.getState(getPositions=True).getPositions(asNumpy=True))
+        context = context_of(self.system, rough=True)
+        context.setPositions(structure)
+        openmm().LocalEnergyMinimizer.minimize(context, maxIterations=RELAXING_STEPS)
+        return plain(context.getState(getPositions=True).getPositions(asNumpy=True))
 
 
 def backbone_torsions(topology: Any, name: str) -> list[tuple[tuple[str, str], list[int]]]:

@@ -30,10 +30,12 @@ def box_vectors(system: Any) -> np.ndarray:
     return np.array([plain(vector) for vector in system.getDefaultPeriodicBoxVectors()])
 
 
-def context_of(system: Any) -> Any:
-    """A context for energies and forces, on one thread so that they repeat."""
+def context_of(system: Any, rough: bool = False) -> Any:
+    """A context for energies and forces, on one thread so that they repeat. A `rough` one may use float32."""
     library = openmm()
-    small = system.getNumParticles() <= FEW_ATOMS
+    # The Reference platform interprets this force's formulas pair by pair, which takes five times as long.
+    slow = rough and any(type(force).__name__ == "CustomGBForce" for force in system.getForces())
+    small = system.getNumParticles() <= FEW_ATOMS and not slow
     platform = library.Platform.getPlatformByName("Reference" if small else "CPU")
     properties = {} if small else {"Threads": "1", "DeterministicForces": "true"}
     try:
