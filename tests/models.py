@@ -96,7 +96,9 @@ def make_chain(sampler, positions, path, potential=None, cv=None, step_size=0.1,
     target = Target(potential or Tilted(), cv or Curved(), positions, reads=reads)
     chain = Chain(SAMPLERS[sampler](target), positions, Ranks(len(positions), positions.device), seed=1, path=path)
     step_size = step_size**2 if sampler == "mala" else step_size
-    chain.tuning = Tuning.of(chain.point.cv, step_size=step_size, alpha=0.7, balance=1.5, scale=0.8, leaps=2, bias=0.5)
+    chain.tuning = Tuning.of(
+        chain.point.energy, step_size=step_size, alpha=0.7, balance=1.5, scale=0.8, leaps=2, bias=0.5
+    )
     chain.landscape = wavy_landscape(positions)
     chain.set_watch((-0.5, 0.5), None)
     return chain

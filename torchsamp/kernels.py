@@ -1,6 +1,7 @@
 """The pieces of a run, for a loop of your own. docs/reference.md shows one."""
 
-from torchsamp.learning.estimator import Estimator, observe
+from torchsamp.learning.estimator import Estimator
+from torchsamp.learning.observation import observe
 from torchsamp.method.diffusion import Diffusion
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Stream

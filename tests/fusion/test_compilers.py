@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 import torchsamp
+from torchsamp.engine.audit import WrongKernel, audit
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.program import Program
 from torchsamp.fusion.trace import trace
@@ -204,5 +205,5 @@ def test_a_wrong_derivative_in_the_kernel_is_caught(wrong):
 
     chain = make_chain("mala", scattered(64, 2), "fused", spoiled(Tilted(), "potential"), spoiled(Curved(), "CV"))
     chain.advance(20)
-    with pytest.raises(torchsamp.InputError, match=wrong):
-        chain.verify()
+    with pytest.raises(WrongKernel, match=wrong):
+        audit(chain)

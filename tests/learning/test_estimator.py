@@ -92,6 +92,6 @@ def test_a_range_ten_times_too_wide_changes_neither_the_averages_nor_kappa():
 
 def test_the_terrain_finds_the_wells_and_spares_the_walls():
     terrain = Terrain(curved_profile(np.linspace(-2.5, 2.5, 201)), BETA)
-    wells = terrain.z[terrain.wells]
+    wells = terrain.places[:, 0]
     assert wells == pytest.approx([-1.1, 1.0], abs=0.2)
     assert np.ptp(terrain.barriers[terrain.z < wells[0]]) == 0 and terrain.barriers.max() > 2

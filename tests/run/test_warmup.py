@@ -6,7 +6,6 @@ import torch
 from models import BETA, Curved, Tilted, assert_means, averages, grid, quietly, sample_tilted
 
 import torchsamp
-from torchsamp.learning.resampling import pour
 from torchsamp.learning.tuner import Tuner
 from torchsamp.systems import DoubleWell, MullerBrown
 
@@ -99,19 +98,3 @@ def test_the_tuner_climbs_to_a_noisy_optimum_and_stays_put_when_crossings_are_to
     peak = tuned(lambda alpha, balance: -((alpha - 0.8) ** 2) - 0.2 * np.log(balance / 6) ** 2)
     assert peak == pytest.approx({"alpha": 0.8, "balance": 6}, rel=0.15)
     assert tuned(lambda alpha, balance: np.arange(256) == 0, noise=0) == {"alpha": 0, "balance": 1}
-
-
-def test_a_search_that_starts_from_a_boost_falls_back_on_the_plain_diffusion_if_that_is_better():
-    tuner, random = Tuner({"alpha": 0.9, "balance": 1.0}, 256, 0), np.random.default_rng(0)
-    for _ in range(8):
-        alpha = tuner.trials()["alpha"]
-        tuner.learn(np.where(alpha == 0, 2, 1 - (alpha - 1) ** 2) + random.normal(size=256), *random.random((2, 256)))
-    assert tuner.best == {"alpha": 0, "balance": 1}
-
-
-def test_the_pool_is_a_fair_draw_from_all_snapshots():
-    random, pool, total = np.random.default_rng(0), torch.zeros(20_000, 1), -np.inf
-    for shift in range(4):  # together, uniform on [0, 4]
-        values = shift + random.random(20_000)
-        pool, total = pour(pool, total, torch.tensor(values[:, None]).float(), np.log(values), random)
-    assert abs(pool.mean() - 8 / 3) < 4 * pool.std() / len(pool) ** 0.5

@@ -39,7 +39,7 @@ def check_cv(**flags: Any) -> None:
     """Check a CV as every run does first: its shape, its independence of replicas and its derivatives."""
     (potential, cv, judge), positions = split_options(flags)[0].build(compiled=False)
     problem = Problem(potential, positions, Settings(), cv=cv, judge=judge)
-    for note in problem.notes:
+    for note in (*problem.warnings, *problem.notes):
         click.echo(f"warning: {note}")
     target = problem.target
     click.echo(f"The CV can be used. It reads {target.cv_dimension} of {target.dimension} coordinates.")

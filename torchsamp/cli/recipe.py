@@ -22,7 +22,7 @@ from torchsamp.formats.models import LoadedCV, call_if_factory, load_cv, load_ob
 from torchsamp.formats.molecules import read_molecule, read_structures
 from torchsamp.formats.positions import fit_positions, read_configurations
 from torchsamp.records.settings import MOST_REPLICAS, Checked, option
-from torchsamp.run.problem import check_size
+from torchsamp.run.sizes import check_size
 from torchsamp.systems import Dimer, DimerBond, DoubleWell, Molecule, MullerBrown, alanine_dipeptide
 from torchsamp.systems.planar import Coordinate
 from torchsamp.workflows.sampling import FROM_PYTHON

@@ -1,32 +1,34 @@
 """This rank's replicas, and the compiled programs that advance and observe them."""
 
-from typing import Any, NamedTuple
+import copy
+import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsamp.batch import leaves, map_leaves, select, with_leaves
+from torchsamp.batch import map_leaves, select
 from torchsamp.engine.ranks import Ranks
-from torchsamp.engine.tally import COLUMNS, Tally, Watch
-from torchsamp.errors import InputError
+from torchsamp.engine.step import Batch, Parked, Shared, Steps
+from torchsamp.engine.tally import COLUMNS, Tally, Watch, by_name, from_names
 from torchsamp.fusion.program import Program
-from torchsamp.learning.estimator import Observation, observe
+from torchsamp.intake.prepared import Prepared
+from torchsamp.learning.observation import Observation
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Stream
 from torchsamp.method.target import Function, Point
+from torchsamp.records.trees import named, with_named
 from torchsamp.samplers.base import Sampler
 
 
-class Batch(NamedTuple):
-    state: Any
-    stream: Stream
-    tally: Tally
-
-
 class Chain:
-    """Nothing in `advance`, `observe` or `take_sums` waits for the device.
+    """Nothing in `advance`, `observe`, `swap` or `take_sums` waits for the device.
 
     `tuning`, `landscape` and `watch` are to be replaced between calls, never changed in place.
+
+    Args:
+        parks: whether every step carries a parked state and may swap with it. Otherwise `park` adds one for a while,
+            which `swap` alone touches.
     """
 
     tuning: Tuning
@@ -41,45 +43,124 @@ class Chain:
         *,
         seed: int,
         path: str,
-        judge: Function | None = None,
+        judge: Prepared | None = None,
+        parks: bool = False,
     ) -> None:
-        self.sampler, self.target, self.ranks, self.judge = sampler, sampler.target, ranks, judge
-        self.stepper = Program(self._step, path, looped=True)
-        self._observer: Program | None = None
-        self._starter = Program(self._start, "eager")  # it runs a few times only
-        stream = map_leaves(lambda leaf: leaf[ranks.own], Stream.from_seed(seed, ranks.replicas, positions.device))
-        position = self.target.flatten(positions[ranks.own].detach())
+        self.steps, self.target, self.judge, self.parks = Steps(sampler, judge), sampler.target, judge, parks
+        self.lengths, self._path = self.target.lengths, path
+        self._programs: dict[tuple[str, bool], Program] = {}
+        self._place(positions, ranks, seed)
+
+    def fork(self, positions: Tensor, ranks: Ranks, seed: int) -> "Chain":
+        """Other replicas with the same masses, tables and programs. They need a `tuning` of their own."""
+        other = copy.copy(self)
+        other._place(positions, ranks, seed)
+        return other
+
+    def _place(self, positions: Tensor, ranks: Ranks, seed: int) -> None:
+        self.ranks = ranks
+        stream = map_leaves(lambda leaf: leaf[ranks.own], Stream.from_seed(seed, ranks.replicas, self.lengths.device))
+        position = self.target.flatten(positions[ranks.own].detach().to(self.lengths))
         self.batch = Batch(None, stream, Tally.empty(position))
         self.restart(position)
+        self.set_unbiasing(0.0)
         #: The sums of all steps taken away so far, over this rank's replicas, and those steps' number.
         self.lifetime = torch.zeros(COLUMNS, dtype=torch.float64, device=ranks.device)
         self.lifetime_steps = self._steps = 0
 
     @property
     def point(self) -> Point:
+        """The one that moves."""
         return self.batch.state.point
+
+    @property
+    def sample(self) -> Point:
+        """The parked point while there are swaps, and otherwise the one that moves."""
+        return self.batch.parked.state.point if self.swapping else self.point
 
     @property
     def positions(self) -> Tensor:
         return self.target.unflatten(self.point.position)
 
+    @property
+    def moving_label(self) -> Tensor:
+        return 1 - self.batch.parked.label if self.batch.parked else torch.zeros_like(self.point.energy)
+
+    @property
+    def plain(self) -> bool:
+        return self.steps.sampler.plain
+
+    @property
+    def shared(self) -> Shared:
+        return Shared(self.landscape, self.watch, self.lengths, self._unbiasing)
+
+    @property
+    def stepper(self) -> Program:
+        return self._program("step", self.plain)
+
+    @property
+    def notes(self) -> list[str]:
+        """Why any program runs on a slower path."""
+        return list(dict.fromkeys(note for program in self._programs.values() for note in program.notes))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the `notes` that are faults."""
+        return list(dict.fromkeys(note for program in self._programs.values() for note in program.warnings))
+
     def restart(self, position: Tensor) -> None:
         """Put the replicas at other flat positions."""
-        state, stream = self._starter((position, self.batch.stream))
-        self.batch = Batch(state, stream, Tally.empty(position))
+        self.batch = Batch(self._fresh(position), self.batch.stream, Tally.empty(position))
+        if self.parks:
+            self.park()
+
+    def set_lengths(self, lengths: Tensor) -> None:
+        self.lengths = lengths.to(self.lengths)
+        self._renew()
+
+    def set_plain(self, plain: bool) -> None:
+        """Take the step that knows a to be 1, or the general one."""
+        if plain != self.plain:
+            self.steps = self.steps._replace(sampler=dataclasses.replace(self.steps.sampler, plain=plain))  # type: ignore[type-var]
+            self._renew()
+
+    def set_unbiasing(self, share: float) -> None:
+        self.swapping, self._unbiasing = share > 0, self.lengths.new_tensor(share)
+
+    def set_watch(
+        self, sets: tuple[float, float], period: float | None, centre: tuple[float, ...] = (0, 0, 0), states: Any = ()
+    ) -> None:
+        values = self.lengths.new_tensor([*sets, period or 0, *centre])
+        self.watch = Watch(values[0], values[1], values[2], values[3:], map_leaves(self.lengths.new_tensor, states))
+
+    def park(self) -> None:
+        """Give each replica a second state, at its present position."""
+        state, tally = self._fresh(self.point.position), self.batch.tally
+        self.batch = self.batch._replace(parked=Parked(state, tally.side, tally.wait, torch.zeros_like(tally.side)))
+
+    def unpark(self) -> None:
+        """Go on from the parked states alone."""
+        self.restart(self.batch.parked.state.point.position)
+        self.set_unbiasing(0.0)
+
+    def swap(self) -> None:
+        if self.swapping and not self.parks:
+            self.batch = self.steps.swap((self.batch, self.tuning), self.shared)
 
     def advance(self, steps: int) -> None:
-        self.batch = self.stepper((self.batch, self.tuning), (self.landscape, self.watch), steps)
+        self.batch = self._stepped(steps)
         self._steps += steps
 
     def rehearse(self, steps: int) -> Tensor:
         """The sums that some steps would give. The replicas stay where they are."""
-        return self.stepper((self.batch, self.tuning), (self.landscape, self.watch), steps).tally.sums
+        return self._stepped(steps).tally.sums
 
     def observe(self) -> Observation:
-        # Made late, so that it starts on the path that the step has settled on, and warns no second time.
-        self._observer = self._observer or Program(self._observe, self.stepper.path)
-        return self._observer((self.point, self.batch.stream, self.tuning), self.landscape)
+        return self.observer((self.point, self.batch.stream, self.tuning), (self.landscape, self.lengths))
+
+    @property
+    def observer(self) -> Program:
+        return self._program("observe", False)
 
     def take_sums(self) -> Tensor:
         """The tally's sums in float64. The tally starts again from zero."""
@@ -90,82 +171,76 @@ class Chain:
         return sums
 
     def forget_waits(self) -> None:
-        zero = torch.zeros_like(self.batch.tally.wait)
-        self.batch = self.batch._replace(tally=self.batch.tally._replace(wait=zero, longest_wait=zero))
-
-    def set_watch(self, sets: tuple[float, float], period: float | None, centre: tuple[float, ...] = (0, 0, 0)) -> None:
-        values = self.point.energy.new_tensor([*sets, period or 0, *centre])
-        self.watch = Watch(values[0], values[1], values[2], values[3:])
+        zero, parked = torch.zeros_like(self.batch.tally.wait), self.batch.parked
+        tally = self.batch.tally._replace(wait=zero, longest_wait=zero)
+        self.batch = self.batch._replace(tally=tally, parked=parked and parked._replace(wait=zero))
 
     def judged(self, point: Point) -> Tensor:
-        return self.judge(self.target.unflatten(point.position)) if self.judge else point.cv
+        return self.steps.judged(point, self.watch)
 
     def log_weight(self) -> Tensor:
+        """Of the point that moves."""
         return self.landscape.log_weight(self.point.cv, self.tuning)
 
     def wrap(self, wrap_positions: Function) -> None:
-        """Bring periodic positions back into the box, so that float32 keeps its digits."""
+        """Bring positions back into the box or to the origin, so that float32 keeps its digits."""
 
         def wrapped(point: Point) -> Point:
             positions = wrap_positions(self.target.unflatten(point.position))
-            slack = 1e-4 * point.cv_gradient.norm(dim=1) * point.position.abs().amax(1)
-            same = (self.target.cv(positions) - point.cv).abs() <= slack  # not if the CV knows of no box
+            slope = (point.cv_gradient / self.lengths[: self.target.cv_dimension]).norm(dim=-1).view(len(positions), -1)
+            with torch.no_grad():
+                change = (self.target.cv(positions) - point.cv).abs().view_as(slope)
+            same = (change <= 1e-4 * slope * point.position.abs().amax(1, keepdim=True)).all(1)
             return point._replace(position=select(same, self.target.flatten(positions), point.position))
 
-        state = self.batch.state
-        parts = (wrapped(part) if isinstance(part, Point) else part for part in state)
-        self.batch = self.batch._replace(state=type(state)(*parts))
+        def each(state: Any) -> Any:
+            return type(state)(*(wrapped(part) if isinstance(part, Point) else part for part in state))
 
-    def verify(self) -> None:
-        """Check the compiled values and derivatives of a few replicas against the modules themselves."""
-        point, stream, tuning = map_leaves(lambda leaf: leaf[:32], (self.point, self.batch.stream, self.tuning))
-
-        def evaluate(position: Tensor) -> list[Tensor]:
-            direct = self.target.evaluate(position)
-            return [*direct[1:], self._observe((direct, stream, tuning), self.landscape).drift]
-
-        # What a shift by a few last digits changes is put down to rounding.
-        rounding = 64 * torch.finfo(point.cv.dtype).eps * point.position.abs().max()
-        truths = evaluate(point.position)
-        shifted = evaluate(point.position + rounding * stream.draw(point.position)[0].normal)
-        names = "potential", "potential's gradient", "CV", "CV's gradient", "CV's Laplacian"
-        values = *point[1:], self.observe().drift[:32]
-        for name, value, truth, other in zip(names, values, truths, shifted, strict=True):
-            slack = 1e-3 * truth.abs().max() + (other - truth).nan_to_num(0, 0, 0).abs().max()
-            slack += 1e-4 / self.landscape.beta * (name == "potential")
-            if ((value - truth).abs() > slack).reshape(len(truth), -1).any(1).float().mean() > 0.25:
-                raise InputError(
-                    f"the {name} does not give the same value twice at the same positions, or was compiled "
-                    "wrongly. Make it a pure function of its input, or run with compile=False (--no-compile)."
-                )
+        state, _, _, parked = self.batch
+        self.batch = self.batch._replace(state=each(state), parked=parked and parked._replace(state=each(parked.state)))
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "replicas": [self.ranks.gather(leaf) for leaf in leaves((self.batch, self.tuning))],
-            "shared": [leaf.cpu() for leaf in leaves((self.landscape, self.watch))],
+        own = {
+            name: self.ranks.gather(leaf) for name, leaf in (named(self.batch) | named(self.tuning, "tuning")).items()
         }
+        shared = {name: leaf.cpu().clone() for name, leaf in named(self.shared).items()}
+        return {"sums": by_name(own.pop("tally.sums")), "replicas": own, "shared": shared, "plain": self.plain}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        device = self.point.position.device
-        own = (leaf[self.ranks.own].to(device) for leaf in saved["replicas"])
-        self.batch, self.tuning = with_leaves((self.batch, self.tuning), own)
-        shared = (leaf.to(device) for leaf in saved["shared"])
-        self.landscape, self.watch = with_leaves((self.landscape, self.watch), shared)
+        """A value that the checkpoint lacks stays as a new run has it."""
+        self.set_plain(saved["plain"])
+        if "parked.label" in saved["replicas"]:
+            self.park()
+        rows = saved["replicas"] | {"tally.sums": from_names(saved["sums"])}
+        own = {name: leaf[self.ranks.own].to(self.lengths.device) for name, leaf in rows.items()}
+        self.batch, self.tuning = with_named(self.batch, own), with_named(self.tuning, own, "tuning")
+        shared = with_named(self.shared, {name: leaf.to(self.lengths.device) for name, leaf in saved["shared"].items()})
+        self.landscape, self.watch, self.lengths, unbiasing = shared
+        self.set_unbiasing(float(unbiasing))
 
-    def _start(self, batch: tuple[Tensor, Stream], _: tuple[()]) -> tuple[Any, Stream]:
-        noise, stream = batch[1].draw(batch[0])
-        return self.sampler.start(self.target.evaluate(batch[0]), noise), stream
+    def _program(self, name: str, plain: bool) -> Program:
+        """Made late, so that it starts on the path that the first has settled on, and warns no second time."""
+        if (name, plain) not in self._programs:
+            eager = name == "start" or any(p.path == "eager" for key, p in self._programs.items() if key[0] == "step")
+            program = Program(getattr(self.steps, name), "eager" if eager else self._path, looped=name == "step")
+            self._programs[name, plain] = program
+        return self._programs[name, plain]
 
-    def _step(self, inputs: tuple[Batch, Tuning], shared: tuple[Landscape, Watch]) -> Batch:
-        (batch, tuning), (landscape, watch) = inputs, shared
-        noise, stream = batch.stream.draw(batch.state.point.position)
-        state, info = self.sampler.step(batch.state, noise, tuning, landscape)
-        point = state.point
-        weight = landscape.log_weight(point.cv, tuning).exp()
-        return Batch(state, stream, batch.tally.add(point.cv, point.energy, self.judged(point), weight, info, watch))
+    def _stepped(self, steps: int) -> Batch:
+        if self.parks:
+            return self.stepper((self.batch, self.tuning), self.shared, steps)
+        moved = self.stepper((self.batch._replace(parked=()), self.tuning), self.shared, steps)
+        return moved._replace(parked=self.batch.parked)
 
-    def _observe(self, inputs: tuple[Point, Stream, Tuning], landscape: Landscape) -> Observation:
-        point, stream, tuning = inputs
-        noise, _ = Stream(~stream.key, stream.counter).draw(point.cv_gradient)  # apart from the step's own
-        weight = landscape.log_weight(point.cv, tuning).exp()
-        return observe(self.target, point, landscape.beta, noise)._replace(weight=weight)
+    def _fresh(self, position: Tensor) -> Any:
+        state, stream = self._program("start", self.plain)((position, self.batch.stream), self.lengths)
+        self.batch = self.batch._replace(stream=stream)
+        return state
+
+    def _renew(self) -> None:
+        """What a state caches depends on the masses and on the kind of step."""
+        parked = self.batch.parked and self.batch.parked._replace(
+            state=self._fresh(self.batch.parked.state.point.position)
+        )
+        state = self._fresh(self.point.position)
+        self.batch = self.batch._replace(state=state, parked=parked)

@@ -1,10 +1,11 @@
 """What is counted at every step, inside the compiled kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsamp.method.landscape import locate
 from torchsamp.samplers.base import Info, Outcome
 
 #: The observables that every run has.
@@ -12,6 +13,39 @@ OBSERVABLES = ("cv", "potential", "upper_state")
 # The columns of the sums. Moments are weighted, and taken about `Watch.centre` for float32's sake.
 WEIGHT, FIRST, SECOND = 0, slice(1, 4), slice(4, 7)
 OUTCOMES, NON_FINITE, TRANSITIONS, COLUMNS = slice(7, 14), 14, 15, 16
+COLUMN_NAMES = (
+    "weight",
+    *OBSERVABLES,
+    *(f"{name}_squared" for name in OBSERVABLES),
+    *(outcome.name.lower() for outcome in Outcome if outcome != Outcome.UNDER_WAY),
+    "non_finite",
+    "transitions",
+)
+
+
+def by_name(sums: Tensor) -> dict[str, Tensor]:
+    """The last axis of some sums, as a checkpoint holds it."""
+    return {name: column.clone() for name, column in zip(COLUMN_NAMES, sums.unbind(-1), strict=True)}
+
+
+def from_names(columns: dict[str, Tensor]) -> Tensor:
+    """A column that an older checkpoint lacks starts from zero."""
+    return torch.stack([columns.get(name, torch.zeros_like(columns["weight"])) for name in COLUMN_NAMES], -1)
+
+
+class States(NamedTuple):
+    """A table over several CVs, which stands in for a judge: see `Terrain.states`."""
+
+    lower: Tensor
+    width: Tensor
+    periodic: Tensor
+    table: Tensor
+
+    def at(self, cv: Tensor) -> Tensor:
+        cell = torch.zeros_like(cv[:, 0])
+        for value, lower, width, periodic, bins in zip(cv.unbind(1), *self[:3], self.table.shape, strict=True):
+            cell = cell * bins + locate(value, lower, width, periodic, bins)[0]
+        return self.table.flatten()[cell.to(torch.int32)]
 
 
 class Watch(NamedTuple):
@@ -21,6 +55,7 @@ class Watch(NamedTuple):
     high: Tensor  #: and the upper one starts here
     period: Tensor  #: the judge's, or 0
     centre: Tensor  #: a typical value of each observable
+    states: Any = ()  #: `States`, where several CVs have no judge
 
     def fold(self, value: Tensor) -> Tensor:
         """On a circle, mirror the far arc between the wells onto the near one, so that both are crossed alike."""
@@ -38,19 +73,21 @@ class Tally(NamedTuple):
     side: Tensor  #: the set visited last: −1, 1, or 0 for neither yet
     wait: Tensor  #: the steps since the last accepted move
     longest_wait: Tensor
+    proposed: Tensor  #: the potential at the last proposal, and
+    judged: Tensor  #: the judge's last value, by which a kernel is checked
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
-        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(3, len(like)))
+        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(5, len(like)))
 
     def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
-        judged = watch.fold(judged)
-        side = torch.where(judged < watch.low, -1, torch.where(judged > watch.high, 1, self.side))
-        upper = (judged > 0.5 * (watch.low + watch.high)).to(cv.dtype)
+        folded = watch.fold(judged)
+        side = torch.where(folded < watch.low, -1, torch.where(folded > watch.high, 1, self.side))
+        upper = (folded > 0.5 * (watch.low + watch.high)).to(cv.dtype)
         values = torch.stack([cv, energy, upper], 1) - watch.centre
         events = [info.outcome == int(outcome) for outcome in Outcome if outcome != Outcome.UNDER_WAY]
         counts = torch.stack([*events, info.non_finite, side * self.side < 0], 1).to(cv.dtype)
         weight = weight[:, None]
         terms = torch.cat([weight, weight * values, weight * values**2, counts], 1)
         wait = torch.where(events[0], 0, self.wait + 1)
-        return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait))
+        return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait), info.energy, judged)

@@ -1,6 +1,8 @@
 """A run's folder: its lock, its checkpoints and its kept samples."""
 
+import errno
 import io
+import itertools
 import json
 import os
 import shlex
@@ -13,13 +15,15 @@ import torch
 
 from torchsamp.errors import InputError, first_line, warn
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.records.samples import Samples
+from torchsamp.formats.migration import migrated
+from torchsamp.records.samples import Samples, followed, labels_of
 
-VERSION = 1
+VERSION = 2
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
 #: All that a run writes, and so all that overwriting one removes.
 OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "free_energy.png"
 OWN_PATTERNS = "samples/from_*.pt", "events.out.tfevents.*.torchsamp"
+NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
 class RunFolder:
@@ -40,7 +44,9 @@ class RunFolder:
             self._lock.acquire(blocking=False)
         except filelock.Timeout:
             raise InputError(f"another process is using {self.path}. Wait for it, or choose another folder.") from None
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, NotImplementedError) as error:
+            if isinstance(error, NotImplementedError) or getattr(error, "errno", None) in NO_LOCKS:
+                return warn(f"the file system of {self.path} has no locks. See that no other process uses that folder.")
             raise InputError(f"cannot use {self.path} as a folder: {first_line(error)}. Choose another.") from None
 
     def unlock(self) -> None:
@@ -54,9 +60,20 @@ class RunFolder:
             )
 
     def clear(self) -> None:
-        for pattern in (*OWN_FILES, *OWN_PATTERNS):
-            for file in self.path.glob(pattern):
-                file.unlink()
+        for file in self._own_files():
+            file.unlink()
+
+    def set_aside(self) -> Path | None:
+        """Move the run into a folder of its own, within this one, and return that."""
+        files = self._own_files()
+        aside = next(path for number in itertools.count(1) if not (path := self.path / f"dropped-{number}").exists())
+        for file in files:
+            (target := aside / file.relative_to(self.path)).parent.mkdir(parents=True, exist_ok=True)
+            file.rename(target)
+        return aside if files else None
+
+    def _own_files(self) -> list[Path]:
+        return [file for pattern in (*OWN_FILES, *OWN_PATTERNS) for file in self.path.glob(pattern)]
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_atomically(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
@@ -86,12 +103,16 @@ class RunFolder:
         """Add a shard, and return the name under which a checkpoint lists it."""
         name = f"from_{int(samples.step[0]):010d}.pt"
         (self.path / "samples").mkdir(exist_ok=True)
-        write_atomically(self.path / "samples" / name, pack("samples", samples._asdict()))
+        write_atomically(
+            self.path / "samples" / name, pack("samples", samples._asdict() | {"labels": labels_of(samples)})
+        )
         return name
 
     def read_samples(self, names: list[str]) -> list[Samples]:
         shards = (unpack("samples", self.path / "samples" / Path(name).name) for name in names)
-        return [Samples(*(shard[field] for field in Samples._fields)) for shard in shards]
+        return [
+            followed(Samples(*(shard[field] for field in Samples._fields)), shard.get("labels")) for shard in shards
+        ]
 
 
 class Damaged(InputError):
@@ -114,6 +135,6 @@ def unpack(kind: str, path: Path) -> dict[str, Any]:
         raise Damaged(f"{path} is damaged or missing ({first_line(error)[:80]}).") from error
     if not isinstance(state, dict) or state.get("format") != f"torchsamp {kind}":
         raise InputError(f"{path} is not a torchsamp {kind} file. Give a folder that torchsamp wrote.")
-    if state.get("format_version") != VERSION:
+    if state.get("format_version") not in range(1, VERSION + 1):
         raise InputError(f"{path} has format version {state.get('format_version')}, from a newer torchsamp. Upgrade.")
-    return state
+    return migrated(kind, state)

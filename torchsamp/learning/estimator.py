@@ -1,196 +1,207 @@
 """The binned estimators of F′, σ² and b, shared by all replicas."""
 
+import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.batch import dot
-from torchsamp.method.diffusion import direction
-from torchsamp.method.noise import Noise
-from torchsamp.method.target import FEW_COORDINATES, Point, Target
+from torchsamp.learning.grid import Grid
+from torchsamp.learning.observation import PER_CV, Observation
 from torchsamp.records.profile import Array, Profile
 
 #: Replicas are dealt into this many groups, whose spread gives F's error bars.
 GROUPS = 16
+#: `weight` and `visits`, the plain count, are the histogram, which starts again whenever the bias changes.
+NAMES = (*Observation._fields, "visits")
 
 
-class Observation(NamedTuple):
-    """What one sample of each replica adds to its bin."""
-
-    used: Tensor  #: 1, or 0 for a sample that cannot be used
-    cv: Tensor
-    mean_force: Tensor  #: the local mean force f
-    sigma2: Tensor  #: |∇ξ|²
-    drift: Tensor  #: −∇V·∇ξ + Δξ/β
-    norm: Tensor  #: |∇ξ|
-    normal_force: Tensor  #: n·∇V − div n/β
-    weight: Tensor  #: for the histogram alone: a bias along ξ changes no average at fixed ξ
-
-
-_COUNT, _CV, _WEIGHT = 0, 1, 7
-
-
-def observe(target: Target, point: Point, beta: float | Tensor, noise: Noise) -> Observation:
-    """`noise` gives the random probe for the Laplacian of a CV that reads many coordinates."""
-    k = target.cv_dimension
-    _, along, across = target.curvature(point, noise.normal[:, :k].sign() if k > FEW_COORDINATES else None)
-    normal, norm, defined = direction(point.cv_gradient)
-    force = dot(normal, point.gradient[:, :k])
-    mean_force = force / norm - (across - along) / (beta * norm**2)
-    terms = (
-        point.cv,
-        mean_force,
-        norm**2,
-        (across + along) / beta - force * norm,
-        norm,
-        force - across / (beta * norm),
+def bytes_needed(cells: int, cvs: int) -> int:
+    """Of the sums, their copies for the error bars and a checkpoint, and the factors of the integration."""
+    return cells * (
+        4 * GROUPS * 8 * (len(NAMES) + len(PER_CV) * (cvs - 1)) + 40 * (cvs > 1) * round(cells ** (1 - 2 / (cvs + 0.5)))
     )
-    usable = defined & torch.stack(terms, 1).sum(1).isfinite()
-    count = usable.to(norm.dtype)
-    return Observation._make([count, *(torch.where(usable, term, 0) for term in terms), count])
 
 
 class Estimator:
     """Sums observations in equal bins of the CV, in float64 and without waiting for the device.
 
     Args:
-        cv_range: the first and the last edge.
+        cv_range: the first and the last edge. For several CVs, such a pair for each.
+        bins: along each CV.
         min_count: N_min. A bin with fewer samples counts as unknown.
-        periodic: whether `cv_range` is one period of the CV.
+        periodic: whether `cv_range` is one period of the CV, or that for each CV.
     """
 
     def __init__(
         self,
-        cv_range: tuple[float, float],
+        cv_range: tuple[float, float] | Sequence[tuple[float, float]],
         *,
         beta: float = 1.0,
         bins: int = 100,
         min_count: int = 100,
-        periodic: bool = False,
+        periodic: bool | Sequence[bool] = False,
         device: torch.device | str = "cpu",
     ) -> None:
         self.beta, self.bins, self.min_count, self.periodic = beta, bins, min_count, periodic
-        self.lower, self.width = cv_range[0], (cv_range[1] - cv_range[0]) / bins
+        low, high = np.reshape(cv_range, (-1, 2)).astype(float).T
+        circles = tuple(np.broadcast_to(periodic, len(low)).tolist())
+        self.grid = Grid(tuple(low.tolist()), tuple(((high - low) / bins).tolist()), (bins,) * len(low), circles)
+        ends = list(itertools.accumulate(len(low) if name in PER_CV else 1 for name in NAMES))
+        self._columns = dict(zip(NAMES, map(slice, [0, *ends], ends), strict=False))
         # The last row of each group takes the samples beyond the range.
-        self.sums = torch.zeros(GROUPS, bins + 1, len(Observation._fields), dtype=torch.float64, device=device)
+        self.sums = torch.zeros(GROUPS, self.grid.size + 1, ends[-1], dtype=torch.float64, device=device)
         self._group_starts = torch.zeros(0, dtype=torch.int64)  # each replica's first row in the flattened sums
         #: Sums a tensor over ranks, onto the CPU.
         self.reduce: Callable[[Tensor], Tensor] = lambda sums: sums.to("cpu", copy=True)
 
     @property
-    def z(self) -> Array:
-        return self.lower + self.width * (np.arange(self.bins) + 0.5)
+    def z(self) -> Any:
+        return _alone(self.grid.axes)
+
+    @property
+    def lower(self) -> Any:
+        return _alone(self.grid.lower)
+
+    @property
+    def width(self) -> Any:
+        return _alone(self.grid.width)
 
     def add(self, observation: Observation) -> None:
-        rows = torch.stack(observation).to(self.sums.device).double()
-        place = (rows[_CV] - self.lower).div_(self.width)
-        if self.periodic:
-            place = place % self.bins
-            rows[_CV] = rows[_COUNT] * (self.lower + place * self.width)
-        inside = place.clamp(0, self.bins) == place
-        index = torch.where(inside, place.clamp_(max=self.bins - 1), self.bins).long()
-        if len(self._group_starts) != len(index):
-            self._group_starts = torch.arange(len(index), device=index.device) % GROUPS * (self.bins + 1)
-        self.sums.view(-1, len(rows)).T.index_add_(1, index.add_(self._group_starts), rows)
+        fields = (field.reshape(len(field), -1).T for field in (*observation, observation.used))
+        rows = torch.cat(list(fields)).to(self.sums.device).double()
+        cell, inside, wrapped = self.grid.locate(rows[self._columns["cv"]].T)
+        if any(self.grid.periodic):
+            rows[self._columns["cv"]] = rows[0] * wrapped.T
+        if len(self._group_starts) != len(cell):
+            self._group_starts = torch.arange(len(cell), device=cell.device) % GROUPS * (self.grid.size + 1)
+        index, sums = torch.where(inside, cell, self.grid.size).add_(self._group_starts), self.sums.view(-1, len(rows))
+        if sums.is_cpu:
+            sums.T.index_add_(1, index, rows)
+        else:  # this sorts, where index_add_ would use atomic adds, whose order no seed fixes
+            sums.index_put_((index,), rows.T, accumulate=True)
 
-    def cover(self, low: float, high: float) -> None:
+    def cover(self, low: float, high: float, axis: int = 0) -> None:
         """Move the grid by whole bins, and merge bins in pairs, until it reaches from `low` to `high`."""
-        first, last = (math.floor((z - self.lower) / self.width) for z in (low, high))
+        lower, width = self.grid.lower[axis], self.grid.width[axis]
+        first, last = (math.floor((z - lower) / width) for z in (low, high))
         if first >= 0 and last < self.bins:
             return
-        filled = self._totals()[:-1, _COUNT].nonzero()[0]
+        filled = self._totals()["used"][:-1, 0].reshape(self.grid.shape).nonzero()[axis]
         first, last = int(filled.min(initial=first)), int(filled.max(initial=last))
         factor = 1
         while last - first + 1 > 0.9 * self.bins * factor:
             factor *= 2
         start = (first + last + 1 - self.bins * factor) // 2
-        index = torch.tensor([min(max((i - start) // factor, 0), self.bins - 1) for i in range(self.bins)])
-        index = torch.cat([index, torch.tensor([self.bins])]).to(self.sums.device)
-        self.sums = torch.zeros_like(self.sums).index_add_(1, index, self.sums)
-        self.lower, self.width = self.lower + start * self.width, self.width * factor
+        moves = [min(max((i - start) // factor, 0), self.bins - 1) for i in range(self.bins)]
+        old = self.sums[:, :-1].unflatten(1, self.grid.shape).cpu()
+        new = torch.zeros_like(old).index_add_(1 + axis, torch.tensor(moves), old)
+        self.sums[:, :-1] = new.flatten(1, -2).to(self.sums.device)
+        self.grid = self.grid.with_axis(axis, lower + start * width, width * factor)
 
-    def fade(self) -> None:
-        """Keep each bin's estimate, but with so little weight that new samples soon replace it."""
-        count = torch.from_numpy(self._totals()[:, _COUNT])
-        self.sums *= (2 * self.min_count / count.clamp(min=1)).clamp(max=1).to(self.sums.device)[:, None]
+    def fade(self, share: float = 0.0) -> None:
+        """Keep each bin's estimate, with a `share` of its weight, so that new samples replace it sooner."""
+        count = torch.from_numpy(self._totals()["used"][:, 0])
+        self.sums *= (2 * self.min_count / count.clamp(min=1)).clamp(share, 1).to(self.sums.device)[:, None]
 
     def clear_histogram(self) -> None:
-        self.sums[..., _WEIGHT] = 0
+        for name in ("weight", "visits"):
+            self.sums[..., self._columns[name]] = 0
 
     def share_outside(self) -> float:
-        weight = self._totals()[:, _WEIGHT]
+        weight = self._totals()["weight"][:, 0]
         return float(weight[-1] / weight.sum()) if weight.any() else 0.0
 
-    def profile(self, errors: bool = True) -> Profile:
-        """The current estimates, with F's least value at 0. Unknown bins hold NaN."""
-        totals = self._totals()
-        known = totals[:-1, _COUNT] >= self.min_count
-        columns = {"free_energy": np.full(self.bins, np.nan)}
-        if known.any():
-            columns = self._estimates(totals[:-1], known)
-            reference = np.nanargmin(columns["free_energy"])
-            columns["free_energy"] -= columns["free_energy"][reference]
+    def profile(self, errors: bool = True, inertial: bool = False) -> Profile:
+        """The current estimates, with F's least value at 0. Unknown bins hold NaN.
+
+        With `inertial`, σ² is that of the run's masses.
+        """
+        totals, grid = self._totals(), self.grid
+        count, weight = totals["used"][:-1, 0], totals["weight"][:, 0]
+        columns = {"free_energy": np.full(grid.size, np.nan)}
+        if (count >= self.min_count).any():
+            curves = self._free_energies({name: sums[None, :-1] for name, sums in totals.items()}, count)
+            columns = self._means(totals, np.isfinite(curves[0]), "speed2" if inertial else "sigma2")
+            columns["free_energy"] = curves[0] - np.nanmin(curves)
             if errors:
-                columns["free_energy_stderr"] = self._jackknife(known, int(reference))
-        weight = totals[:, _WEIGHT]
-        return Profile(
-            self.z,
-            count=np.rint(totals[:-1, _COUNT]).astype(np.int64),
-            probability=weight[:-1] / weight.sum() if weight.any() else np.full(self.bins, np.nan),
-            period=self.bins * self.width if self.periodic else None,
-            **columns,
-        )
+                columns["free_energy_stderr"] = jackknife(self.replicates()[0], int(np.nanargmin(curves)))
+        columns |= {"count": np.rint(count), "probability": weight[:-1] / (weight.sum() or np.nan)}
+        shaped = {
+            name: column.reshape(grid.shape + column.shape[1:] * (len(grid.shape) > 1))
+            for name, column in columns.items()
+        }
+        return Profile(grid.axes, period=grid.periods, **shaped)  # type: ignore[arg-type]
+
+    def replicates(self) -> tuple[Array, Array]:
+        """F and the histogram's plain counts, each (groups, cells), with one group of replicas left out in turn."""
+        groups = self.reduce(self.sums).numpy()[:, :-1]
+        groups = groups[groups[..., 0].any(1)]
+        total = groups.sum(0)
+        rest = total - groups
+        visits = rest[..., self._columns["visits"].start].copy()
+        rest = np.where(rest[..., :1] > 1e-9 * total[:, :1], rest, total)  # a bin that only this group has seen
+        return self._free_energies(self._named(rest), total[:, 0]), visits
+
+    def visits(self) -> Array:
+        return self._totals()["visits"][:-1, 0].reshape(self.grid.shape)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"lower": float(self.lower), "width": float(self.width), "sums": self.reduce(self.sums)}
+        sums = {name: column.clone() for name, column in self._named(self.reduce(self.sums)).items()}
+        return {"lower": list(self.grid.lower), "width": list(self.grid.width), "sums": sums}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.lower, self.width, self.sums = saved["lower"], saved["width"], saved["sums"].to(self.sums.device)
+        lower, width = (tuple(np.ravel(saved[name]).tolist()) for name in ("lower", "width"))
+        sums = saved["sums"] if isinstance(saved["sums"], dict) else _from_format_1(saved["sums"])
+        self.grid = self.grid._replace(lower=lower, width=width)
+        self.sums = torch.cat([sums[name] for name in NAMES], 2).to(self.sums.device)
 
-    def _totals(self) -> Array:
-        return self.reduce(self.sums.sum(0)).numpy()
+    def _named(self, sums: Any) -> dict[str, Any]:
+        return {name: sums[..., columns] for name, columns in self._columns.items()}
 
-    def _estimates(self, totals: Array, known: Any) -> dict[str, Array]:
-        """F integrates ⟨n·∇V − div n/β⟩/⟨|∇ξ|⟩ and adds ln⟨|∇ξ|⟩/β.
+    def _totals(self) -> dict[str, Array]:
+        return self._named(self.reduce(self.sums.sum(0)).numpy())
+
+    def _free_energies(self, sums: dict[str, Array], count: Array) -> Array:
+        """F integrates ⟨n·∇V − div n/β⟩/⟨|∇ξ|⟩ and adds ln⟨|∇ξ|⟩/β, for each entry of the sums' first axis.
 
         That equals the integral of ⟨f⟩, but stays well behaved where ∇ξ nearly vanishes and f does not.
         """
-        means = dict(zip(Observation._fields, totals[known].T / totals[known, _COUNT], strict=True))
-        period = self.bins * self.width if self.periodic else None
+        known = count >= self.min_count
+        used, norm = (np.where(known[:, None], sums[name], 1) for name in ("used", "norm"))
+        offset = np.where(known[:, None], sums["cv"] / used - self.grid.centres, 0)
+        integral = self.grid.integrate(sums["normal_force"] / norm, offset, count, known)
+        log_norm = self.grid.at_centres(np.log(norm / used)[..., 0].T, offset.mean(0), known).T
+        return integral + log_norm / self.beta
 
-        def at_centres(values: Array) -> Array:  # a bin's mean belongs at the mean of its samples
-            return np.interp(self.z, means["cv"], values, period=period)
+    def _means(self, totals: dict[str, Array], known: Any, sigma2: str) -> dict[str, Array]:
+        """A bin's mean belongs at the mean of its samples, and is moved from there to its centre."""
+        used = totals["used"][:-1]
+        means = {name: totals[name][:-1] / np.where(known[:, None], used, np.nan) for name in PER_CV}
+        offset = np.nan_to_num(means["cv"] - self.grid.centres)
+        moved = self.grid.at_centres(
+            np.hstack([means["mean_force"], np.log(means[sigma2]), means["drift"]]), offset, known
+        )
+        mean_force, log_sigma2, drift = np.split(moved, 3, 1)
+        return {"mean_force": mean_force, "sigma2": np.exp(log_sigma2), "drift": drift}
 
-        slope = at_centres(means["normal_force"] / means["norm"])
-        start = 0
-        if self.periodic and known.all():
-            slope -= slope.mean()  # so that F closes on itself
-        elif self.periodic:  # integrate from the end of the widest gap, across which nothing is known
-            filled = known.nonzero()[0]
-            start = filled[np.diff(filled, prepend=filled[-1] - self.bins).argmax()]
-        slope = np.roll(slope, -start)
-        integral = np.roll(self.width * (slope.cumsum() - slope / 2), start)
-        estimates = {
-            "free_energy": integral + at_centres(np.log(means["norm"])) / self.beta,
-            "mean_force": at_centres(means["mean_force"]),
-            "sigma2": np.exp(at_centres(np.log(means["sigma2"]))),
-            "drift": at_centres(means["drift"]),
-        }
-        return {name: np.where(known, column, np.nan) for name, column in estimates.items()}
 
-    def _jackknife(self, known: Any, reference: int) -> Array:
-        groups = self.reduce(self.sums).numpy()[:, :-1]
-        groups = groups[groups[..., _COUNT].any(1)]
-        if len(groups) < 2:
-            return np.full(self.bins, np.nan)
-        curves = []
-        for left_out in range(len(groups)):
-            rest = np.delete(groups, left_out, 0).sum(0)
-            rest = np.where(rest[:, :1] > 0, rest, groups[left_out])  # a bin that only this group has seen
-            curve = self._estimates(rest, known)["free_energy"]
-            curves.append(curve - curve[reference])
-        return np.sqrt((len(groups) - 1) * np.var(curves, axis=0))
+def jackknife(curves: Array, reference: int) -> Array:
+    """The standard error of a curve less its value in the `reference` cell, from its replicates."""
+    if len(curves) < 2:
+        return np.full(curves.shape[1], np.nan)
+    return np.sqrt((len(curves) - 1) * np.var(curves - curves[:, reference, None], axis=0))
+
+
+def _alone(values: tuple[Any, ...]) -> Any:
+    return values if len(values) > 1 else values[0]
+
+
+def _from_format_1(sums: Tensor) -> dict[str, Tensor]:
+    """Its columns had no names, and its masses were equal."""
+    names = "used", "cv", "mean_force", "sigma2", "drift", "norm", "normal_force", "weight"
+    named = dict(zip(names, sums.split(1, 2), strict=True))
+    return named | {"speed2": named["sigma2"], "visits": torch.zeros_like(named["used"])}

@@ -5,10 +5,12 @@ import functools
 import numpy as np
 from numpy.typing import ArrayLike
 
+from torchsamp.learning.grid import Grid, resampled
+from torchsamp.learning.wells import Wells
 from torchsamp.records.profile import Array, Profile
 
-#: A dip counts as a well if it is this many kT deep, and lies no more than this many above the lowest.
-LEAST_DEPTH, MOST_HEIGHT = 0.5, 12.0
+#: Among several CVs, the bias reaches this many kT above the highest pass, so that the pass is more than a point.
+PASS_MARGIN = 2.0
 
 
 class Terrain:
@@ -17,47 +19,96 @@ class Terrain:
     Attributes:
         known: where the profile has an F.
         free_energy: βF, least at 0.
-        log_sigma2: ln σ², or 0 if none is known.
+        log_sigma2: ln σ², summed over the CVs, or 0 if none is known.
         height: βF − ln σ, least at 0. This is the free energy along the arc length ∫dz/σ, so it does not
-            change when the CV is rescaled or warped.
+            change when a CV is rescaled or warped.
     """
 
     def __init__(self, profile: Profile, beta: float) -> None:
-        self.profile, self.z, self.period = profile, profile.z, profile.period
+        self.profile, self.z, self.grid = profile, profile.z, Grid.of(profile)
         self.known = np.isfinite(profile.free_energy)
-        self.free_energy = self._filled(beta * profile.free_energy)
+        self.free_energy = self.grid.filled(beta * profile.free_energy)
         self.free_energy -= self.free_energy.min()
-        self.log_sigma2 = self._filled(np.log(np.where(profile.sigma2 > 0, profile.sigma2, np.nan)))
+        self._sigma2 = np.where(profile.sigma2 > 0, profile.sigma2, np.nan).reshape(*profile.shape, -1)
+        self.log_sigma2 = self.grid.filled(np.log(self._sigma2).sum(-1))
         self.height = self.free_energy - 0.5 * self.log_sigma2
         self.height -= self.height.min()
 
     @functools.cached_property
+    def wells(self) -> Wells:
+        return Wells.of(np.where(self.known, self.height, self.height + 1e-9), self.grid)
+
+    @property
+    def places(self) -> Array:
+        """(wells, CVs)."""
+        return self.grid.centres[self.wells.cells]
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        """The two wells that are the hardest to pass between, in the order of their cells."""
+        cells, passes, *_ = self.wells
+        other = int(np.argmax(np.subtract(passes, self.height.flat[cells])[1:])) + 1
+        return (0, other) if cells[0] < cells[other] else (other, 0)
+
+    @functools.cached_property
     def barriers(self) -> Array:
-        """`height` between the outermost wells, and level beyond them: the walls need no help."""
-        if self.period and len(self.wells) > 1:
-            return self.height
-        return self.height[np.arange(len(self.z)).clip(min(self.wells), max(self.wells))]
+        """`height` between the wells, and level beyond them: the walls need no help."""
+        cells, passes, *_ = self.wells
+        if len(cells) == 1:
+            return np.zeros(self.grid.shape)
+        if len(self.grid.shape) > 1:  # here a wall is what lies higher than every pass
+            return self.height.clip(max=passes[0] + PASS_MARGIN)
+        return (
+            self.height
+            if self.grid.periodic[0]
+            else self.height[np.arange(self.grid.size).clip(min(cells), max(cells))]
+        )
 
     def transition_sets(self) -> tuple[float, float]:
-        """A tenth of the way in from each of the two deepest wells, or the flanks of a single well."""
-        if len(self.wells) == 1:
+        """Of one CV: a tenth of the way in from each well of the `pair`, or the flanks of a single well."""
+        if len(self.wells.cells) == 1:
             mass = np.cumsum(np.exp(-self.free_energy) * self.known + 1e-300)
-            low, high = np.interp([0.16, 0.84], mass / mass[-1], self.z + (self.z[1] - self.z[0]) / 2)
+            low, high = np.interp([0.16, 0.84], mass / mass[-1], self.z + self.grid.width[0] / 2)
         else:
             step = np.exp(-0.5 * self.log_sigma2)
             arc = np.cumsum(step) - step / 2
-            start, end = sorted(arc[self.wells[:2]])
+            start, end = (arc[self.wells.cells[well]] for well in self.pair)
             low, high = np.interp([0.9 * start + 0.1 * end, 0.1 * start + 0.9 * end], arc, self.z)
         return float(low), float(high)
 
-    def resembles(self, earlier: "Terrain", depth: float) -> bool:
+    def states(self) -> Array:
+        """Of several CVs: −1 and 1 in the two transition sets, ½ in the rest of the upper state, and −½ elsewhere."""
+        if len(self.wells.cells) == 1:  # the flanks along the first CV
+            mass = (np.exp(-self.free_energy) * self.known).reshape(self.grid.shape[0], -1).sum(1) + 1e-300
+            share = (mass.cumsum() - mass / 2) / mass.sum()
+            line = np.array([-1, -0.5, 0.5, 1])[np.searchsorted([0.16, 0.5, 0.84], share)]
+            return np.repeat(line, self.grid.size // len(line)).reshape(self.grid.shape)
+        (lower, upper), (*_, basin, core) = self.pair, self.wells
+        return np.select([core == lower, core == upper, basin == upper], [-1, 1, 0.5], -0.5).reshape(self.grid.shape)
+
+    def span(self, depth: float) -> float:
+        """The arc length of what is known below `depth`, along the CV for which it is longest."""
+        low = self.known & (self.height <= depth) & np.isfinite(self._sigma2).all(-1)
+        lengths = [0.0]
+        for axis, width in enumerate(self.grid.width):
+            others = tuple(other for other in range(low.ndim) if other != axis)
+            slowness = np.where(low, self._sigma2[..., axis] ** -0.5, 0).sum(others) / low.sum(others).clip(1)
+            lengths.append(width * float(slowness.sum()))
+        return max(lengths)
+
+    def enclosed(self, depth: float) -> bool:
+        """Whether all that borders on the unknown lies at least at `depth`."""
+        border = self.known & (self.grid.summed(1.0 * ~self.known, 1) > 0)
+        return bool(self.known.any() and (self.height[border] >= depth).all())
+
+    def resembles(self, earlier: "Terrain", depth: float, tolerance: float) -> bool:
         """Whether, below `depth`, this reaches hardly further than an earlier one and has the same shape."""
         mine, theirs = (terrain.known & (terrain.height < depth) for terrain in (self, earlier))
         if mine.sum() < 2 or theirs.sum() < 2:
             return depth == 0
-        change = np.interp(earlier.z[theirs], self.z, self.height) - earlier.height[theirs]
-        reach, earlier_reach = (used.sum() * (z[1] - z[0]) for used, z in ((mine, self.z), (theirs, earlier.z)))
-        return bool(reach < 1.02 * earlier_reach and change.std() < 0.15)
+        change = (resampled(self.height, self.profile, earlier.profile.axes) - earlier.height)[theirs]
+        reach, earlier_reach = (used.sum() * np.prod(t.grid.width) for used, t in ((mine, self), (theirs, earlier)))
+        return bool(reach < 1.02 * earlier_reach and change.std() < tolerance)
 
     def paper_scale(self, alpha: ArrayLike, dimension: int) -> Array:
         """The paper's κ for a = e^{αβF}/σ², summed over the visited bins.
@@ -67,39 +118,24 @@ class Terrain:
         used = self.known | (self.profile.count > 0) if self.known.any() else ~self.known
         log_boost = np.multiply.outer(alpha, self.free_energy[used]) - self.log_sigma2[used]
         log_norm = 0.5 * np.logaddexp(np.log(max(dimension - 1, 1e-300)), 2 * log_boost)
-        return 1 / ((self.z[1] - self.z[0]) * np.exp(log_norm - self.free_energy[used]).sum(-1))
-
-    def _filled(self, values: Array) -> Array:
-        known = np.isfinite(values)
-        if not known.any():
-            return np.zeros_like(values)
-        return np.interp(self.z, self.z[known], values[known], period=self.period)
-
-    @functools.cached_property
-    def wells(self) -> list[int]:
-        """The indices of the wells of `height`, deepest first."""
-        size, height = len(self.z), np.where(self.known, self.height, self.height + 1e-9)
-        beyond = height if self.period else np.full(size, np.inf)
-        line = np.concatenate([beyond, height, beyond])
-        dips = np.flatnonzero((height < line[size - 1 : 2 * size - 1]) & (height <= line[size + 1 : 2 * size + 1]))
-        wells = [int(height.argmin())]
-        for dip in sorted(set(dips.tolist()) - set(wells), key=height.__getitem__):
-            passes = [
-                np.maximum.accumulate(way)[way < height[dip]].min(initial=np.inf)
-                for way in (line[size + dip :], line[size + dip :: -1])
-            ]
-            if min(passes) - height[dip] > LEAST_DEPTH and height[dip] < MOST_HEIGHT:
-                wells.append(dip)
-        return wells
+        return 1 / (self.grid.width[0] * np.exp(log_norm - self.free_energy[used]).sum(-1))
 
 
 def on_even_grid(profile: Profile, bins: int, measured: Profile) -> Profile:
     """A stored profile on `bins` even points over its known range, with σ² from `measured` if it has none."""
-    known = np.isfinite(profile.free_energy)
-    z = profile.z[known]
-    even = z[0] + profile.period * np.arange(bins) / bins if profile.period else np.linspace(z[0], z[-1], bins)
+    seen = np.isfinite(profile.free_energy).nonzero()
+    axes = tuple(
+        z[at.min()] + period * np.arange(bins) / bins if period else np.linspace(z[at.min()], z[at.max()], bins)
+        for z, at, period in zip(profile.axes, seen, profile.periods, strict=True)
+    )
+
+    def moved(table: Array, source: Profile) -> Array:
+        known = np.isfinite(table)
+        if table.ndim > 1 or not known.any():
+            return resampled(Grid.of(source).filled(table) if known.any() else table, source, axes)
+        return np.interp(axes[0], source.z[known], table[known], period=profile.period)  # its points may be uneven
+
     source = profile if (profile.sigma2 > 0).any() else measured
-    has = source.sigma2 > 0
-    sigma2 = np.interp(even, source.z[has], source.sigma2[has], period=profile.period) if has.any() else even * np.nan
-    free_energy = np.interp(even, z, profile.free_energy[known], period=profile.period)
-    return Profile(even, free_energy, sigma2=sigma2, period=profile.period)
+    columns = np.moveaxis(np.where(source.sigma2 > 0, source.sigma2, np.nan).reshape(*source.shape, -1), -1, 0)
+    sigma2 = np.stack([moved(column, source) for column in columns], -1)
+    return Profile(axes, moved(profile.free_energy, profile), sigma2=sigma2.squeeze(), period=profile.period)

@@ -28,29 +28,20 @@ KNOBS = {
     "alpha": Knob(0.3, -0.5, 2.0),
     "balance": Knob(0.7, 0.1, 30.0),
     "cap": Knob(0.8, 3.0, 300.0),
-    "damping": Knob(0.7, 1e-3, 2.0),  # γΔt, which unlike γ has no units
-    "leaps": Knob(0.6, 1.0, 200.0),
+    "damping": Knob(0.7, 1e-4, 2.0),  # γΔt, which unlike γ has no units
+    "leaps": Knob(0.6, 1.0, 2000.0),
 }
 #: MALA moves by √Δt where the others move by Δt, so it looks as far with twice the reach.
 MALA_KNOBS = KNOBS | {"step_size": Knob(0.5)}
 
-PLAIN = {"alpha": 0.0, "balance": 1.0}
-
 
 class Tuner:
-    """Moves the settings in `start`. The same scores and seed give the same choice.
-
-    While `holding` counts down, a window at a time, the diffusion's shape stays as it is. From D = I, the
-    search therefore leaves a tuned D = I only for something better. A search that starts from a boost
-    instead keeps an eighth of the groups at D = I, and `best` falls back on that if it did better.
-    """
+    """Moves the settings in `start`. The same scores and seed give the same choice."""
 
     def __init__(self, start: dict[str, float], groups: int, seed: int, knobs: dict[str, Knob] = KNOBS) -> None:
         self.start, self.groups, self.seed, self.knobs = start, groups, seed, knobs
         self.centre = np.zeros(len(start))  # in units of each knob's reach, from the start
         self.history = np.zeros((0, len(start) + 3))  # a row a group and window: where, and `learn`'s values
-        self.holding = 0
-        self.controls = groups // 8 if start.get("alpha") and "balance" in start else 0
         self.still = 0  # the windows since the centre last moved far
 
     @property
@@ -59,28 +50,19 @@ class Tuner:
 
     @property
     def best(self) -> dict[str, float]:
-        scores = self.history[:, -3].reshape(-1, self.groups)
-        plain, boosted = scores[:, : self.controls], scores[self.windows // 2 :, self.controls :]
-        beaten = plain.size > 1 and plain.mean() - plain.std() / plain.size**0.5 > boosted.mean()
-        found = {name: float(value[0]) for name, value in self._settings(self.centre[None]).items()}
-        return self.start | PLAIN if beaten else found
+        return {name: float(value[0]) for name, value in self._settings(self.centre[None]).items()}
 
     def trials(self) -> dict[str, Array]:
         """Each group's settings for the coming window."""
-        control, trials = np.arange(self.groups) < self.controls, self._settings(self._near(self.groups, 0))
-        return {name: np.where(control, (self.start | PLAIN)[name], value) for name, value in trials.items()}
+        return self._settings(self._near(self.groups, 0))
 
     def learn(self, score: Array, upper: Array, weight: Array) -> None:
         """Take in each group's mean score, weighted indicator and weight over the window."""
         self.history = np.vstack([self.history, np.column_stack([self._near(self.groups, 0), score, upper, weight])])
         self._move()
-        if self.holding:
-            self.holding = 0 if self.still >= 2 else self.holding - 1
-            self.still *= bool(self.holding)
 
     def _move(self) -> None:
-        trials = self.history[np.arange(len(self.history)) % self.groups >= self.controls]
-        offset, (score, *shares) = trials[:, :-3] - self.centre, trials[:, -3:].T
+        offset, (score, *shares) = self.history[:, :-3] - self.centre, self.history[:, -3:].T
         root = np.exp(-((offset / 1.2) ** 4).sum(1) / 4)  # of the weights: far trials say little of here
         # The last two have the same mean under all settings, so fitting them only takes noise away.
         design = root[:, None] * np.column_stack([_quadratic(offset), np.ones(len(offset)), *shares])
@@ -105,11 +87,10 @@ class Tuner:
             "centre": self.centre.tolist(),
             "history": torch.tensor(self.history),
             "still": self.still,
-            "holding": self.holding,
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.start, self.still, self.holding = saved["start"], saved["still"], saved["holding"]
+        self.start, self.still = saved["start"], saved["still"]
         self.centre, self.history = np.array(saved["centre"]), saved["history"].numpy()
 
     def _near(self, count: int, purpose: int) -> Array:
@@ -119,8 +100,7 @@ class Tuner:
             reach, *bounds = self.knobs[name]
             with np.errstate(divide="ignore"):
                 distances = np.subtract(bounds, start) if name == "alpha" else np.log(np.divide(bounds, start))
-            held = self.holding and name in PLAIN
-            points[:, column] = 0 if held else points[:, column].clip(*distances / reach)
+            points[:, column] = points[:, column].clip(*distances / reach)
         return points
 
     def _settings(self, points: Array) -> dict[str, Array]:
@@ -134,3 +114,10 @@ class Tuner:
 def _quadratic(points: Array) -> Array:
     pairs = itertools.combinations_with_replacement(points.T, 2)
     return np.column_stack([points, *(a * b for a, b in pairs)])
+
+
+def mixing_rate(score: float, upper: float, weight: float) -> float:
+    """The relaxation times in a window, of the two-state chain that would give this mean score."""
+    share = score / max(upper * (1 - upper / max(weight, 1e-300)), 1e-300)
+    times = np.geomspace(1e-4, 1e4, 400)
+    return float(np.interp(share, 1 - 2 * (times + np.expm1(-times)) / times**2, times, left=0))

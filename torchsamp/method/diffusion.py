@@ -1,4 +1,8 @@
-"""The diffusion D(q) = κ [I + (a(ξ(q)) − 1) n nᵀ], where n = ∇ξ/|∇ξ|. It is never a matrix."""
+"""The diffusion D(q) = κ [I + (a(ξ(q)) − 1) P], where P projects on the CVs' gradients. It is never a matrix.
+
+For one CV, P = n nᵀ with n = ∇ξ/|∇ξ|. Several have a direction n each, from Gram–Schmidt, and every tensor that
+belongs to a CV or a direction then has an axis over them, after the replicas'.
+"""
 
 from typing import NamedTuple
 
@@ -7,52 +11,110 @@ from torch import Tensor
 
 from torchsamp.batch import dot, widen
 
+#: A direction gets half of ln a where its gradient stands at an angle of this squared sine to the earlier ones.
+#: Its boost thus fades smoothly where gradients become parallel, and the direction is lost.
+PARALLEL = 0.01
+
 
 class Diffusion(NamedTuple):
     """D at one point of each replica."""
 
     normal: Tensor  #: n, (replicas, k), on the k leading coordinates, which are those that the CV reads
-    norm: Tensor  #: |∇ξ|
+    norm: Tensor  #: |∇ξ|, or of a later CV the part along its own n
     log_boost: Tensor  #: ln a
-    log_slope: Tensor  #: (ln a)′, the true derivative of `log_boost` with respect to ξ
+    log_slope: Tensor  #: (ln a)′, the true derivative, such that ∇ ln a = Σ log_slope · norm · n
     scale: Tensor  #: κ
+    share: Tensor | float = 1.0  #: of ln a, that each direction gets
 
     @classmethod
     def along(cls, cv_gradient: Tensor, log_boost: Tensor, log_slope: Tensor, scale: Tensor) -> "Diffusion":
         """D from ∇ξ. Where that vanishes there is no direction to boost, and D is κI."""
         normal, norm, defined = direction(cv_gradient)
-        return cls(normal, norm, torch.where(defined, log_boost, 0), torch.where(defined, log_slope, 0), scale)
+        share: Tensor | float = 1.0
+        if cv_gradient.ndim == 3:
+            sine = torch.where(defined, norm.square() / cv_gradient.square().sum(2).clamp(min=1e-30), 0)
+            share = torch.stack(_running_products((1 + PARALLEL) * sine / (sine + PARALLEL)), 1)
+            log_slope = (normal * (log_slope[..., None] * cv_gradient).sum(1, keepdim=True)).sum(2) / norm
+            return cls(normal, norm, log_boost, log_slope, scale, share)
+        return cls(normal, norm, torch.where(defined, log_boost, 0), torch.where(defined, log_slope, 0), scale, share)
 
     @property
     def boost(self) -> Tensor:
-        return self.log_boost.exp()
+        """D along each direction, over D across them."""
+        return (self.share * self.to_each(self.log_boost)).exp()
+
+    @property
+    def log_volume(self) -> Tensor:
+        """ln det (D/κ)."""
+        return self.over_all(self.share * self.to_each(self.log_boost))
+
+    def to_each(self, values: Tensor) -> Tensor:
+        """A replica's values, for each of its directions."""
+        return values[:, None] if self.normal.ndim == 3 else values
+
+    def over_all(self, values: Tensor) -> Tensor:
+        """The sum over a replica's directions."""
+        return values.sum(1) if self.normal.ndim == 3 else values
 
     def component(self, vector: Tensor) -> Tensor:
         """n · vector."""
-        return dot(self.normal, vector[:, : self.normal.shape[1]])
+        return (self.normal * self.to_each(vector[:, : self.normal.shape[-1]])).sum(-1)
+
+    def vector(self, components: Tensor) -> Tensor:
+        """Σ component · n, on the CV's coordinates."""
+        return self.over_all(components[..., None] * self.normal)
 
     def stretch(self, vector: Tensor, along: Tensor, across: Tensor) -> Tensor:
         """Multiply the part of `vector` along n by `along`, and the rest by `across`."""
-        extra = ((along - across) * self.component(vector))[:, None] * self.normal
+        extra = self.vector((along - self.to_each(across)) * self.component(vector))
         return across[:, None] * vector + widen(extra, vector)
 
     def apply(self, vector: Tensor, power: float = 1.0, factor: Tensor | float = 1.0) -> Tensor:
         """Multiply by D^power = κ^power [I + (a^power − 1) n nᵀ], and by each replica's `factor`."""
         scale = factor * self.scale**power
-        return self.stretch(vector, scale * self.boost**power, scale)
+        return self.stretch(vector, self.to_each(scale) * self.boost**power, scale)
 
     def log_determinant(self, dimension: int) -> Tensor:
-        return dimension * self.scale.log() + self.log_boost
+        return dimension * self.scale.log() + self.log_volume
 
     def divergence(self, bending: Tensor) -> Tensor:
-        """div D on the CV's coordinates, given `bending` = div(n nᵀ) there."""
-        along = self.boost * self.log_slope * self.norm
-        return self.scale[:, None] * ((self.boost - 1)[:, None] * bending + along[:, None] * self.normal)
+        """div D on the CV's coordinates, given `bending` = div P there."""
+        along = self.vector(self.share * self.boost * self.log_slope * self.norm)
+        return self.scale[:, None] * ((self.log_boost.exp() - 1)[:, None] * bending + along)
+
+
+class Isotropic(NamedTuple):
+    """D = κI, for a step that knows that a is 1."""
+
+    scale: Tensor
+
+    @property
+    def log_volume(self) -> float:
+        return 0.0
+
+    def apply(self, vector: Tensor, power: float = 1.0, factor: Tensor | float = 1.0) -> Tensor:
+        return (factor * self.scale**power)[:, None] * vector
 
 
 def direction(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """n, |∇ξ|, and whether n is defined. Where it is not, n is 0 and the norm is 1."""
+    if gradient.ndim == 3:
+        found: list[tuple[Tensor, Tensor, Tensor]] = []
+        for rest in gradient.unbind(1):
+            for earlier, _, _ in found:
+                rest = rest - dot(earlier, rest)[:, None] * earlier
+            found.append(direction(rest))
+        normal, norm, defined = (torch.stack(part, 1) for part in zip(*found, strict=True))
+        return normal, norm, defined
     square = dot(gradient, gradient)
     defined = square > 1e-30
     norm = torch.where(defined, square, 1).sqrt()
     return gradient * torch.where(defined, 1 / norm, 0)[:, None], norm, defined
+
+
+def _running_products(factors: Tensor) -> list[Tensor]:
+    """A direction that is lost takes the later ones with it, since they are built on it."""
+    products = [factors[:, 0]]
+    for factor in factors.unbind(1)[1:]:
+        products.append(products[-1] * factor)
+    return products

@@ -1,5 +1,7 @@
 """What a step needs to know of the free energy: smooth tables, and each replica's way to use them."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,9 @@ from torch import Tensor
 
 from torchsamp.method.diffusion import Diffusion
 from torchsamp.records.profile import Array
+
+#: How far the persistent uniform moves in a step at most, on its circle of length 2.
+DRIFT = 0.02
 
 
 class Tuning(NamedTuple):
@@ -22,6 +27,7 @@ class Tuning(NamedTuple):
     friction: Tensor  #: γ, for RMGHMC
     leaps: Tensor  #: the mean number of integrator steps per proposal, for RMHMC
     bias: Tensor  #: υ
+    drift: Tensor | float = DRIFT  #: of the persistent uniform, for RMGHMC
 
     @classmethod
     def of(
@@ -36,9 +42,10 @@ class Tuning(NamedTuple):
         friction: ArrayLike = 1.0,
         leaps: ArrayLike = 1.0,
         bias: ArrayLike = 0.0,
+        drift: ArrayLike = DRIFT,
     ) -> "Tuning":
         """For positions `like`, from numbers or from arrays with one entry a replica."""
-        values = step_size, alpha, np.log(balance), np.log(cap), scale, friction, leaps, bias
+        values = step_size, alpha, np.log(balance), np.log(cap), scale, friction, leaps, bias, drift
         table = np.stack([np.broadcast_to(np.asarray(value, dtype=float), len(like)) for value in values])
         return cls(*torch.tensor(table, dtype=like.dtype).to(like.device))
 
@@ -46,7 +53,8 @@ class Tuning(NamedTuple):
 class Landscape(NamedTuple):
     """Functions of ξ that all replicas share, as quadratic splines that are constant beyond the grid.
 
-    They give ln a = ln balance + α·height + offset, and the biased potential V − υ·barrier.
+    They give ln a = ln balance + α·height + offset, and the biased potential V − υ·barrier. With several CVs,
+    the grid has an entry and the tables have an axis for each.
     """
 
     beta: Tensor
@@ -63,20 +71,24 @@ class Landscape(NamedTuple):
         like: Tensor,
         *,
         beta: float,
-        z: Array,
+        z: Array | tuple[Array, ...],
         height: Array | float = 0.0,
         offset: Array | float = 0.0,
         barrier: Array | float = 0.0,
-        periodic: bool = False,
+        periodic: bool | Sequence[bool] = False,
     ) -> "Landscape":
         """For positions `like`, from values at the evenly spaced bin centres `z`."""
-        width = (z[-1] - z[0]) / (len(z) - 1)
-        tables = np.empty((3, len(z) + 2))
-        tables[0, 1:-1], tables[1, 1:-1], tables[2, 1:-1] = height, offset, barrier
-        tables[:, [0, -1]] = tables[:, [-2, 1] if periodic else [1, -2]]
-        flat = torch.from_numpy(np.append([beta, z[0] - width / 2, width, periodic], tables))
+        axes = z if isinstance(z, tuple) else (z,)
+        circles = np.broadcast_to(periodic, len(axes))
+        width = np.array([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes])
+        lower = np.array([axis[0] for axis in axes]) - width / 2
+        tables = np.stack([np.broadcast_to(table, tuple(map(len, axes))) for table in (height, offset, barrier)])
+        for number, (axis, circle) in enumerate(zip(axes, circles, strict=True), 1):
+            tables = tables.take(np.arange(-1, len(axis) + 1), number, mode="wrap" if circle else "clip")
+        flat = torch.from_numpy(np.concatenate([[beta], lower, width, circles, tables.ravel()]))
         flat = flat.to(like.dtype).to(like.device)  # one transfer for all
-        return cls(*flat[:4].unbind(), *flat[4:].chunk(3))
+        grid = flat[1 : 1 + 3 * len(axes)].view(3, -1).squeeze(1)
+        return cls(flat[0], *grid, *flat[1 + 3 * len(axes) :].view(tables.shape))
 
     def diffusion(self, cv: Tensor, cv_gradient: Tensor, tuning: Tuning) -> Diffusion:
         return Diffusion.along(cv_gradient, *self.log_boost(cv, tuning), tuning.scale)
@@ -89,25 +101,48 @@ class Landscape(NamedTuple):
         bounded = free.abs() < tuning.log_cap
         return (
             torch.where(bounded, free, free.sign() * tuning.log_cap),
-            torch.where(bounded, tuning.alpha * height_slope + offset_slope, 0),
+            torch.where(_like(bounded, cv), _like(tuning.alpha, cv) * height_slope + offset_slope, 0),
         )
 
     def bias(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
         """The energy added to V, and its derivative."""
         value, slope = self._spline(self.barrier, cv)
-        return -tuning.bias * value, -tuning.bias * slope
+        return -tuning.bias * value, -_like(tuning.bias, cv) * slope
 
     def log_weight(self, cv: Tensor, tuning: Tuning) -> Tensor:
         """The logarithm of the weight that takes the bias out of a sample."""
         return self.beta * self.bias(cv, tuning)[0]
 
     def _spline(self, points: Tensor, cv: Tensor) -> tuple[Tensor, Tensor]:
-        bins = len(points) - 2
-        place = (cv - self.lower) / self.width
-        place = place - self.periodic * bins * (place / bins).floor()
-        place = torch.where(place > 0, place, 0).clamp(max=bins)  # unlike clamp, `where` also catches NaN
-        whole = place.floor().clamp(max=bins - 1)
-        part, index = place - whole, whole.to(torch.int32)
-        left, middle, right = points[:-2][index], points[1:-1][index], points[2:][index]
-        rise, bend = middle - left, left - 2 * middle + right
-        return 0.5 * (left + middle) + part * (rise + 0.5 * bend * part), (rise + bend * part) / self.width
+        strides = [math.prod(points.shape[axis + 1 :]) for axis in range(points.ndim)]
+        grid = (part.reshape(-1) for part in (self.lower, self.width, self.periodic))
+        axes = list(zip(cv.reshape(len(cv), -1).unbind(1), *grid, points.shape, strict=True))
+        places = [locate(value, lower, width, periodic, size - 2) for value, lower, width, periodic, size in axes]
+        corner = sum(whole * stride for (whole, _), stride in zip(places, strides, strict=True))
+        index, flat = corner.to(torch.int32), points.flatten()  # type: ignore[union-attr]
+
+        def blend(axis: int, start: int) -> list[Tensor]:
+            """The value, and its derivatives along this axis and the later ones."""
+            if axis == points.ndim:
+                return [flat[start:][index]]
+            part, width = places[axis][1], axes[axis][2]
+            rows = zip(*(blend(axis + 1, start + shift * strides[axis]) for shift in range(3)), strict=True)
+            terms = [(0.5 * (left + middle), middle - left, left - 2 * middle + right) for left, middle, right in rows]
+            value, *later = (base + part * (rise + 0.5 * bend * part) for base, rise, bend in terms)
+            return [value, (terms[0][1] + terms[0][2] * part) / width, *later]
+
+        value, *slopes = blend(0, 0)
+        return value, torch.stack(slopes, 1).view_as(cv)
+
+
+def locate(value: Tensor, lower: Tensor, width: Tensor, periodic: Tensor, bins: int) -> tuple[Tensor, Tensor]:
+    """The bin of each value, or the nearest bin, and how far into it the value lies."""
+    place = (value - lower) / width
+    place = place - periodic * bins * (place / bins).floor()
+    place = torch.where(place > 0, place, 0).clamp(max=bins)  # unlike clamp, `where` also catches NaN
+    whole = place.floor().clamp(max=bins - 1)
+    return whole, place - whole
+
+
+def _like(values: Tensor, cv: Tensor) -> Tensor:
+    return values[:, None] if cv.ndim == 2 else values

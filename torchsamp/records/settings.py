@@ -1,5 +1,6 @@
 """Every option of a run, with its default, its meaning and its limits. The command line is made from this."""
 
+import contextlib
 import dataclasses
 import difflib
 import os
@@ -22,6 +23,10 @@ TINY, HUGE = 1e-30, 1e30
 def option(default: Any, kind: Any, text: str, least: float = TINY, most: float = HUGE) -> Any:
     """A field whose `kind` is int, float, bool, str, tuple (two ascending numbers) or a list of choices."""
     return dataclasses.field(default=default, metadata={"kind": kind, "help": text, "bounds": (least, most)})
+
+
+class Masses(str):
+    """The kind of the option `masses`. On a command line it is text."""
 
 
 class Checked:
@@ -47,9 +52,21 @@ class Settings(Checked):
     diffusion: str = option("adaptive", str, "adaptive, constant (D = I), or a free-energy table.")
     energy_unit: float = option(1.0, float, "The table's unit of energy, in the potential's units.")
     beta: float | None = option(None, float, "1/kT. [default: the system's, or 1]")
-    bias: float = option(0.0, float, "Lower the barriers of F by this share, and reweight.", 0, 1)
+    temperature: float | None = option(None, float, "In kelvin, in place of beta, for energies in kJ/mol.")
+    bias: float | None = option(
+        None,
+        float,
+        "Lower the barriers of F by this share, and weigh the samples. [default: chosen, and no weights]",
+        0,
+        1,
+    )
+    masses: Any = option(
+        None, Masses, "learned, equal, or numbers: one for each coordinate or particle. [default: learned]"
+    )
     warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
-    steps: int = option(50_000, int, "Steps of production.", 1, MOST_STEPS)
+    steps: int | None = option(
+        None, int, "Steps of production. [default: 50000, or more if crossing is slow]", 1, MOST_STEPS
+    )
     seed: int = option(0, int, "The seed of all noise.", 0, 2**63 - 1)
 
     step_size: float | None = option(None, float, "Δt. [default: tuned]")
@@ -60,18 +77,21 @@ class Settings(Checked):
     leaps: int | None = option(None, int, "Mean steps per proposal, for RMHMC. [default: tuned]", 1, 10**6)
     persistent: bool | None = option(None, bool, "Neal's persistent uniform, for RMGHMC. [default: on]")
 
-    cv_range: tuple[float, float] | None = option(None, tuple, "The range of the bins. [default: found]")
+    cv_range: tuple[float, float] | None = option(
+        None, tuple, "The range of the bins, for each CV without a period. [default: found]"
+    )
     periodic: bool = option(False, bool, "The CV's range is one period.")
     transition_sets: tuple[float, float] | None = option(
         None, tuple, "A transition goes from below LOW to above HIGH, or back. [default: from the wells]"
     )
-    bins: int | None = option(None, int, "The number of bins. [default: 256]", 4, MOST_BINS)
+    bins: int | None = option(None, int, "Along each CV. [default: 256; 96 for two CVs, 24 for three]", 4, MOST_BINS)
     min_count: int | None = option(None, int, "N_min, the samples that a bin needs. [default: 20]", 1)
     update_every: int | None = option(
-        None, int, "N_update, the steps between updates of the diffusion. [default: 20; 100 in production]", 1
+        None, int, "N_update, the steps between updates of the diffusion. [default: 200; 100 in production]", 1
     )
     keep_learning: bool = option(False, bool, "Update the diffusion in production too, which is not exact.")
     explore_depth: float = option(25.0, float, "The highest barrier that warm-up looks behind, in kT.", 0, 80)
+    cross_check: bool = option(True, bool, "Look for a slow motion that the CV misses, with heated replicas.")
 
     sweeps: int | None = option(None, int, "The budget of each solve. [default: 8; 16 in float64]", 1, 1000)
     tolerance: float | None = option(None, float, "Of the solves. [default: 1e-3; 1e-6 in float64]", most=0.1)
@@ -87,6 +107,8 @@ class Settings(Checked):
         for name, sampler in (("friction", "rmghmc"), ("persistent", "rmghmc"), ("leaps", "rmhmc")):
             if getattr(self, name) is not None and self.sampler != sampler:
                 raise InputError(f"{_both(name)} is for the sampler {sampler}, not {self.sampler}. Leave it out.")
+        if self.beta and self.temperature:
+            raise InputError(f"{_both('temperature')} and {_both('beta')} say the same thing. Give one of them.")
         if self.keep_replicas and not self.keep_every:
             raise InputError(f"{_both('keep_replicas')} keeps nothing without {_both('keep_every')}. Give both.")
 
@@ -113,6 +135,14 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
         if isinstance(plain, list) and len(plain) == 2 and all(map(_is_number, plain)) and plain[0] < plain[1]:
             return float(plain[0]), float(plain[1])
         wanted = "two finite numbers, the lower first"
+    elif kind is Masses:
+        if isinstance(plain, str) and plain.lower() in ("learned", "equal"):
+            return plain.lower()
+        with contextlib.suppress(TypeError, ValueError):
+            numbers = np.array(plain.replace(",", " ").split() if isinstance(plain, str) else plain, dtype=float)
+            if numbers.size and not isinstance(plain, bool) and ((numbers >= least) & (numbers <= most)).all():
+                return numbers.tolist()
+        wanted = "learned, equal, or positive numbers such as 12,1,1,16"
     elif kind is list:
         if isinstance(plain, str) or (isinstance(plain, list) and all(isinstance(x, str) for x in plain)):
             return [plain] if isinstance(plain, str) else plain

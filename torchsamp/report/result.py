@@ -16,13 +16,14 @@ from torchsamp.report.arviz import to_arviz
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Attributes:
-    positions: the final ones, (replicas, ...), on the input's device and in its dtype. After a run with
-        a bias they follow the biased distribution: `samples` carries weights.
+    positions: the final ones, (replicas, ...), on the input's device and in its dtype. After a run that was
+        given a bias they follow the biased distribution: `samples` carries weights.
     profile: F and its companions, as measured in this run.
     boost: the a that the run used, at `profile.z`.
     summary: what summary.json holds.
     samples: the kept samples, or None without `keep_every`.
     traces: the CV of a few replicas.
+    masses: those that the run used, in the shape of one replica's positions. Its step size goes with them.
     """
 
     positions: Tensor
@@ -31,6 +32,7 @@ class Result:
     summary: dict[str, Any]
     samples: Samples | None
     traces: Traces
+    masses: Array | None = None
 
     def to_arviz(self) -> Any:
         """The kept samples for ArviZ, with a chain to each replica."""
@@ -47,5 +49,7 @@ def load(folder: str | os.PathLike[str], *, samples: bool = True) -> Result:
     run = RunFolder(folder)
     saved = run.read_checkpoint()
     kept = join(run.read_samples(saved["shards"])) if samples else None
-    profile, traces = Profile.from_state_dict(saved["profile"]), Traces(*saved["traces"])
-    return Result(saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces)
+    profile, traces = Profile.from_state_dict(saved["profile"]), Traces(**saved["traces"])
+    return Result(
+        saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces, saved["masses"].numpy()
+    )

@@ -1,7 +1,7 @@
 """Estimates from many short chains. The replicas are independent, so their spread gives every error."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,14 +42,32 @@ def describe(weight: Array, first: Array, second: Array, centre: float, start: A
     return {"mean": centre + mean, "stderr": stderr, "sd": math.sqrt(variance), "ess": ess, "rhat": rhat}
 
 
-def drift(weight: Array, first: Array, early_weight: Array, early_first: Array) -> float:
-    """How many standard errors lie between the means of the early and of the late steps."""
+class Change(NamedTuple):
+    """From the early steps of production to the late ones. NaN where it cannot be told."""
+
+    size: float  #: of the mean
+    errors: float  #: the same in standard errors
+    memory: float  #: the correlation between a replica's early and late means
+    memory_errors: float
+
+
+def change(weight: Array, first: Array, early_weight: Array, early_first: Array) -> Change:
     influences, means = [], []
     for sums, weights in ((early_first, early_weight), (first - early_first, weight - early_weight)):
         means.append(ratio(sums, weights)[0])
         influences.append((sums - means[-1] * weights) / max(weights.sum(), 1e-300))
-    error = float(np.linalg.norm(influences[0] - influences[1]))
-    return abs(means[0] - means[1]) / error if error > 0 else math.nan
+    (early, late), size = influences, abs(means[0] - means[1])
+
+    def over(value: float, scale: Any) -> float:
+        return value / float(scale) if scale > 0 else math.nan
+
+    norm, together = np.linalg.norm, float(early @ late)
+    return Change(
+        size,
+        over(size, norm(early - late)),
+        over(together, norm(early) * norm(late)),
+        over(together, norm(early * late)),
+    )
 
 
 def rates(sums: Array) -> dict[str, Any]:

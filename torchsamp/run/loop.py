@@ -1,133 +1,150 @@
 """The loop of a run, and its whole state."""
 
-import dataclasses
 import time
 from typing import Any
 
+import numpy as np
 import torch
 
+from torchsamp.engine.audit import audit
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.errors import InputError
-from torchsamp.method.landscape import Tuning
+from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
-from torchsamp.records.samples import Traces
 from torchsamp.report.result import Result
 from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
 from torchsamp.run.summary import summarise
-from torchsamp.run.warmup import Warmup
+from torchsamp.run.survey import Survey
+from torchsamp.run.tracing import Tracing
+from torchsamp.run.warmup.phase import Findings, Tools
+from torchsamp.run.warmup.schedule import Warmup, tick_of
 
 WRAP_EVERY = 2000
-TRACED_REPLICAS, MOST_TRACE_POINTS = 4, 4096
+#: A batch of this size is binned only once a block in production, where the bins mostly sharpen the reported F.
+LARGE_BATCH = 1024
+#: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
+FIRST_AUDIT = 4000
 
 
 class Run:
-    """Everything that happens depends on the step count alone, so a run can be cut at any step and resumed."""
+    """Everything that happens depends on the step count alone, so a run can be cut at any step and resumed.
+
+    Attributes:
+        rerun: what a warning tells the user to do, to learn a CV that this run's misses.
+    """
 
     def __init__(self, problem: Problem, ranks: Ranks, stored: Profile | None) -> None:
-        self.problem, self.settings, self.ranks = problem, problem.settings, ranks
-        self.chain = Chain(
-            problem.sampler(),
-            problem.positions,
-            ranks,
-            seed=self.settings.seed,
-            path=problem.path,
-            judge=problem.judge,
+        self.problem, self.settings, self.ranks, self.stored = problem, problem.settings, ranks, stored
+        settings, sampler = problem.settings, problem.sampler(plain=True)
+        options: dict[str, Any] = {"seed": settings.seed, "path": problem.path, "judge": problem.judge}
+        self.chain = chain = Chain(sampler, problem.positions, ranks, parks=problem.chooses_bias, **options)
+        self.survey = Survey(problem, chain, ranks)
+        self.adaptation = Adaptation(problem, chain, ranks, self.survey, stored)
+        self.pace, self.update_every = (
+            Pace(settings.sampler, problem.beta, ranks.replicas),
+            settings.update_every or problem.preset.update_every,
         )
-        self.adaptation = Adaptation(problem, self.chain, stored)
-        self.warmup, self.production = Warmup(self.adaptation), Production(self.adaptation)
-        self.step = 0
-        # Successive samples of a replica are much alike, so a large batch is binned only now and then.
-        self.observe_every = max(n for n in (1, 2, 5, 10, 20) if n == 1 or n <= ranks.replicas // 16)
-        self.trace: list[torch.Tensor] = []  # each entry (2, replicas): the CV and the log weight
-        self.trace_steps: list[int] = []
-        self.trace_every = self.observe_every
+        tick = tick_of(self.update_every, settings.warmup)
+        self.tools = Tools(problem, settings, chain, ranks, self.survey, self.adaptation, self.pace, Findings(), tick)
+        self.warmup = Warmup(self.tools, problem.preset.phases)
+        self.production = Production(problem, chain, ranks, self.survey)
+        self.tracing, self.step = Tracing(), 0
+        self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv)"
 
     @property
     def finished(self) -> bool:
-        return self.production.step >= self.settings.steps
+        return self.production.step >= self.production.length
 
     @property
     def phase(self) -> str:
-        return "production" if self.warmup.done else self.warmup.now.phase
+        return self.warmup.name
 
     def prepare(self) -> None:
-        """Compile, and start warm-up unless it has been started."""
-        self.chain.rehearse(1)
-        self.chain.observe()
-        if not self.warmup.now.ceiling:
-            self.warmup.begin()
-            if self.warmup.done:
-                self.production.begin()
+        """Compile, check what was compiled, and start warm-up unless it has been started."""
+        producing = self.warmup.done
+        self.warmup.begin()
+        audit(self.chain)
+        if self.warmup.done and not producing:
+            self._begin_production()
 
     def advance(self) -> None:
         """Take the steps up to the next at which anything is due."""
         settings, producing, started = self.settings, self.warmup.done, time.perf_counter()
-        update_every = self.problem.update_every(producing) if settings.keep_learning or not producing else None
-        # Where the diffusion is frozen or seldom updated, the bins mostly sharpen the reported F.
-        thinned = producing and (update_every or BLOCK) >= BLOCK and not self.problem.observables
-        observe_every = min(self.observe_every * (5 if thinned else 1), update_every or BLOCK)
-        periods = observe_every, settings.checkpoint_every, update_every
+        learn_every = (self.update_every or BLOCK) if producing and settings.keep_learning else None
+        observe_every = min(self.pace.observe_every, learn_every or BLOCK if producing else self.tools.tick)
+        if producing and self.ranks.replicas >= LARGE_BATCH and not self.problem.observables:
+            observe_every = observe_every if (learn_every or BLOCK) < BLOCK else BLOCK
+        periods = observe_every, settings.checkpoint_every, learn_every, self.problem.wrap_positions and WRAP_EVERY
         stage = self.production if producing else self.warmup
         steps = min(stage.until_due(), *(period - self.step % period for period in periods if period))
-        self.chain.advance(steps)
+        stage.advance(steps)
         self.step += steps
 
-        if self.step % observe_every == 0 and self.phase != "settle":
-            observation = self.adaptation.observe()
-            self._extend_trace(observation.cv, observation.weight)
-            if producing:
-                self.production.observe()
+        if self.step % observe_every == 0:
+            if self.warmup.binned:
+                self.survey.observe()
+                self.tracing.extend(self.step, self.chain, unweighted=producing and self.chain.swapping)
+            stage.look()
         if self.problem.wrap_positions and self.step % WRAP_EVERY == 0:
             self.chain.wrap(self.problem.wrap_positions)
-        stage.advanced(steps)
-        if producing and update_every and self.step % update_every == 0:
+        stage.advanced()
+        if learn_every and self.step % learn_every == 0:
             self.adaptation.relearn()
-        if self.finished or producing != self.warmup.done:
-            self.chain.verify()
         if producing:
             self.production.seconds += time.perf_counter() - started
+            rounds, rest = divmod(self.production.step, FIRST_AUDIT)
+            if self.finished or (not rest and rounds.bit_count() == 1 and rounds.bit_length() % 2):
+                audit(self.chain)
         elif self.warmup.done:
-            self.production.begin()
+            self._begin_production()
 
-    def _extend_trace(self, cv: torch.Tensor, weight: torch.Tensor) -> None:
-        if self.step % self.trace_every == 0:
-            count = self.trace[0].shape[1] if self.trace else TRACED_REPLICAS
-            self.trace.append(torch.stack([cv[:count], weight[:count].log()]))
-            self.trace_steps.append(self.step)
-        if len(self.trace) > MOST_TRACE_POINTS:
-            self.trace_every *= 2
-            kept = [i for i, step in enumerate(self.trace_steps) if step % self.trace_every == 0]
-            self.trace, self.trace_steps = [self.trace[i] for i in kept], [self.trace_steps[i] for i in kept]
+    def _begin_production(self) -> None:
+        self.chain.set_unbiasing(self.adaptation.bias * self.problem.chooses_bias)
+        audit(self.chain)
+        self.production.begin(self.pace.transition)
 
     def result(self) -> Result:
         """The result so far, without the kept samples. Every rank must call it."""
-        profile, chain = self.adaptation.estimator.profile(), self.chain
-        summary = summarise(self.production, self.warmup, profile) if self.production.step else {}
-        z = torch.tensor(profile.z).to(chain.point.cv)
-        tuning = Tuning.of(z, **self.adaptation.resolved()) if self.phase in ("learn", "tune", "production") else None
-        boost = chain.landscape.log_boost(z, tuning)[0].exp() if tuning else torch.ones_like(z)
-        trace = torch.stack(self.trace).cpu() if self.trace else torch.zeros(0, 2, 0)
-        traces = Traces(torch.tensor(self.trace_steps, dtype=torch.int64), trace[:, 0], trace[:, 1])
-        return Result(self.ranks.gather(chain.positions), profile, boost.cpu().double().numpy(), summary, None, traces)
+        chain, summary = self.chain, dict[str, Any]()
+        if self.production.step:
+            summary, profile = summarise(self.tools, self.production, self.warmup.elapsed, self.rerun)
+        else:
+            profile = self.survey.report(in_equilibrium=False).profile
+        boost = np.ones(profile.shape)
+        if not chain.plain:
+            tuning = Tuning.of(chain.point.energy[:1], **self.adaptation.resolved())
+            boost = np.exp(self.survey.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
+        positions = self.ranks.gather(
+            chain.target.unflatten((chain.sample if self.warmup.done else chain.point).position)
+        )
+        masses = chain.target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2
+        return Result(positions, profile, boost, summary, None, self.tracing.traces(), masses)
 
     def state_dict(self, result: Result) -> dict[str, Any]:
-        stored = self.adaptation.stored
+        problem = self.problem
         return {
-            "settings": dataclasses.asdict(self.settings) | {"beta": self.problem.beta},
-            "stored": stored.state_dict() if stored else None,
-            "box": self.problem.box,
-            "reads": self.problem.target.reads,
-            "fingerprint": self.problem.fingerprint(result.positions),
+            "settings": problem.as_stored(),
+            "stored": self.stored.state_dict() if self.stored else None,
+            "box": problem.box,
+            "units": problem.units,
+            "topology": problem.topology,
+            "cv_description": problem.target.cv.descriptions,
+            "reads": problem.target.reads,
+            "choices": {role: module.choices() for role, module in problem.modules.items()},
+            "distrust": problem.distrust,
+            "fingerprint": problem.fingerprint(result.positions),
             "step": self.step,
-            "trace_every": self.trace_every,
+            "trace_every": self.tracing.every,
             "positions": result.positions,
+            "masses": torch.tensor(result.masses),
             "profile": result.profile.state_dict(),
             "boost": torch.tensor(result.boost),
             "summary": result.summary,
-            "traces": list(result.traces),
+            "traces": result.traces._asdict(),
             **{name: part.state_dict() for name, part in self._parts.items()},
         }
 
@@ -136,20 +153,14 @@ class Run:
         slack = 1e-10 if saved["positions"].dtype == torch.float64 else 2e-5  # another device rounds otherwise
         for name in [*then, *now]:
             scale = slack * float(then[name].nan_to_num(0, 0, 0).abs().max()) if name in then else 0
-            if name not in then or name not in now or not now[name].allclose(then[name], 0, scale, equal_nan=True):
+            alike = name in then and name in now and now[name].shape == then[name].shape
+            if not alike or not now[name].allclose(then[name], 0, scale, equal_nan=True):
                 raise InputError(f"the {name} is not the one that this run began with. Restore it, or start a new run.")
         for name, part in self._parts.items():
             part.load_state_dict(saved[name])
-        self.step, self.trace_every = saved["step"], saved["trace_every"]
-        steps, *columns = saved["traces"]
-        cv = self.chain.point.cv  # on more ranks, this one may now hold fewer replicas than were traced
-        self.trace_steps, self.trace = steps.tolist(), list(torch.stack(columns, 1)[..., : len(cv)].to(cv))
+        self.step = saved["step"]
+        self.tracing.load(saved["traces"], saved["trace_every"], self.chain.point.energy)
 
     @property
     def _parts(self) -> dict[str, Any]:
-        return {
-            "chain": self.chain,
-            "adaptation": self.adaptation,
-            "warmup": self.warmup,
-            "production": self.production,
-        }
+        return {name: getattr(self, name) for name in ("chain", "survey", "adaptation", "warmup", "production")}

@@ -1,6 +1,6 @@
-"""What the user asked to sample, checked, and the sampler that the settings name."""
+"""What the user asked to sample, checked, and what the settings leave to the modules' attributes."""
 
-import os
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.engine.ranks import on_own_device
 from torchsamp.engine.tally import OBSERVABLES
 from torchsamp.errors import InputError, first_line
-from torchsamp.intake.check import check_cv, check_potential
+from torchsamp.intake.check import vet_cv, vet_potential
 from torchsamp.intake.prepare import prepare
+from torchsamp.learning.masses import given_lengths
 from torchsamp.method.target import Function, Target
-from torchsamp.records.settings import MOST_REPLICAS, Settings
+from torchsamp.records.settings import Settings
+from torchsamp.run.presets import PRESETS
+from torchsamp.run.sizes import check_grid, check_size
 from torchsamp.samplers.base import Sampler
 from torchsamp.samplers.integrator import Solver
 from torchsamp.samplers.mala import MALA
@@ -21,22 +25,36 @@ from torchsamp.samplers.rmghmc import RMGHMC
 from torchsamp.samplers.rmhmc import RMHMC
 from torchsamp.systems.planar import Coordinate
 
+#: In kJ/(mol K), for a potential that names no `boltzmann_constant` of its own.
+GAS_CONSTANT = 0.00831446261815324
+Range = tuple[float, float]
+
 
 class Problem:
-    """The modules, prepared, and what their optional attributes say where the settings are silent."""
+    """The modules, prepared, and what their optional attributes say where the settings are silent.
+
+    Args:
+        saved: the checkpoint of the run that this one continues.
+
+    Attributes:
+        ranges, periodic: of each CV. A range is None where the run is to find it.
+        chooses_bias: whether the run chooses a bias, and then undoes it with parked states.
+        masses: "learned", "equal" or "given".
+        distrust: what was said each time that a compiled step proved wrong.
+    """
 
     def __init__(
         self,
-        potential: Function,
+        potential: Any,
         positions: Tensor,
         settings: Settings,
         *,
-        cv: Function | None = None,
+        cv: Any = None,
         judge: Function | None = None,
         observables: Mapping[str, Function] | None = None,
-        reads: list[int] | None = None,
+        saved: dict[str, Any] | None = None,
     ) -> None:
-        self.positions, self.settings = _checked_positions(positions), settings
+        self.positions, self.settings, self.preset = checked_positions(positions), settings, PRESETS[settings.preset]
         if cv is None:
             cv = getattr(potential, "cv", Coordinate(0) if settings.diffusion == "constant" else None)
         if cv is None:
@@ -44,72 +62,127 @@ class Problem:
                 'this potential has no default CV. Give one with cv= (--cv), sample with diffusion="constant", '
                 "or learn one with discover_cv (torchsamp discover)."
             )
-        check_potential(potential, self.positions)
-        self.notes = check_cv(cv, self.positions)
-        if judge is not None:
-            check_cv(judge, self.positions, role="judge")
-        self.target = Target(potential, cv, self.positions, reads=reads)
-        self.judge = None if judge is None else prepare(judge, like=self.positions, role="judge")
-        self.observables = {
-            name: self._observable(name, function) for name, function in dict(observables or {}).items()
-        }
+        prepared = vet_potential(potential, self.positions), vet_cv(cv, self.positions)
+        self.judge = None if judge is None else vet_cv(judge, self.positions, role="judge")
+        #: Those that a step calls, by their role.
+        self.modules = {module.role: module for module in (*prepared, self.judge) if module is not None}
+        for role, choices in (saved or {}).get("choices", {}).items():
+            if role in self.modules:
+                self.modules[role].restore(choices)
+        self.target = Target(*prepared, self.positions, reads=saved and saved["reads"])
+        self.further_cvs = [f"cv{number}" for number in range(2, self.target.cvs + 1)]
+        self.observables = {name: self._observable(name, given) for name, given in dict(observables or {}).items()}
+        self.warnings, self.distrust = list(self.target.cv.warnings), list(saved["distrust"] if saved else ())
+        self.notes = [*getattr(potential, "notes", ())]
+        if not self.target.cv.smooth:
+            self.notes.append(f"{self.target.cv.roughness.rstrip('.')}. F comes from the histogram.")
 
-        self.paper = settings.preset == "paper"
-        self.beta = settings.beta or default_beta(potential)
+        self.beta = beta_of(potential, settings)
         self.wrap_positions: Function | None = getattr(potential, "wrap_positions", None)
         box = getattr(potential, "box", None)
-        self.box = float(box) if isinstance(box, int | float) else None
-        own_period = getattr(self.target.cv, "periodic_range", None)
-        self.periodic = settings.periodic or own_period is not None
-        paper_range = getattr(cv, "paper_range", None) if self.paper else None
-        self.cv_range: tuple[float, float] | None = settings.cv_range or own_period or paper_range
-        if self.periodic and not self.cv_range:
-            raise InputError("a periodic CV needs its period. Give it as cv_range (--cv-range LOW HIGH).")
-        if own_period and not np.isclose(np.ptp(own_period), np.ptp(self.cv_range), 1e-3):  # type: ignore[arg-type]
-            raise InputError(f"the CV is periodic on {own_period}, so cv_range must span one period. Leave it out.")
+        self.box = float(box) if isinstance(box, int | float) else box if isinstance(box, list) else None
+        self.topology = potential.stored_topology() if hasattr(potential, "stored_topology") else None
+        self.units = _units(potential, cv, self.target.cv.units)
+        self._place_bins(cv)
         self.transition_sets = settings.transition_sets or getattr(
             self.judge or self.target.cv, "transition_sets", None
         )
-        circle = getattr(self.judge, "periodic_range", None) if self.judge else self.periodic and self.cv_range
-        self.judge_period = circle[1] - circle[0] if circle else None
+        circle = getattr(self.judge, "periodic_range", None) if self.judge else self.periodic[0] and self.ranges[0]
+        #: Whether the wells of several CVs decide on the upper state.
+        self.judged_by_wells = self.target.cvs > 1 and not self.judge and not self.transition_sets
+        self.judge_period = circle[1] - circle[0] if circle and not self.judged_by_wells else None
+
+        # Each of these was a complete description of a chain before masses and the bias were chosen, and stays one.
+        pinned = bool(settings.step_size or settings.preset or settings.diffusion != "adaptive")
+        self.chooses_bias = settings.bias is None and not pinned
+        masses = settings.masses or ("equal" if pinned or settings.friction else "learned")
+        self.masses = masses if isinstance(masses, str) else "given"
+        if self.masses == "given":
+            lengths = torch.from_numpy(given_lengths(masses, self.target.shape).copy()).to(self.positions)
+            self.target.lengths = self.target.flatten(lengths)[0]
+
+    def _place_bins(self, cv: Any) -> None:
+        settings, preset, own_periods, count = (
+            self.settings,
+            self.preset,
+            self.target.cv.periodic_ranges,
+            self.target.cvs,
+        )
+        if count > len(preset.bins):
+            raise InputError(f"the preset {settings.preset} is for one CV. Leave it out, or choose one.")
+        self.bins, self.min_count = (
+            settings.bins or preset.bins[count - 1],
+            settings.min_count or preset.min_count[count - 1],
+        )
+        check_grid(self.bins, count)
+        given: Range | None = settings.cv_range or getattr(cv, preset.range_attribute or "", None)
+        self.periodic = [settings.periodic or own is not None for own in own_periods]
+        self.ranges: list[Range | None] = [own or given for own in own_periods]
+        if settings.periodic and not all(self.ranges):
+            raise InputError("a periodic CV needs its period. Give it as cv_range (--cv-range LOW HIGH).")
+        if settings.cv_range and all(own_periods):
+            if not np.allclose(np.ptp(np.array(own_periods), 1), np.ptp(settings.cv_range), 1e-3):
+                raise InputError(
+                    f"the CV is periodic on {own_periods[0]}, so cv_range must span one period. Leave it out."
+                )
+            self.ranges = [settings.cv_range] * count
 
     @property
     def path(self) -> str:
-        return "fused" if self.settings.compile else "eager"
+        return "fused" if self.settings.compile and len(self.distrust) < 2 else "eager"
 
-    def update_every(self, producing: bool) -> int:
-        """N_update. By production the bins change so slowly that the paper's 20 would only cost time."""
-        return self.settings.update_every or (100 if producing and not self.paper else 20)
+    def fall_back(self, message: str) -> None:
+        """After a wrong kernel: call the modules as they are, and after a second, compile nothing."""
+        self.distrust.append(message)
+        for module in self.modules.values():
+            module.stage("its compiled form proved wrong", by_choice=True)
 
-    def sampler(self) -> Sampler:
+    def as_stored(self) -> dict[str, Any]:
+        """The settings, with β unless the temperature gives it."""
+        return dataclasses.asdict(self.settings) | ({} if self.settings.temperature else {"beta": self.beta})
+
+    def sampler(self, plain: bool = False) -> Sampler:
         settings = self.settings
         if settings.sampler == "mala":
-            return MALA(self.target, literal=self.paper)
+            return MALA(self.target, self.preset.literal, plain)
         solver = Solver(settings.sweeps, settings.tolerance, settings.reversibility_tolerance)
         _, tolerance, reversibility = solver.resolved(self.positions.dtype)
         if reversibility <= tolerance:
             raise InputError(f"reversibility_tolerance must exceed the solver's tolerance, {tolerance:g}. Raise it.")
         if settings.sampler == "rmhmc":
-            return RMHMC(self.target, solver)
-        return RMGHMC(self.target, solver, not self.paper if settings.persistent is None else settings.persistent)
+            return RMHMC(self.target, solver, plain)
+        persistent = not self.preset.literal if settings.persistent is None else settings.persistent
+        return RMGHMC(self.target, solver, persistent, plain)
+
+    def require_hessian(self) -> None:
+        """The Hamiltonian samplers need it wherever a is not 1."""
+        if self.settings.sampler != "mala" and not self.target.cv.smooth:
+            point = self.target.evaluate(self.target.flatten(self.positions[:2]))
+            try:
+                self.target.hessian(point.position)(point.cv_gradient)
+            except RuntimeError as error:
+                raise InputError(
+                    f"a boost needs the CV's second derivatives ({first_line(error)}). "
+                    "Leave out alpha, balance and preset, or use the sampler mala."
+                ) from error
 
     def fingerprint(self, positions: Tensor) -> dict[str, Tensor]:
         """Each module's values at some positions, by which a resumed run knows them again."""
         positions = positions[:64].to(self.positions.device)
-        modules = {"potential": self.target.potential, "CV": self.target.cv, "judge": self.judge}
-        modules |= {f"observable {name}": function for name, function in self.observables.items()}
+        modules = self.modules | {f"observable {name}": function for name, function in self.observables.items()}
         with torch.no_grad():
-            return {name: module(positions).cpu().double() for name, module in modules.items() if module}
+            return {name: module(positions.clone()).cpu().double() for name, module in modules.items()}
 
     def _observable(self, name: Any, function: Any) -> Function:
-        if not isinstance(name, str) or name in OBSERVABLES:
-            raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {OBSERVABLES}.")
+        taken = (*OBSERVABLES, *self.further_cvs)
+        if not isinstance(name, str) or name in taken:
+            raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         role = f"observable {name!r}"
         if isinstance(function, torch.nn.Module):
             return prepare(function, like=self.positions, role=role)
         probe = self.positions[:3]
         try:
-            shape = tuple(function(probe).shape)
+            shape = tuple(function(probe.clone()).shape)
         except Exception as error:
             raise InputError(f"the {role} fails: {first_line(error)}. It must map positions to a tensor.") from error
         if shape not in ((len(probe),), (len(probe), 1)):
@@ -117,32 +190,32 @@ class Problem:
         return lambda positions: function(positions).reshape(-1)
 
 
-def default_beta(potential: Function) -> float:
-    return float(getattr(potential, "default_beta", 1.0))
+def beta_of(potential: Any, settings: Settings) -> float:
+    if settings.temperature:
+        return 1 / (float(getattr(potential, "boltzmann_constant", GAS_CONSTANT)) * settings.temperature)
+    return settings.beta or float(getattr(potential, "default_beta", 1.0))
 
 
-def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:
-    """Refuse a batch that cannot fit, before its memory is taken."""
-    most = MOST_REPLICAS
-    if on_cpu and hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        most = min(most, memory // bytes_per_replica(coordinates, itemsize))
-    if replicas > most:
-        raise InputError(f"{replicas:,} replicas are too many for this system and machine. Use at most {most:,}.")
+def _units(potential: Any, cv: Any, own: list[str | None]) -> dict[str, Any]:
+    given = getattr(potential, "units", None)
+    energy, length = (given.get(name) if isinstance(given, dict) else None for name in ("energy", "length"))
+    parts = cv if isinstance(cv, list | tuple) and len(cv) == len(own) else [cv] * len(own)
+    cvs = [
+        unit or (length if getattr(part, "measures_length", False) else None)
+        for unit, part in zip(own, parts, strict=True)
+    ]
+    return {"energy": energy, "length": length, "cv": cvs}
 
 
-def bytes_per_replica(coordinates: int, itemsize: int) -> int:
-    """A bound: three copies of the largest state, RMHMC's, and the sums in float64."""
-    return 3 * (7 * coordinates + 40) * itemsize + 800
-
-
-def _checked_positions(positions: Any) -> Tensor:
-    if isinstance(positions, np.ndarray) and positions.dtype.kind == "f":
-        positions = torch.tensor(positions)
+def checked_positions(positions: Any) -> Tensor:
+    """A private copy, on this rank's device."""
+    if isinstance(positions, np.ndarray) and positions.dtype.kind == "f" and positions.itemsize <= 8:
+        # torch takes neither negative strides nor another byte order.
+        positions = torch.from_numpy(np.array(positions, positions.dtype.newbyteorder("="), order="C"))
     if not isinstance(positions, Tensor) or positions.dtype not in (torch.float32, torch.float64):
         found = getattr(positions, "dtype", type(positions).__name__)
         raise InputError(f"the positions are {found}. Give a float32 or float64 tensor of shape (replicas, ...).")
     if positions.ndim == 0 or positions.numel() == 0:
         raise InputError(f"the positions have shape {tuple(positions.shape)}. Give (replicas, ...), not empty.")
     check_size(len(positions), positions[0].numel(), positions.element_size(), positions.is_cpu)
-    return positions.detach().clone()
+    return on_own_device(positions.detach().clone())

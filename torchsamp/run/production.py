@@ -5,103 +5,164 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.engine.tally import COLUMNS
+from torchsamp.engine.chain import Chain
+from torchsamp.engine.ranks import Ranks
+from torchsamp.engine.tally import COLUMNS, by_name, from_names
 from torchsamp.errors import InputError
-from torchsamp.records.samples import Samples
-from torchsamp.run.adaptation import Adaptation
+from torchsamp.records.samples import Samples, followed
+from torchsamp.run.problem import Problem
+from torchsamp.run.sizes import MOST_KEPT_BYTES, STEPS, default_steps, most_frames, step_cost
+from torchsamp.run.survey import Survey
 
 #: The kernel's sums, in the positions' dtype, move to float64 after this many steps.
 BLOCK = 100
-MOST_KEPT_BYTES = 2**33
 
 
 class Production:
     """Attributes:
+    length: in steps.
     totals: (replicas, COLUMNS), the tally's sums.
-    early: (2, replicas, COLUMNS), what they were after the last two powers of two of blocks.
-    own: (replicas, observables, 3), the sums of weight, weight × value and weight × value² of the
-        user's observables, about `own_centre`.
+    own: (replicas, names, 3), the sums of weight, weight × value and weight × value² of what is only binned, about
+        `own_centre`: the wells' indicators, the CVs after the first, and the user's observables.
+    early, own_early: with a second axis of 2, what those sums were after the last two powers of two of blocks.
     start: the judge's value of each replica when production began.
     """
 
-    def __init__(self, adaptation: Adaptation) -> None:
-        self.adaptation, self.chain, self.ranks = adaptation, adaptation.chain, adaptation.chain.ranks
-        self.settings, self.observables = adaptation.problem.settings, adaptation.problem.observables
-        self.step, self.seconds = 0, 0.0
-        self.totals = self._zeros(COLUMNS)
-        self.early, self.own, self.start = (
-            self._zeros(2, COLUMNS),
-            self._zeros(len(self.observables), 3),
-            self._zeros(),
+    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey) -> None:
+        self.problem, self.settings, self.chain, self.ranks, self.survey = (
+            problem,
+            problem.settings,
+            chain,
+            ranks,
+            survey,
         )
-        self.own_centre = torch.zeros(len(self.observables), dtype=torch.float64)
+        self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
+        self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
+        self._clear_own()
         self.frames: list[Samples] = []
-        if self.settings.keep_every:
-            replicas = min(self.settings.keep_replicas or self.ranks.replicas, self.ranks.replicas)
-            frame = replicas * (self.chain.target.dimension + 3) * self.chain.point.cv.element_size()
-            if (size := self.settings.steps // self.settings.keep_every * frame) > MOST_KEPT_BYTES:
-                raise InputError(
-                    f"the kept samples would take {size / 2**30:.0f} GiB, and the limit is "
-                    f"{MOST_KEPT_BYTES // 2**30}. Raise keep_every, or lower keep_replicas."
-                )
+        if self.settings.keep_every and self.length > self._most_steps():
+            size = MOST_KEPT_BYTES * self.length / max(self._most_steps(), 1)
+            raise InputError(
+                f"the kept samples would take {size / 2**30:.0f} GiB, and the limit is "
+                f"{MOST_KEPT_BYTES // 2**30}. Raise keep_every, or lower keep_replicas."
+            )
 
-    def begin(self) -> None:
-        self.chain.forget_waits()
-        self.adaptation.estimator.clear_histogram()
-        self.start = self._wide(self.chain.watch.fold(self.chain.judged(self.chain.point)))
-        if self.observables:
-            self.own_centre = self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0) / self.ranks.replicas
+    @property
+    def names(self) -> list[str]:
+        """Of `own`, each with its kind, which keeps it apart from any name that a user gives."""
+        wells = [f"well {number}" for number in range(1, self.survey.travels.count + 1)]
+        return [*wells, *(f"observable {name}" for name in (*self.problem.further_cvs, *self.problem.observables))]
+
+    def begin(self, transition_time: float) -> None:
+        chain = self.chain
+        if not self.settings.steps:
+            cost = step_cost(chain.target, self.settings.sampler, chain.plain)
+            self.length = min(default_steps(cost, self.ranks.replicas, transition_time), self._most_steps())
+        chain.forget_waits()
+        self.survey.estimator.clear_histogram()
+        self.survey.watch_wells()
+        self.start = sum(self._wide(chain.watch.fold(chain.judged(point))) for point in (chain.point, chain.sample)) / 2  # type: ignore[assignment]
+        self._clear_own()
+        self.own_centre = (
+            self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
+        )
+        self.own_centre[: self.survey.travels.count] = 0
 
     def until_due(self) -> int:
         periods = filter(None, (BLOCK, self.settings.keep_every))
-        return min(self.settings.steps - self.step, *(period - self.step % period for period in periods))
+        return min(self.length - self.step, *(period - self.step % period for period in periods))
 
-    def advanced(self, steps: int) -> None:
+    def advance(self, steps: int) -> None:
+        self.chain.advance(steps)
         self.step += steps
+
+    def look(self) -> None:
+        self.own += self._own_terms()
+
+    def advanced(self) -> None:
         if self.step % BLOCK == 0:
             self.totals += self.chain.take_sums()
             if (self.step // BLOCK).bit_count() == 1:
                 self.early = torch.stack([self.early[:, 1], self.totals], 1)
+                self.own_early = torch.stack([self.own_early[:, 1], self.own], 1)
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
-            point = self.chain.point
-            fields = self.chain.positions, point.cv, point.energy, self.chain.log_weight()
-            gathered = (self.ranks.gather(field, self.settings.keep_replicas)[None] for field in fields)
-            self.frames.append(Samples(torch.tensor([self.step]), *gathered))
-
-    def observe(self) -> None:
-        if self.observables:
-            self.own += self._own_terms()
+            self.frames.append(self._frame())
 
     def gathered(self) -> dict[str, Any]:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
-        own = self.own if self.own.any() or not self.observables else self._own_terms()
+        looked = self.ranks.sum(self.own[..., 0].sum(0)).to(self.own) != 0
         sums = {
             "totals": self.totals + self._wide(self.chain.batch.tally.sums),
             "early": self.early[:, 0],
-            "own": own,
+            "own": self.own if looked.all() else torch.where(looked[:, None], self.own, self._own_terms(follow=False)),
+            "own_early": self.own_early[:, 0],
             "start": self.start,
             "longest_wait": self.chain.batch.tally.longest_wait,
         }
         return {name: self.ranks.gather(tensor).numpy() for name, tensor in sums.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        sums = {name: self.ranks.gather(getattr(self, name)) for name in ("totals", "early", "own", "start")}
-        return {"step": self.step, "seconds": self.seconds, "own_centre": self.own_centre, "sums": sums}
+        totals, early, own, own_early, start = map(
+            self.ranks.gather, (self.totals, self.early, self.own, self.own_early, self.start)
+        )
+        binned = {
+            name: {"sums": own[:, i].clone(), "early": own_early[:, :, i].clone()}
+            for i, name in enumerate(self.names if self.step else ())
+        }
+        sums = {"totals": by_name(totals), "early": by_name(early), "start": start, "binned": binned}
+        centres = dict(zip(self.names, self.own_centre.tolist(), strict=False))
+        return {"step": self.step, "seconds": self.seconds, "length": self.length, "centres": centres, **sums}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.step, self.seconds, self.own_centre = saved["step"], saved["seconds"], saved["own_centre"]
-        for name, tensor in saved["sums"].items():
-            setattr(self, name, tensor[self.ranks.own].to(self.ranks.device))
+        def mine(rows: Tensor) -> Tensor:
+            return rows[self.ranks.own].to(self.ranks.device)
 
-    def _own_values(self) -> Tensor:
+        self.step, self.seconds, self.length = saved["step"], saved["seconds"], self.settings.steps or saved["length"]
+        self.totals, self.early, self.start = map(
+            mine, (from_names(saved["totals"]), from_names(saved["early"]), saved["start"])
+        )
+        self._clear_own()
+        for i, name in enumerate(self.names):
+            self.own_centre[i] = saved["centres"].get(name, 0.0)
+            if name in saved["binned"]:
+                self.own[:, i], self.own_early[:, :, i] = (
+                    mine(saved["binned"][name][part]) for part in ("sums", "early")
+                )
+
+    def _most_steps(self) -> int:
+        if not self.settings.keep_every:
+            return 2**62
+        replicas = min(self.settings.keep_replicas or self.ranks.replicas, self.ranks.replicas)
+        frames = most_frames(replicas, self.chain.target.dimension, self.chain.lengths.element_size())
+        return (frames + 1) * self.settings.keep_every - 1
+
+    def _frame(self) -> Samples:
+        chain, point = self.chain, self.chain.sample
+        log_weight = torch.zeros_like(point.energy) if chain.swapping else chain.log_weight()
+        fields = [chain.target.unflatten(point.position), point.cv, point.energy, log_weight]
+        fields += [chain.batch.parked.label.to(torch.uint8)] if chain.swapping else []
+        gathered = [self.ranks.gather(field, self.settings.keep_replicas)[None] for field in fields]
+        return followed(Samples(torch.tensor([self.step]), *gathered[:4]), *gathered[4:])
+
+    def _clear_own(self) -> None:
+        count = len(self.names)
+        self.own, self.own_early = self._zeros(count, 3), self._zeros(2, count, 3)
+        self.own_centre = self.own.new_zeros(count)
+
+    def _own_values(self, follow: bool = True) -> Tensor:
+        survey, cv = self.survey, self._wide(self.chain.point.cv).reshape(len(self.start), -1)
+        basin = survey.follow() if follow else survey.travels.basin[survey.travels.grid.locate(cv)[0]]
         with torch.no_grad():
-            values = [self._wide(function(self.chain.positions.clone())) for function in self.observables.values()]
-        return torch.stack(values, 1)
+            own = [
+                self._wide(function(self.chain.positions.clone()))[:, None]
+                for function in self.problem.observables.values()
+            ]
+        return torch.cat(
+            [basin[:, None] == torch.arange(survey.travels.count, device=basin.device), cv[:, 1:], *own], 1
+        )
 
-    def _own_terms(self) -> Tensor:
-        if self.own_centre.device != self.ranks.device:
-            self.own_centre = self.own_centre.to(self.ranks.device)
-        values = self._own_values() - self.own_centre
+    def _own_terms(self, follow: bool = True) -> Tensor:
+        values = self._own_values(follow) - self.own_centre
         weight = self._wide(self.chain.log_weight()).exp()[:, None, None]
         return weight * torch.stack([torch.ones_like(values), values, values**2], 2)
 

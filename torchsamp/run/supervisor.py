@@ -25,6 +25,8 @@ from torchsamp.run.progress import progress_bar
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop only once in this many steps.
 POLL_STEPS = 200
+#: An export holds one shard of the samples at a time.
+SHARD_BYTES = 2**25
 
 
 class Stopped(KeyboardInterrupt):
@@ -57,7 +59,7 @@ class Supervisor:
                 stack.enter_context(self._catching_signals())
                 self._save()
             if self.folder and self.writes:
-                settings = self.recipe | dataclasses.asdict(run.settings) | {"beta": run.problem.beta}
+                settings = self.recipe | run.problem.as_stored()
                 write_config(self.folder.path / "settings.toml", settings)
                 self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings))
             run.prepare()
@@ -68,7 +70,7 @@ class Supervisor:
             if self.folder:
                 self._log(result, draw=True)
             if self.folder and self.writes:
-                save_free_energy(self.folder.path / "free_energy.png", result.profile)
+                save_free_energy(self.folder.path / "free_energy.png", result.profile, result.summary)
         positions = result.positions.to(run.problem.positions.device)
         return dataclasses.replace(result, positions=positions, samples=join(run.production.frames))
 
@@ -80,7 +82,7 @@ class Supervisor:
                 bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
                 if run.warmup.done:
                     bar.initial = run.production.step
-                    bar.reset(total=run.settings.steps)
+                    bar.reset(total=run.production.length)
             run.advance()
             bar.update((run.production.step if phase == "production" else run.step) - bar.n)
             if not self.folder or run.finished:
@@ -109,8 +111,10 @@ class Supervisor:
         result = self.run.result()
         state, frames = self.run.state_dict(result), self.run.production.frames
         if self.folder and self.writes:
-            if fresh := join(frames[self.frames_saved :]):
-                self.shards, self.frames_saved = [*self.shards, self.folder.write_samples(fresh)], len(frames)
+            while self.frames_saved < len(frames):
+                fresh = frames[self.frames_saved :][: max(1, SHARD_BYTES // frames[-1].positions.nbytes)]
+                self.shards = [*self.shards, self.folder.write_samples(join(fresh))]  # type: ignore[arg-type]
+                self.frames_saved += len(fresh)
             self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.shards})
             write_profile(self.folder.path / "free_energy.csv", result.profile)
             if result.summary:
@@ -133,9 +137,12 @@ class Supervisor:
                 "longest_wait": float(waits),
             }
             tuning = run.adaptation.resolved()
-            if run.phase not in ("tune", "production"):
+            if run.phase in ("settle", "explore", "refine", "cross-check"):
                 tuning["step_size"] = float(chain.tuning.step_size.median())
-            self.dashboard.log(Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy()), draw)
+            production, left = run.production, None
+            if production.step:
+                left = (production.length - production.step) * production.seconds / production.step
+            self.dashboard.log(Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy(), left), draw)
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:

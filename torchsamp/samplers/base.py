@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import widen
-from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.diffusion import Diffusion, Isotropic
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Noise
 from torchsamp.method.target import Point, Target
@@ -29,13 +29,20 @@ class Outcome(IntEnum):
 class Info(NamedTuple):
     outcome: Tensor  #: (replicas,), int32 values of `Outcome`
     non_finite: Tensor  #: (replicas,), whether the potential was NaN or infinite at the new point
+    energy: Tensor  #: (replicas,), the potential there, accepted or not
 
 
 class Sampler(Protocol):
-    """A pure transition of every replica. Each state is a named tuple whose field `point` is the sample."""
+    """A pure transition of every replica. Each state is a named tuple whose field `point` is the sample.
+
+    A sampler is a frozen dataclass. With `plain`, it takes a to be 1, and needs no solve and no second derivative.
+    """
 
     @property
     def target(self) -> Target: ...
+
+    @property
+    def plain(self) -> bool: ...
 
     def start(self, point: Point, noise: Noise) -> Any: ...
 
@@ -48,14 +55,25 @@ class Site(NamedTuple):
     position: Tensor
     energy: Tensor
     gradient: Tensor
-    diffusion: Diffusion
+    diffusion: Any  #: a `Diffusion`, or in a plain step `Isotropic`
+    cv_gradient: Tensor
 
     @classmethod
-    def at(cls, point: Point, tuning: Tuning, landscape: Landscape) -> "Site":
+    def at(cls, point: Point, tuning: Tuning, landscape: Landscape, plain: bool = False) -> "Site":
         bias, slope = landscape.bias(point.cv, tuning)
-        gradient = point.gradient + widen(slope[:, None] * point.cv_gradient, point.gradient)
-        diffusion = landscape.diffusion(point.cv, point.cv_gradient, tuning)
-        return cls(point.position, point.energy + bias, gradient, diffusion)
+        push = (slope[..., None] * point.cv_gradient).reshape(len(bias), -1, point.cv_gradient.shape[-1]).sum(1)
+        diffusion = diffusion_at(point, tuning, landscape, plain)
+        return cls(
+            point.position,
+            point.energy + bias,
+            point.gradient + widen(push, point.gradient),
+            diffusion,
+            point.cv_gradient,
+        )
+
+
+def diffusion_at(point: Point, tuning: Tuning, landscape: Landscape, plain: bool) -> Diffusion | Isotropic:
+    return Isotropic(tuning.scale) if plain else landscape.diffusion(point.cv, point.cv_gradient, tuning)
 
 
 def first_failure(outcome: Tensor, passed: Tensor, cause: Outcome) -> Tensor:

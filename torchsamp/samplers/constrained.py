@@ -32,6 +32,7 @@ class Constrained:
 
     target: Target
     period: float | None = None
+    plain: bool = True
 
     def start(self, point: Point, noise: Noise) -> State:
         return State(point, point.cv, torch.zeros_like(point.cv))
@@ -46,7 +47,7 @@ class Constrained:
         kick = _tangent(normal, noise.normal)
         slide = spread[:, None] * kick - step_size * _tangent(normal, here.gradient)
         move, found = self._project(here.position, slide, normal, goal, spread)
-        there = self.target.evaluate(here.position + select(found, move, torch.zeros_like(move)))
+        there = self.target.evaluate(self.target.moved(here.position, select(found, move, torch.zeros_like(move))))
 
         normal_there, norm_there, _ = direction(there.cv_gradient)
         slide_back = _tangent(normal_there, -move)
@@ -63,16 +64,17 @@ class Constrained:
         returned = dot(move + back, move + back) < (10 * TOLERANCE * spread) ** 2
         outcome = metropolis(first_failure(outcome, returned, Outcome.REVERSIBILITY), noise.uniform, log_ratio)
         moved = State(there, state.level, torch.where(gap.abs() <= reach, 1, state.arrived))
-        return select(outcome == int(Outcome.ACCEPTED), moved, state), Info(outcome, ~there.energy.isfinite())
+        info = Info(outcome, ~there.energy.isfinite(), there.energy)
+        return select(outcome == int(Outcome.ACCEPTED), moved, state), info
 
     def _project(
         self, position: Tensor, slide: Tensor, normal: Tensor, goal: Tensor, spread: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The move `slide` + λ n that ends at ξ = `goal`, by Newton's method in λ."""
-        base = (position + slide)[:, : normal.shape[1]]
+        base = self.target.moved(position, slide)[:, : normal.shape[1]]
 
         def sweep(multiplier: Tensor) -> tuple[Tensor, Tensor]:
-            value, gradient = self.target.cv_and_gradient(base + multiplier * normal)
+            value, gradient = self.target.cv_and_gradient(self.target.moved(base, multiplier * normal))
             change = self._gap(goal, value) / dot(gradient, normal)
             return multiplier + change[:, None], change.abs() < TOLERANCE * spread
 

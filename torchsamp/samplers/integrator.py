@@ -34,32 +34,39 @@ class Solver:
 
 
 class Integrator:
-    """One step of the scheme for every replica. Only the CV's coordinates enter the solves."""
+    """One step of the scheme for every replica. Only the CV's coordinates enter the solves.
 
-    def __init__(self, target: Target, solver: Solver, tuning: Tuning, landscape: Landscape) -> None:
-        self.target, self.tuning, self.landscape = target, tuning, landscape
+    With `plain`, a is 1 and the scheme is the explicit leapfrog.
+    """
+
+    def __init__(
+        self, target: Target, solver: Solver, tuning: Tuning, landscape: Landscape, plain: bool = False
+    ) -> None:
+        self.target, self.tuning, self.landscape, self.plain = target, tuning, landscape, plain
         self.beta, self.half = landscape.beta, 0.5 * tuning.step_size
         self.sweeps, self.tolerance, self.reversibility_tolerance = solver.resolved(self.half.dtype)
 
     def energy(self, point: Point, momentum: Tensor) -> Tensor:
         """βH, up to a constant."""
-        site = Site.at(point, self.tuning, self.landscape)
-        return self.beta * site.energy + 0.5 * (dot(momentum, momentum) - site.diffusion.log_boost)
+        site = self._site(point)
+        return self.beta * site.energy + 0.5 * (dot(momentum, momentum) - site.diffusion.log_volume)
 
     def step(self, point: Point, momentum: Tensor) -> tuple[Point, Tensor, Tensor]:
         """The new point and momentum, and the `Outcome` of the solves and of the reversibility check."""
+        if self.plain:
+            return self._leapfrog(point, momentum)
         k, half = self.target.cv_dimension, self.half[:, None]
-        here = Site.at(point, self.tuning, self.landscape)
+        here = self._site(point)
         start = here.diffusion.apply(momentum, -0.5, self.beta.rsqrt())
         hessian = self.target.hessian(here.position)
         middle, move, outcome = self._solve(here, hessian, start[:, :k], standing(self.half), backward=False)
 
         others = start[:, k:] - half * here.gradient[:, k:]
         others_move = 2 * half * self.tuning.scale[:, None] * others
-        point = self.target.evaluate(here.position + torch.cat([move, others_move], 1))
-        there = Site.at(point, self.tuning, self.landscape)
+        point = self.target.evaluate(self.target.moved(here.position, torch.cat([move, others_move], 1)))
+        there = self._site(point)
         hessian = self.target.hessian(there.position)
-        force = there.gradient + widen(self._metric_force(there.diffusion, hessian, middle), start)
+        force = there.gradient + widen(self._metric_force(there, hessian, middle), start)
         end = torch.cat([middle, others], 1) - half * force
 
         _, back, checked = self._solve(there, hessian, -end[:, :k], outcome, backward=True)
@@ -68,6 +75,15 @@ class Integrator:
         # A potential that is not finite is no fault of the solver: the Metropolis test will refuse it.
         outcome = torch.where(point.energy.isfinite(), checked, outcome)
         return point, there.diffusion.apply(end, 0.5, self.beta.sqrt()), outcome
+
+    def _site(self, point: Point) -> Site:
+        return Site.at(point, self.tuning, self.landscape, self.plain)
+
+    def _leapfrog(self, point: Point, momentum: Tensor) -> tuple[Point, Tensor, Tensor]:
+        kick = (self.half * (self.beta * self.tuning.scale).sqrt())[:, None]
+        middle = momentum - kick * self._site(point).gradient
+        point = self.target.evaluate(self.target.moved(point.position, (2 / self.beta * kick) * middle))
+        return point, middle - kick * self._site(point).gradient, standing(self.half)
 
     def _solve(
         self, site: Site, hessian: Function, momentum: Tensor, outcome: Tensor, backward: bool
@@ -82,17 +98,21 @@ class Integrator:
         return middle, select(found, move, torch.zeros_like(move)), outcome
 
     def _solve_momentum(self, site: Site, hessian: Function, momentum: Tensor) -> tuple[Tensor, Tensor]:
-        """p′ = p − Δt/2 ∇H(q, p′). Its stiff part is a quadratic in n·p′, solved in closed form."""
+        """p′ = p − Δt/2 ∇H(q, p′). Its stiff part is a quadratic in the kinetic energy along n."""
         diffusion, half = site.diffusion, self.half[:, None]
-        constant, quadratic = self._slope_force(diffusion)
-        kicked = momentum - half * (site.gradient[:, : momentum.shape[1]] + constant[:, None] * diffusion.normal)
+        rise, constant, weight = self._slope_force(diffusion)
+        push = diffusion.to_each(self.half) * rise
+        kicked = momentum - half * site.gradient[:, : momentum.shape[1]] - constant[:, None] * diffusion.vector(push)
 
         def solve_stiff(rest: Tensor) -> Tensor:
-            root = (1 + 4 * self.half * quadratic * diffusion.component(rest)).sqrt()
-            return diffusion.stretch(rest, 2 / (1 + root), torch.ones_like(root))
+            along = diffusion.component(rest)
+            free, mixed, pushed = (diffusion.over_all(weight * x) for x in (along**2, along * push, push**2))
+            linear = 1 + 2 * mixed
+            kinetic = 2 * free / (linear + (linear**2 - 4 * free * pushed).sqrt())
+            return rest - kinetic[:, None] * diffusion.vector(push)
 
         def sweep(guess: Tensor) -> tuple[Tensor, Tensor]:
-            better = solve_stiff(kicked - half * _turning_force(diffusion, hessian, guess))
+            better = solve_stiff(kicked - half * self._turning_force(site, hessian, guess))
             change = better - guess
             return better, self.beta * dot(change, diffusion.apply(change)) < self.tolerance**2
 
@@ -104,32 +124,39 @@ class Integrator:
         first_half = half * site.diffusion.apply(momentum)
 
         def sweep(move: Tensor) -> tuple[Tensor, Tensor]:
-            there = self.landscape.diffusion(*self.target.cv_and_gradient(coordinates + move), self.tuning)
+            cv, cv_gradient = self.target.cv_and_gradient(self.target.moved(coordinates, move))
+            there = self.landscape.diffusion(cv, cv_gradient, self.tuning)
             residual = move - first_half - half * there.apply(momentum)
-            slope = 1 - 2 * self.half * self._slope_force(there)[1] * there.component(momentum)
-            change = there.stretch(residual, 1 / slope, torch.ones_like(slope))
+            rise, _, weight = self._slope_force(there)
+            gain = there.to_each(self.tuning.step_size) * weight * there.component(momentum)
+            excess = there.over_all(rise * there.component(residual)) / (1 - there.over_all(rise * gain))
+            change = residual + there.vector(there.to_each(excess) * gain)
             return move - change, self._length(site.diffusion, change) < self.tolerance**2
 
         return iterate(sweep, 2 * first_half, self.sweeps)
 
-    def _slope_force(self, diffusion: Diffusion) -> tuple[Tensor, Tensor]:
-        """The part of ∇H that comes from a′ is (c₀ + c₂ (n·p)²) n. These are c₀ and c₂."""
-        slope = 0.5 * diffusion.log_slope * diffusion.norm
-        return -slope / self.beta, slope * diffusion.scale * diffusion.boost
+    def _slope_force(self, diffusion: Diffusion) -> tuple[Tensor, Tensor, Tensor]:
+        """The part of ∇H that comes from a′ is (c + Σ w (n·p)²) ∇ ln a. These are n·∇ ln a, c and w."""
+        half_share = 0.5 * diffusion.share * torch.ones_like(diffusion.norm)
+        weight = half_share * diffusion.to_each(diffusion.scale) * diffusion.boost
+        return diffusion.log_slope * diffusion.norm, -diffusion.over_all(half_share) / self.beta, weight
 
-    def _metric_force(self, diffusion: Diffusion, hessian: Function, momentum: Tensor) -> Tensor:
+    def _metric_force(self, site: Site, hessian: Function, momentum: Tensor) -> Tensor:
         """∇H − ∇V."""
-        constant, quadratic = self._slope_force(diffusion)
-        along = constant + quadratic * diffusion.component(momentum) ** 2
-        return along[:, None] * diffusion.normal + _turning_force(diffusion, hessian, momentum)
+        diffusion = site.diffusion
+        rise, constant, weight = self._slope_force(diffusion)
+        factor = constant + diffusion.over_all(weight * diffusion.component(momentum) ** 2)
+        return diffusion.vector(diffusion.to_each(factor) * rise) + self._turning_force(site, hessian, momentum)
+
+    def _turning_force(self, site: Site, hessian: Function, momentum: Tensor) -> Tensor:
+        """The part of ∇H that comes from the turning of the CVs' gradients, at a fixed a."""
+        gradient, fixed = site.cv_gradient.detach().requires_grad_(), site.diffusion
+        with torch.enable_grad():
+            diffusion = Diffusion.along(gradient, fixed.log_boost, fixed.log_slope, fixed.scale)
+            kinetic = fixed.scale * diffusion.over_all((diffusion.boost - 1) * diffusion.component(momentum) ** 2)
+            (turning,) = torch.autograd.grad(0.5 * (kinetic - diffusion.log_volume / self.beta).sum(), gradient)
+        return hessian(turning)
 
     def _length(self, diffusion: Diffusion, move: Tensor) -> Tensor:
         """The square of a move's length, in thermal steps."""
         return self.beta * dot(move, diffusion.apply(move, -1)) / self.tuning.step_size**2
-
-
-def _turning_force(diffusion: Diffusion, hessian: Function, momentum: Tensor) -> Tensor:
-    """The part of ∇H that comes from the turning of n."""
-    along = diffusion.component(momentum)
-    weight = diffusion.scale * (diffusion.boost - 1) * along / diffusion.norm
-    return weight[:, None] * hessian(momentum - along[:, None] * diffusion.normal)

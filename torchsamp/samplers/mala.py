@@ -18,7 +18,7 @@ MOST_DRIFT = 1.5
 
 class State(NamedTuple):
     point: Point
-    bending: Tensor  #: div(n nᵀ), or zero where it is left out
+    bending: Tensor  #: div P, or zero where it is left out
 
 
 @dataclass(frozen=True)
@@ -33,32 +33,34 @@ class MALA:
 
     target: Target
     literal: bool = False
+    plain: bool = False
 
     def start(self, point: Point, noise: Noise) -> State:
-        if self.literal or self.target.cv_dimension <= FEW_COORDINATES:
+        if not self.plain and (self.literal or self.target.cv_dimension <= FEW_COORDINATES):
             return State(point, self.target.bending(point))
-        return State(point, torch.zeros_like(point.cv_gradient))
+        return State(point, torch.zeros_like(point.position[:, : self.target.cv_dimension]))
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
         beta, spread = landscape.beta, (2 * tuning.step_size / landscape.beta).sqrt()
 
         def drift(site: Site, bending: Tensor) -> Tensor:
             """In units of the noise, so that the move is spread · D^½ (drift + G)."""
-            diffusion = site.diffusion
-            divergence = widen(diffusion.apply(diffusion.divergence(bending), -1), site.gradient)
-            whole = diffusion.apply(site.gradient - divergence / beta, 0.5, -0.5 * beta * spread)
+            diffusion, gradient = site.diffusion, site.gradient
+            if not self.plain:
+                gradient = gradient - widen(diffusion.apply(diffusion.divergence(bending), -1), gradient) / beta
+            whole = diffusion.apply(gradient, 0.5, -0.5 * beta * spread)
             return whole if self.literal else whole.clamp(-MOST_DRIFT, MOST_DRIFT)
 
-        here = Site.at(state.point, tuning, landscape)
+        here = Site.at(state.point, tuning, landscape, self.plain)
         move = here.diffusion.apply(drift(here, state.bending) + noise.normal, 0.5, spread)
-        candidate = self.start(self.target.evaluate(here.position + move), noise)
-        there = Site.at(candidate.point, tuning, landscape)
+        candidate = self.start(self.target.evaluate(self.target.moved(here.position, move)), noise)
+        there = Site.at(candidate.point, tuning, landscape, self.plain)
         normal_back = there.diffusion.apply(move, -0.5, 1 / spread) + drift(there, candidate.bending)
         log_ratio = (
             beta * (here.energy - there.energy)
-            + 0.5 * (here.diffusion.log_boost - there.diffusion.log_boost)
+            + 0.5 * (here.diffusion.log_volume - there.diffusion.log_volume)
             + 0.5 * (dot(noise.normal, noise.normal) - dot(normal_back, normal_back))
         )
         outcome = metropolis(standing(log_ratio), noise.uniform, log_ratio)
-        info = Info(outcome, ~candidate.point.energy.isfinite())
+        info = Info(outcome, ~candidate.point.energy.isfinite(), candidate.point.energy)
         return select(outcome == int(Outcome.ACCEPTED), candidate, state), info

@@ -7,15 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import select
-from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.diffusion import Diffusion, Isotropic
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Noise
 from torchsamp.method.target import Point, Target
-from torchsamp.samplers.base import Info, Outcome, metropolis
+from torchsamp.samplers.base import Info, Outcome, diffusion_at, metropolis
 from torchsamp.samplers.integrator import Integrator, Solver
-
-#: How far the persistent uniform moves in a step, on its circle of length 2.
-DRIFT = 0.02
 
 
 class State(NamedTuple):
@@ -35,28 +32,34 @@ class RMGHMC:
     target: Target
     solver: Solver = field(default_factory=Solver)
     persistent: bool = True
+    plain: bool = False
 
     def start(self, point: Point, noise: Noise) -> State:
         return State(point, noise.normal, 2 * noise.uniform - 1)
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
-        integrator = Integrator(self.target, self.solver, tuning, landscape)
-        diffusion = landscape.diffusion(state.point.cv, state.point.cv_gradient, tuning)
+        integrator = Integrator(self.target, self.solver, tuning, landscape, self.plain)
+        diffusion = diffusion_at(state.point, tuning, landscape, self.plain)
         momentum = _refresh(state.momentum, noise.normal, diffusion, tuning)
         point, end, outcome = integrator.step(state.point, momentum)
 
-        level = state.level + DRIFT if self.persistent else noise.uniform
+        level = state.level + tuning.drift if self.persistent else noise.uniform
         level = torch.where(level > 1, level - 2, level)
         log_ratio = integrator.energy(state.point, momentum) - integrator.energy(point, end)
         outcome = metropolis(outcome, level.abs(), log_ratio)
         moved = State(point, end, level * (-log_ratio).exp())
         stayed = State(state.point, -momentum, level)
-        return select(outcome == int(Outcome.ACCEPTED), moved, stayed), Info(outcome, ~point.energy.isfinite())
+        info = Info(outcome, ~point.energy.isfinite(), point.energy)
+        return select(outcome == int(Outcome.ACCEPTED), moved, stayed), info
 
 
-def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion, tuning: Tuning) -> Tensor:
+def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion | Isotropic, tuning: Tuning) -> Tensor:
     """The two midpoint Ornstein–Uhlenbeck half steps between moves, which add up to one Gaussian draw."""
     rate = 0.25 * tuning.step_size * tuning.friction * diffusion.scale
-    along, across = (((1 - x) / (1 + x)) ** 2 for x in (rate * diffusion.boost, rate))
+    across = ((1 - rate) / (1 + rate)) ** 2
+    if isinstance(diffusion, Isotropic):
+        return across[:, None] * momentum + (1 - across**2).sqrt()[:, None] * normal
+    rate = diffusion.to_each(rate) * diffusion.boost
+    along = ((1 - rate) / (1 + rate)) ** 2
     fresh = diffusion.stretch(normal, (1 - along**2).sqrt(), (1 - across**2).sqrt())
     return diffusion.stretch(momentum, along, across) + fresh

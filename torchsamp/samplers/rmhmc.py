@@ -35,19 +35,21 @@ class RMHMC:
 
     target: Target
     solver: Solver = field(default_factory=Solver)
+    plain: bool = False
 
     def start(self, point: Point, noise: Noise) -> State:
         zero = torch.zeros_like(point.energy)
         return State(point, point, noise.normal, zero, zero, standing(zero))
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
-        integrator = Integrator(self.target, self.solver, tuning, landscape)
+        integrator = Integrator(self.target, self.solver, tuning, landscape, self.plain)
         length = (tuning.leaps * (1.5 - noise.spare) + 0.5).floor().clamp(min=1)
         kinetic = 0.5 * dot(noise.normal, noise.normal)
         fresh = State(state.point, state.point, noise.normal, kinetic, length, standing(length))
         state = select(state.remaining < 1, fresh, state)
 
         tip, momentum, outcome = integrator.step(state.tip, state.momentum)
+        proposed = tip.energy
         alive = state.outcome == int(Outcome.ACCEPTED)
         non_finite = alive & ~tip.energy.isfinite()
         outcome = torch.where(non_finite, int(Outcome.METROPOLIS), torch.where(alive, outcome, state.outcome))
@@ -58,4 +60,4 @@ class RMHMC:
         verdict = torch.where(state.remaining < 2, verdict, int(Outcome.UNDER_WAY))
         point = select(verdict == int(Outcome.ACCEPTED), tip, state.point)
         state = State(point, tip, momentum, state.kinetic, state.remaining - 1, outcome)
-        return state, Info(verdict, non_finite)
+        return state, Info(verdict, non_finite, proposed)

@@ -14,7 +14,7 @@ from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.method.target import Function
 from torchsamp.records.settings import Settings
-from torchsamp.run.problem import default_beta
+from torchsamp.run.problem import beta_of
 from torchsamp.systems.planar import Coordinate
 from torchsamp.training.fitting import train_cv
 from torchsamp.workflows.sampling import FROM_PYTHON, start
@@ -49,7 +49,7 @@ def discover_cv(
         out: a folder for each round's run, its losses and its CV.
         **training: for `train_cv`.
     """
-    beta = Settings(beta=beta, seed=seed).beta or default_beta(potential)
+    beta = beta_of(potential, Settings(beta=beta, seed=seed))
     if not (rounds >= 1 and lag >= 1 and heat >= 1):
         raise InputError("rounds, lag and heat must each be at least 1.")
     if Ranks(len(positions), positions.device).size > 1:

@@ -26,6 +26,8 @@ def effective_dynamics(
     The transition time is the mean of the two first-passage times between the sets,
     (β/2) ∫ e^{−βF} dz · ∫ e^{βF}/σ_a² dz, with the second integral from one set to the other.
     """
+    if len(profile.axes) > 1:
+        raise InputError("the effective dynamics is that of one CV, and this profile has several. Sample with one.")
     known = np.isfinite(profile.free_energy) & np.isfinite(profile.sigma2)
     z, free_energy, sigma2 = profile.z[known], beta * profile.free_energy[known], profile.sigma2[known]
     low, high = transition_sets

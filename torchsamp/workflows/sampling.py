@@ -2,12 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchsamp.engine.audit import WrongKernel
 from torchsamp.engine.ranks import Ranks, choose_device
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.run_folder import RunFolder
@@ -17,18 +18,31 @@ from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
 from torchsamp.run.loop import Run
-from torchsamp.run.problem import Problem, bytes_per_replica
+from torchsamp.run.problem import Problem
+from torchsamp.run.sizes import bytes_per_replica
 from torchsamp.run.supervisor import Supervisor
 
 #: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
 FROM_PYTHON = "(given in Python)"
+Outcome = TypeVar("Outcome")
+
+
+@contextlib.contextmanager
+def plain_torch() -> Iterator[None]:
+    """A caller's inference mode would hide the derivatives, and autocast would round the energy to a few digits."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        for device in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield
 
 
 def sample(
-    potential: Function,
+    potential: Any,
     positions: Tensor,
     *,
-    cv: Function | None = None,
+    cv: Any = None,
     judge: Function | None = None,
     observables: Mapping[str, Function] | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -42,13 +56,14 @@ def sample(
         potential: V, from positions (replicas, ...) to (replicas,).
         positions: where the replicas start. The run takes their device and dtype. Under torchrun every rank
             passes all of them.
-        cv: ξ, of the same form. The default is `potential.cv`, which for the dimer is its bond.
+        cv: ξ, of the same form, or up to three as a list or as one module's outputs.
+            The default is `potential.cv`, which for the dimer is its bond.
         judge: a second CV that decides on transitions and on the upper state.
         observables: further functions of the positions to average, by name.
         out: a folder for TensorBoard's events, the checkpoints and the results.
         overwrite: whether to replace a run that `out` holds.
         progress: whether to show a bar. By default, on a terminal.
-        **options: `sampler`, `beta`, `warmup`, `steps`, `seed`, `bias` and the other fields of `Settings`.
+        **options: `sampler`, `beta` or `temperature`, `warmup`, `steps`, `seed`, `bias` and the other fields of `Settings`.
             `diffusion` may also be a `Profile`.
     """
     modules = {"cv": cv, "judge": judge, "observables": observables}
@@ -58,9 +73,9 @@ def sample(
 
 def resume(
     folder: str | os.PathLike[str],
-    potential: Function,
+    potential: Any,
     *,
-    cv: Function | None = None,
+    cv: Any = None,
     judge: Function | None = None,
     observables: Mapping[str, Function] | None = None,
     steps: int | None = None,
@@ -72,9 +87,9 @@ def resume(
     return _with_warnings(carry_on(RunFolder(folder), potential, modules, steps, str(device), progress))
 
 
-@torch.inference_mode(False)
+@plain_torch()
 def start(
-    potential: Function,
+    potential: Any,
     positions: Tensor,
     modules: dict[str, Any],
     options: dict[str, Any],
@@ -93,13 +108,13 @@ def start(
         run = Run(problem, ranks, stored)
         if folder and ranks.rank == 0 and overwrite:  # only now that the new run is known to be sound
             folder.clear()
-        return Supervisor(run, folder, recipe, progress).finish()
+        return _finish(Supervisor(run, folder, recipe, progress))
 
 
-@torch.inference_mode(False)
+@plain_torch()
 def carry_on(
     folder: RunFolder,
-    potential: Function,
+    potential: Any,
     modules: dict[str, Any],
     steps: int | None,
     device: str,
@@ -110,17 +125,52 @@ def carry_on(
     with locked(folder, ranks.rank == 0):
         saved = folder.read_checkpoint()  # again, now that nobody else can be writing it
         settings = Settings.of(saved["settings"] | ({} if steps is None else {"steps": steps}))
-        if settings.steps < saved["production"]["step"]:
+        if settings.steps and settings.steps < saved["production"]["step"]:
             done = saved["production"]["step"]
             raise InputError(f"the run already has {done:,} production steps. Give steps as a larger total.")
-        problem = Problem(potential, saved["positions"].to(place), settings, reads=saved["reads"], **modules)
+        problem = Problem(potential, saved["positions"].to(place), settings, saved=saved, **modules)
         with explaining_memory(problem.positions):
             run = Run(problem, ranks, saved["stored"] and Profile.from_state_dict(saved["stored"]))
             run.load_state_dict(saved)
+            if saved["format_version"] == 1 and not run.warmup.done:
+                warn(run.tools.findings.notes[-1])
             run.production.frames = folder.read_samples(saved["shards"])
             supervisor = Supervisor(run, folder, saved["recipe"], progress)
             supervisor.shards, supervisor.frames_saved = saved["shards"], len(run.production.frames)
-            return supervisor.finish()
+            return _finish(supervisor)
+
+
+def _finish(first: Supervisor) -> Result:
+    def attempt(again: bool) -> Result:
+        run, folder = first.run, first.folder
+        if again and folder and run.ranks.rank == 0:
+            folder.set_aside()
+        supervisor = (
+            Supervisor(Run(run.problem, run.ranks, run.stored), folder, first.recipe, first.progress)
+            if again
+            else first
+        )
+        if folder and first.recipe.get("system") != FROM_PYTHON:
+            command = RunFolder(folder.path / "settings.toml").command("torchsamp", "discover")
+            supervisor.run.rerun = f"{command} {RunFolder(folder.path / 'discovered').command('--out')}"
+        return supervisor.finish()
+
+    return until_right(first.run.problem, attempt)
+
+
+def until_right(problem: Problem, attempt: Callable[[bool], Outcome]) -> Outcome:
+    """`attempt(False)`, and each time that a kernel proves wrong, `attempt(True)` on a path with less compiled."""
+    for again in (False, True):
+        try:
+            return attempt(again)
+        except WrongKernel as error:
+            how = "eagerly, many times slower" if problem.distrust else "with the modules called as they are"
+            problem.fall_back(
+                f"running {how}, because the compiled step differs from PyTorch in {error}. What it had sampled was "
+                "dropped. If the modules are pure functions of their input, please report this."
+            )
+            warn(problem.distrust[-1])
+    return attempt(True)
 
 
 def settings_and_profile(options: dict[str, Any]) -> tuple[Settings, Profile | None]:

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.engine.audit import audit
 from torchsamp.engine.ranks import Ranks
-from torchsamp.engine.tally import COLUMNS, TRANSITIONS
+from torchsamp.engine.tally import COLUMNS, TRANSITIONS, by_name, from_names
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.run_folder import RunFolder, pack, unpack
@@ -22,15 +23,16 @@ from torchsamp.records.settings import Settings
 from torchsamp.report.statistics import rates, ratio
 from torchsamp.run.loop import WRAP_EVERY, Run
 from torchsamp.run.problem import Problem
+from torchsamp.run.production import BLOCK
 from torchsamp.run.progress import progress_bar
-from torchsamp.workflows.sampling import locked, settings_and_profile
+from torchsamp.workflows.sampling import locked, plain_torch, settings_and_profile, until_right
 
 #: Replicas are handed from finished points to the others after each round of this many steps.
 ROUND = 500
 SAVE_SECONDS = 20
 
 
-@torch.inference_mode(False)
+@plain_torch()
 def sweep(
     potential: Function,
     positions: Tensor,
@@ -54,7 +56,10 @@ def sweep(
         A row for each point: `alpha`, `step_size`, `kappa`, `transition_time`, its `stderr`, `transitions`,
         `replica_steps`, `acceptance`, and the share of each cause of rejection.
     """
-    settings, stored = settings_and_profile(options)
+    settings, stored = settings_and_profile(
+        {"bias": 0.0, "masses": "equal", "cross_check": False}
+        | {name: value for name, value in options.items() if value is not None}
+    )
     checked = (Settings(alpha=alpha, step_size=size) for alpha, size in itertools.product(alphas, step_sizes))
     points = [[point.alpha, point.step_size] for point in checked]
     problem = Problem(potential, positions, settings, cv=cv)
@@ -64,35 +69,41 @@ def sweep(
         Ranks(len(problem.positions), problem.positions.device),
         None if out is None else RunFolder(out),
     )
-    with locked(folder, ranks.rank == 0):
-        job = _Sweep(Run(problem, ranks, stored), points, int(transitions), float(most_steps), folder)
+
+    def attempt(again: bool) -> list[dict[str, Any]]:
+        job = _Sweep(Run(problem, ranks, stored), points, int(transitions), float(most_steps), folder, again)
         with progress_bar(progress, ranks, total=len(points), unit=" points") as bar:
             while len(job.rows) < len(points):
                 job.advance()
                 bar.update(len(job.rows) - bar.n)
-    return [job.rows[point] for point in range(len(points))]
+        return [job.rows[point] for point in range(len(points))]
+
+    problem.require_hessian()
+    with locked(folder, ranks.rank == 0):
+        return until_right(problem, attempt)
 
 
 class _Sweep:
     def __init__(
-        self, run: Run, points: list[Any], transitions: int, most_steps: float, folder: RunFolder | None
+        self, run: Run, points: list[Any], transitions: int, most_steps: float, folder: RunFolder | None, again: bool
     ) -> None:
         self.run, self.points, self.transitions, self.most_steps = run, points, transitions, most_steps
         self.file, self.saved_at = folder.path / "sweep.pt" if folder else None, time.monotonic()
         replicas = run.ranks.replicas
-        self.plan = [points, transitions, most_steps, replicas, dataclasses.asdict(run.settings)]
+        self.plan = {"points": points, "transitions": transitions, "most_steps": most_steps, "replicas": replicas}
+        self.settings = dataclasses.asdict(run.settings) | {"steps": None}  # which a sweep does not use
         self.rows: dict[int, dict[str, Any]] = {}
         self.point = np.arange(replicas) % len(points)
         # A replica's first round at a point does not count: it may be in mid-crossing under other dynamics.
         self.rounds, self.sums = np.full(replicas, -1), np.zeros((replicas, COLUMNS))
-        if self.file and self.file.exists():
+        if self.file and self.file.exists() and not again:
             saved = unpack("sweep", self.file)
-            if saved["plan"] != self.plan:
+            if saved["plan"] != self.plan or self.settings | saved["settings"] | {"steps": None} != self.settings:
                 raise InputError(f"{self.file} is of a sweep with other points or settings. Choose another folder.")
             run.load_state_dict(saved["run"])
-            self.rows, (self.point, self.rounds, self.sums) = (
-                saved["rows"],
-                (x.numpy() for x in saved["replicas"]),
+            self.rows, own = saved["rows"], saved["replicas"]
+            self.point, self.rounds, self.sums = (
+                x.numpy() for x in (own["point"], own["rounds"], from_names(own["sums"]))
             )
         run.prepare()
 
@@ -103,24 +114,31 @@ class _Sweep:
             self.run.advance()
         due = len(self.rows) == len(self.points) or time.monotonic() - self.saved_at > SAVE_SECONDS
         if self.file and self.run.ranks.max(torch.tensor(int(due))):
-            replicas = [torch.tensor(x) for x in (self.point, self.rounds, self.sums)]
+            replicas = {
+                "point": torch.tensor(self.point),
+                "rounds": torch.tensor(self.rounds),
+                "sums": by_name(torch.tensor(self.sums)),
+            }
             state = {"plan": self.plan, "run": self.run.state_dict(self.run.result()), "rows": self.rows}
             if self.run.ranks.rank == 0:
-                write_atomically(self.file, pack("sweep", state | {"replicas": replicas}))
+                write_atomically(self.file, pack("sweep", state | {"settings": self.settings, "replicas": replicas}))
             self.saved_at = time.monotonic()
 
     def _round(self) -> None:
         run, chain, adaptation = self.run, self.run.chain, self.run.adaptation
-        stride = run.problem.update_every(producing=True) if run.settings.keep_learning else ROUND
+        stride = (run.update_every or BLOCK) if run.settings.keep_learning else ROUND
         for done in range(0, ROUND, stride):
             if run.settings.keep_learning:
-                adaptation.observe()
+                run.survey.observe()
                 adaptation.relearn()
             values = self._values()
             own = {name: value[self.point[run.ranks.own]] for name, value in values.items()}
-            chain.tuning = Tuning.of(chain.point.cv, **own)
+            chain.set_plain(False)
+            chain.tuning = Tuning.of(chain.point.energy, **own)
             chain.advance(min(stride, ROUND - done))
         run.step += ROUND
+        if self.rounds.max() < 0:
+            audit(chain)
         if run.problem.wrap_positions and run.step % WRAP_EVERY < ROUND:
             chain.wrap(run.problem.wrap_positions)
         self.rounds += 1

@@ -1,0 +1,108 @@
+"""Brings stored runs of format 1 to format 2, which holds every value by name.
+
+A later format adds its own step here. This describes old files, so it must not follow the code's present classes.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_POINT = "position energy gradient cv cv_gradient".split()
+_STATES = {
+    "mala": ["point", "bending"],
+    "rmhmc": ["point", "tip", "momentum", "kinetic", "remaining", "outcome"],
+    "rmghmc": ["point", "momentum", "level"],
+}
+_AFTER_STATE = [
+    *("stream.key stream.counter tally.sums tally.side tally.wait tally.longest_wait".split()),
+    *(f"tuning.{name}" for name in "step_size alpha log_balance log_cap scale friction leaps bias".split()),
+]
+_SHARED = [
+    *(f"landscape.{name}" for name in "beta lower width periodic height offset barrier".split()),
+    *(f"watch.{name}" for name in "low high period centre".split()),
+]
+_COLUMNS = (
+    "weight cv potential upper_state cv_squared potential_squared upper_state_squared accepted forward_momentum "
+    "forward_position backward_momentum backward_position reversibility metropolis non_finite transitions"
+).split()
+
+
+def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
+    if saved["format_version"] > 1 or kind == "samples":
+        return saved
+    if kind == "sweep":
+        points, transitions, most_steps, replicas, settings = saved["plan"]
+        plan = {"points": points, "transitions": transitions, "most_steps": most_steps, "replicas": replicas}
+        point, rounds, sums = saved["replicas"]
+        own = {"point": point, "rounds": rounds, "sums": _columns(sums)}
+        return saved | {"plan": plan, "settings": settings, "replicas": own, "run": _run(saved["run"])}
+    return _run(saved)
+
+
+def _run(saved: dict[str, Any]) -> dict[str, Any]:
+    settings, adaptation, progress = saved["settings"], saved["adaptation"], saved["warmup"]["progress"]
+    terrain, rule_terrain = adaptation["terrains"]
+    parameters = adaptation["parameters"]
+    survey = {"estimator": adaptation["estimator"], "extremes": adaptation["extremes"].view(2, 1), "terrain": terrain}
+    return saved | {
+        "settings": settings | {"masses": "equal", "cross_check": False},
+        "masses": torch.ones(saved["positions"].shape[1:], dtype=torch.float64),
+        "traces": dict(zip(("step", "cv", "log_weight"), saved["traces"], strict=True)),
+        "distrust": [],
+        "chain": _chain(saved["chain"], settings["sampler"]),
+        "survey": survey,
+        "adaptation": {"parameters": parameters, "bias": settings["bias"], "rule_terrain": rule_terrain},
+        "warmup": _warmup(progress),
+        "production": _production(saved),
+    }
+
+
+def _chain(saved: dict[str, Any], sampler: str) -> dict[str, Any]:
+    state = [
+        f"state.{part}" + suffix
+        for part in _STATES[sampler]
+        for suffix in ([f".{name}" for name in _POINT] if part in ("point", "tip") else [""])
+    ]
+    own = dict(zip([*state, *_AFTER_STATE], saved["replicas"], strict=True))
+    shared = dict(zip(_SHARED, saved["shared"], strict=True))
+    return {"sums": _columns(own.pop("tally.sums")), "replicas": own, "shared": shared, "plain": False}
+
+
+def _warmup(progress: dict[str, Any]) -> dict[str, Any]:
+    """The phases work otherwise now, so the one under way starts again."""
+    phase, notes = progress["phase"], []
+    if phase != "done":
+        notes = [
+            f"the checkpoint has format 1, so warm-up's phase {phase} began again, from the saved positions and bins."
+        ]
+    return {
+        "phase": "production" if phase == "done" else phase,
+        "state": None,
+        "elapsed": progress["elapsed"],
+        "pace": {"step_size": progress["step_size"], "ceiling": progress["ceiling"]},
+        "findings": {"explored": progress["explored"], "weighed": progress["weighed"], "notes": notes},
+    }
+
+
+def _production(saved: dict[str, Any]) -> dict[str, Any]:
+    old, sums = saved["production"], saved["production"]["sums"]
+    names = [name for name in saved["fingerprint"] if name.startswith("observable ")]
+    binned = {
+        name: {"sums": own, "early": own.new_zeros(len(own), 2, 3)}
+        for name, own in zip(names, sums["own"].unbind(1), strict=True)
+    }
+    return {
+        "step": old["step"],
+        "seconds": old["seconds"],
+        "length": saved["settings"]["steps"],
+        "centres": dict(zip(names, old["own_centre"].tolist(), strict=True)),
+        "totals": _columns(sums["totals"]),
+        "early": _columns(sums["early"]),
+        "start": sums["start"],
+        "binned": binned,
+    }
+
+
+def _columns(sums: Tensor) -> dict[str, Tensor]:
+    return dict(zip(_COLUMNS, sums.unbind(-1), strict=True))

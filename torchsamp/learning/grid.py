@@ -1,0 +1,186 @@
+"""Equal bins on one to three CVs, and the calculus of tables on them, which may have holes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp.records.profile import Array, Profile
+
+#: A link across unknown bins counts this much less than one between neighbours, so only where there is no other.
+BRIDGE = 1e-6
+
+
+class Links(NamedTuple):
+    """Each chosen cell and the next chosen one along an axis, as flat indices, with the bins between their centres."""
+
+    first: Any
+    second: Any
+    steps: Any
+
+
+class Grid(NamedTuple):
+    """Each field has an entry to each CV."""
+
+    lower: tuple[float, ...]  #: the first edge
+    width: tuple[float, ...]  #: of a bin
+    shape: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Grid":
+        """The bins whose centres are a profile's evenly spaced points."""
+        width = tuple(float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in profile.axes)
+        lower = tuple(float(axis[0]) - step / 2 for axis, step in zip(profile.axes, width, strict=True))
+        return cls(lower, width, profile.shape, tuple(period is not None for period in profile.periods))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        return tuple(low + step * (np.arange(bins) + 0.5) for low, step, bins, _ in zip(*self, strict=True))
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return tuple(step * bins if circle else None for _, step, bins, circle in zip(*self, strict=True))
+
+    @property
+    def centres(self) -> Array:
+        """(cells, CVs)."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(self.size, -1)
+
+    def with_axis(self, axis: int, lower: float, width: float) -> "Grid":
+        return self._replace(
+            lower=(*self.lower[:axis], float(lower), *self.lower[axis + 1 :]),
+            width=(*self.width[:axis], float(width), *self.width[axis + 1 :]),
+        )
+
+    def locate(self, cv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each value's nearest cell, whether it lies in that, and the values within the period, (replicas, CVs)."""
+        cell: Any = 0
+        inside: Any = True
+        wrapped = []
+        for value, low, step, bins, circle in zip(cv.reshape(len(cv), -1).unbind(1), *self, strict=True):
+            place = (value - low) / step
+            place = place % bins if circle else place
+            wrapped.append(low + place * step if circle else value)
+            inside = inside & (place.clamp(0, bins) == place)
+            cell = cell * bins + place.nan_to_num(0).clamp(0, bins - 1).long()
+        return cell, inside, torch.stack(wrapped, 1)
+
+    def links(self, chosen: Any, axis: int) -> Links:
+        """Along one axis, and round it if it is periodic. `chosen` is a flat mask."""
+        bins = self.shape[axis]
+        cells = np.moveaxis(np.arange(self.size).reshape(self.shape), axis, -1).reshape(-1, bins)
+        line, place = chosen[cells].nonzero()
+        following = np.arange(1, len(line) + 1)
+        ends = np.flatnonzero(np.append(np.diff(line), 1)) if len(line) else following
+        following[ends] = np.append(0, ends[:-1] + 1)[: len(ends)]
+        steps = place[following] - place
+        used = (steps > 0) | ((steps < 0) & self.periodic[axis])
+        found = cells[line, place]
+        return Links(found[used], found[following][used], steps[used] % bins)
+
+    def integrate(self, slope: Array, offset: Array, count: Array, known: Any) -> Array:
+        """The functions (..., cells) whose differences between known cells best fit the trapezoidal rule.
+
+        Args:
+            slope: (..., cells, CVs), at `offset` from the cells' centres. The result is at the centres.
+            count: the samples behind each slope, which weigh it.
+        """
+        parts = []
+        for axis, unit in enumerate(np.diag(self.width)):
+            first, second, steps = self.links(known, axis)
+            way = steps[:, None] * unit + offset[..., second, :] - offset[..., first, :]
+            rise = 0.5 * (way * (slope[..., first, :] + slope[..., second, :])).sum(-1)
+            parts.append((first, second, rise, np.where(steps > 1, BRIDGE, 1) / (1 / count[first] + 1 / count[second])))
+        first, second, rise, weight = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+        values = np.full(slope.shape[:-1], np.nan)
+        if (
+            len(self.shape) == 1
+        ):  # along a line the fit is a running sum, and round a circle the noisiest links close it
+            if self.periodic[0] and len(weight):
+                rise = rise - rise.sum(-1, keepdims=True) / (weight * (1 / weight).sum())
+            values[..., known.argmax()] = 0
+            values[..., second[: known.sum() - 1]] = rise.cumsum(-1)[..., : known.sum() - 1]
+        else:
+            values[..., np.where(known, count, 0).argmax()] = 0
+            values = _fit(values, first, second, weight, rise)
+        return values - (slope * offset).sum(-1)
+
+    def filled(self, values: Array) -> Array:
+        """A table with its NaN filled harmonically: on a line, straight between known values and level beyond."""
+        flat = values.reshape(self.size)
+        known = np.isfinite(flat)
+        if known.all() or not known.any():
+            return np.nan_to_num(values)
+        if len(self.shape) == 1:
+            return np.interp(self.axes[0], self.axes[0][known], flat[known], period=self.periods[0])
+        links = (self.links(np.ones_like(known), axis)[:2] for axis in range(len(self.shape)))
+        first, second = map(np.concatenate, zip(*links, strict=True))
+        return _fit(flat, first, second, np.ones(len(first)), np.zeros(len(first))).reshape(values.shape)
+
+    def at_centres(self, values: Array, offset: Array, known: Any) -> Array:
+        """Move the cells' values, (cells, columns), from `offset` to the centres, along their neighbours' slope."""
+        moved = values.copy()
+        for axis, width in enumerate(self.width):
+            first, second, steps = self.links(known, axis)
+            before, after, way = np.arange(self.size), np.arange(self.size), np.zeros(self.size)
+            after[first], before[second] = second, first
+            way[first] += steps * width
+            way[second] += steps * width
+            way += offset[after, axis] - offset[before, axis]
+            moved -= (values[after] - values[before]) * (offset[:, axis] / np.where(way > 0, way, np.inf))[:, None]
+        return moved
+
+    def gradient(self, table: Array) -> Array:
+        """Central differences of a full table, with a last axis over the CVs."""
+        slopes = [
+            (np.roll(table, -1, axis) - np.roll(table, 1, axis)) / (2 * step)
+            if circle
+            else np.gradient(table, step, axis=axis)
+            for axis, (step, circle) in enumerate(zip(self.width, self.periodic, strict=True))
+        ]
+        return np.stack(slopes, -1)
+
+    def summed(self, table: Array, reach: int) -> Array:
+        """The sum over the box of cells that lie within `reach` of each."""
+        for axis, (bins, circle) in enumerate(zip(self.shape, self.periodic, strict=True)):
+            padding = [(reach + 1, reach) if other == axis else (0, 0) for other in range(table.ndim)]
+            total = np.pad(table, padding, "wrap" if circle else "constant").cumsum(axis)
+            table = total.take(np.arange(bins) + 2 * reach + 1, axis) - total.take(np.arange(bins), axis)
+        return table
+
+
+def resampled(table: Array, source: Profile, axes: tuple[Array, ...]) -> Array:
+    """A table on the points of `source`, interpolated onto other axes."""
+    for number, (old, new, period) in enumerate(zip(source.axes, axes, source.periods, strict=True)):
+        lines = np.moveaxis(table, number, -1)
+        moved = [np.interp(new, old, line, period=period) for line in lines.reshape(-1, len(old))]
+        table = np.moveaxis(np.reshape(moved, (*lines.shape[:-1], -1)), -1, number)
+    return table
+
+
+def _fit(given: Array, first: Any, second: Any, weight: Array, rise: Array) -> Array:
+    """Fill the NaN of `given` so that value[second] − value[first] fits `rise`. Cells with no link to it stay NaN."""
+    from scipy import sparse  # slow to import, and one CV does without
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import splu
+
+    values, size = given.reshape(-1, given.shape[-1]).copy(), given.shape[-1]
+    rows, fixed = np.arange(len(first)), np.isfinite(values[0])
+    signs, places = np.repeat([-1.0, 1.0], len(rows)), (np.tile(rows, 2), np.append(first, second))
+    difference = sparse.csr_array((signs, places), (len(rows), size))
+    weighted = difference.T @ sparse.diags_array(weight)
+    laplacian = (weighted @ difference).tocsr()
+    part = connected_components(laplacian, directed=False)[1]
+    free = np.flatnonzero(np.isin(part, part[fixed]) & ~fixed)
+    if len(free):
+        source = weighted @ rise.reshape(len(values), -1).T - laplacian @ np.nan_to_num(values).T
+        solver = splu(laplacian[free][:, free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        values[:, free] = solver.solve(source[free]).T
+    return values.reshape(given.shape)

@@ -1,0 +1,89 @@
+"""The second estimate of F, from where the replicas were found. The mean force is blind to a jump or a wall in V."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsamp.learning.estimator import Estimator, jackknife
+from torchsamp.learning.grid import Grid
+from torchsamp.records.profile import Array, Profile
+
+#: The two estimates disagree if they differ by this many kT, beyond this many standard errors. The errors come from
+#: few groups of replicas, and are compared in many places, hence the wide margin.
+LEAST_DIFFERENCE, ERRORS, FEWEST_GROUPS = 0.05, 6.0, 8
+#: The histogram is read over boxes of bins that hold about this many samples. Fewer than that tell nothing.
+SMOOTH_COUNT, LEAST_COUNT = 2500, 10
+
+
+class Reconciled(NamedTuple):
+    profile: Profile
+    disagreement: float  #: by how many kT the mean force was wrong, or 0
+
+
+def surplus(grid: Grid, visits: Array, energy: Array, reach: int) -> tuple[Array, Array]:
+    """ln(found/expected) in the box around each bin, and the larger of the two counts there.
+
+    Args:
+        energy: β(F + bias) at the bins' centres, NaN where it is not known.
+    """
+    known = np.isfinite(energy)
+    half_rise = (0.5 * np.abs(grid.gradient(grid.filled(energy)) * grid.width)).clip(1e-9, 20)
+    # A bin holds more than its centre tells, where the density falls steeply across it.
+    expected = np.nan_to_num(np.exp(np.nanmin(energy) - energy)) * (np.sinh(half_rise) / half_rise).prod(-1)
+    found = grid.summed(visits * known, reach).clip(0)
+    expected = grid.summed(expected * visits[known].sum() / expected.sum(), reach).clip(0)
+    return np.log((found + 0.5) / (expected + 0.5)), np.maximum(found, expected)
+
+
+def coarse_reach(grid: Grid) -> int:
+    """Of boxes that cut the grid into a few dozen parts."""
+    return grid.shape[0] // (32 if len(grid.shape) == 1 else 16)
+
+
+def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always: bool = False) -> Reconciled:
+    """The estimator's `profile`, with F from the histogram if the mean force disagrees with that, or `always`.
+
+    The replicas must have been in equilibrium since the histogram was cleared.
+
+    Args:
+        log_weight: β times the bias, at the bins' centres.
+    """
+    grid, beta, visits = estimator.grid, estimator.beta, estimator.visits()
+    known = np.isfinite(profile.free_energy)
+    if known.sum() < 4 or visits[known].sum() < LEAST_COUNT:
+        return Reconciled(profile, 0.0)
+    curves, counts = (table.reshape(-1, *grid.shape) for table in estimator.replicates())
+    cases = [(visits, profile.free_energy), *zip(counts, curves, strict=True)][: 1 if len(curves) < 2 else None]
+
+    def surpluses(reach: int) -> tuple[Array, Array]:
+        found = [surplus(grid, count, beta * curve + log_weight, reach) for count, curve in cases]
+        return np.array([ratio for ratio, _ in found]), found[0][1]
+
+    ratios, count = surpluses(coarse_reach(grid))
+    telling = known & (count > max(0.02 * count.max(), 10 * LEAST_COUNT))
+    disagrees = False
+    if len(curves) >= FEWEST_GROUPS and telling.any():
+        error = np.sqrt((len(curves) - 1) * ratios[1:].var(0))
+        allowed = LEAST_DIFFERENCE + ERRORS * error + _binning_error(grid, beta * profile.free_energy, telling)
+        disagrees = bool((np.abs(ratios[0]) > allowed)[telling].any())
+    if not (disagrees or always):
+        return Reconciled(profile, 0.0)
+
+    size = (SMOOTH_COUNT * visits.sum() / (visits**2).sum()) ** (1 / len(grid.shape))
+    fine, count = surpluses(min(int(size / 2), 2 * coarse_reach(grid)))
+    shifts = [grid.filled(np.where(known & (count >= LEAST_COUNT), -ratio / beta, np.nan)) for ratio in fine]
+    mended = np.array([curve + shift for (_, curve), shift in zip(cases, shifts, strict=True)]).reshape(len(cases), -1)
+    columns = {
+        "free_energy": (mended[0] - np.nanmin(mended[0])).reshape(grid.shape),
+        "free_energy_stderr": jackknife(mended[1:], int(np.nanargmin(mended[0]))).reshape(grid.shape),
+        "mean_force": profile.mean_force + grid.gradient(shifts[0]).reshape(profile.mean_force.shape),
+    }
+    disagreement = float(np.ptp(ratios[0][telling])) if disagrees else 0.0
+    return Reconciled(dataclasses.replace(profile, **columns), disagreement)  # type: ignore[arg-type]
+
+
+def _binning_error(grid: Grid, energy: Array, where: Array) -> float:
+    """The trapezoidal rule, on the bins' mean slopes, errs by an eighth of the change in the second difference."""
+    bends = (np.diff(energy, 2, axis, np.nan, np.nan)[where] for axis in range(len(grid.shape)))
+    return sum(float(np.ptp(bend[np.isfinite(bend)])) / 8 for bend in bends if np.isfinite(bend).any())

@@ -1,0 +1,99 @@
+"""Faults that no statistic of a run shows, found by experiments on its replicas."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp.batch import dot, select, widen
+from torchsamp.engine.chain import Chain
+from torchsamp.learning.grid import Grid
+from torchsamp.method.target import Point, Target
+from torchsamp.records.profile import Profile
+
+#: Each experiment takes so many replicas from either end of a CV's range, and walks on in that many steps to the range.
+WALKERS, STRIDES = 4, 24
+HALVINGS = 16
+#: A jump counts from this many kT, where V lies less than that many above a replica's own. So many look for one.
+LEAST_JUMP, THERMAL, MOST_PROBED = 0.05, 5.0, 4096
+
+
+def rounding(chain: Chain) -> tuple[float, float]:
+    """How many kT the last digit of V is worth, and the last digit of the coordinate for which it is worth the most."""
+    point, beta = chain.point, chain.landscape.beta
+    force = (point.gradient / chain.lengths).abs()
+    sizes = torch.stack([point.energy.abs().median(), (point.position.abs() * force).median(0).values.max()])
+    energy, position = chain.ranks.max(beta * sizes * torch.finfo(sizes.dtype).eps).tolist()
+    return energy, position
+
+
+def seams(chain: Chain, profile: Profile) -> dict[int, tuple[float, float]]:
+    """The CVs without a declared period that jump from one end of their visited range to the other, and those ends."""
+    grid, found = Grid.of(profile), {}
+    positions = chain.target.flatten(chain.ranks.gather(chain.positions, 4096).to(chain.lengths))
+    cv = chain.ranks.gather(chain.point.cv, 4096).reshape(len(positions), -1)
+    for axis, visited in enumerate((profile.count > 0).nonzero()):
+        span = grid.width[axis] * (np.ptp(visited) + 1) if len(visited) else 0
+        if span and not grid.periodic[axis]:
+            order = cv[:, axis].argsort().to(positions.device)
+            start = positions[torch.cat([order[:WALKERS], order[-WALKERS:]]), : chain.target.cv_dimension]
+            ends = _seam(chain.target, start, axis, span)
+            found |= {axis: ends} if ends and ends[1] - ends[0] < 1.25 * span else {}
+    return found
+
+
+def _seam(target: Target, here: Tensor, axis: int, span: float) -> tuple[float, float] | None:
+    """Walk outwards along the gradient until the CV falls back by half its range, and see whether that is a jump."""
+
+    def at(coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = target.cv_and_gradient(coordinates)
+        return value.view(len(value), -1)[:, axis], gradient.view(len(value), target.cvs, -1)[:, axis]
+
+    outwards = torch.ones_like(here[:, 0])
+    outwards[: len(here) // 2] = -1
+    value, gradient = at(here)
+    for _ in range(STRIDES):
+        there = target.moved(here, (outwards * span / STRIDES / gradient.square().sum(1))[:, None] * gradient)
+        there = torch.where(there.isfinite(), there, here)
+        following, gradient = at(there)
+        if (fell := outwards * (value - following) > span / 2).any():
+            here, there, value, following = (tensor[fell] for tensor in (here, there, value, following))
+            for _ in range(HALVINGS):
+                between = at(middle := (here + there) / 2)[0]
+                before = (between - value).abs() < (between - following).abs()
+                here, there = torch.where(before[:, None], middle, here), torch.where(before[:, None], there, middle)
+                value, following = torch.where(before, between, value), torch.where(before, following, between)
+            widest = (value - following).abs().nan_to_num(0).argmax()
+            low, high = sorted((float(value[widest]), float(following[widest])))
+            return (low, high) if high - low > span / 2 else None
+        here, value = there, following
+    return None
+
+
+def meets_jumps(chain: Chain, reach: float) -> bool:
+    """Whether V jumps, or ends at a wall, within `reach` of the replicas along the gradient of one CV.
+
+    The work along each way is compared with the change of V. The worse half is kept again and again, and only at a
+    jump does the difference keep its size.
+    """
+    target, beta = chain.target.with_lengths(torch.ones_like(chain.lengths)), chain.landscape.beta
+    position = chain.point.position[:: max(1, len(chain.point.position) // MOST_PROBED)]
+    start = target.evaluate(position)
+    sign = 1 - 2 * (torch.arange(len(position), device=position.device) % 2)
+    way = widen((sign * reach / start.cv_gradient.square().sum(1))[:, None] * start.cv_gradient, position).nan_to_num(
+        0, 0, 0
+    )
+    near, far = start, target.evaluate(position + way)
+
+    def unexplained(first: Point, second: Point) -> Tensor:
+        work = 0.5 * dot(first.gradient + second.gradient, second.position - first.position)
+        return torch.where(
+            first.energy.isfinite(), beta * (second.energy - first.energy - work).abs().nan_to_num(torch.inf), 0
+        )
+
+    for _ in range(HALVINGS // 2 + 2):
+        middle = target.evaluate((near.position + far.position) / 2)
+        nearer = unexplained(near, middle) >= unexplained(middle, far)
+        near, far = select(nearer, (near, middle), (middle, far))
+    thermal = beta * (near.energy - start.energy) < THERMAL
+    noise = 16 * torch.finfo(beta.dtype).eps * beta * start.energy.abs()
+    return bool(chain.ranks.sum((thermal & (unexplained(near, far) > LEAST_JUMP + noise)).sum()) >= 2)

@@ -1,0 +1,51 @@
+"""All that sets the paper's algorithm apart from the default one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from torchsamp.learning.terrain import Terrain
+
+
+class Preset(NamedTuple):
+    phases: tuple[str, ...]  #: of warm-up
+    rule: Callable[[Terrain], dict[str, Any]]  #: the tables of ln a = ln balance + α·height + offset
+    scale: Callable[[Terrain, ArrayLike, int], Any] | None  #: κ from α and the dimension, unless it is 1
+    fixed: dict[str, dict[str, float]]  #: for each sampler, the parameters that are not tuned
+    bins: tuple[int, ...]  #: along each CV, for one CV and for each greater number that it can take
+    min_count: tuple[int, ...]
+    update_every: int | None  #: N_update, unless that is left to the run
+    literal: bool  #: whether MALA's drift and RMGHMC's uniform are as printed
+    range_attribute: str | None  #: that of the CV which gives the bins' range
+
+
+_UNBOUNDED = {"balance": 1.0, "cap": 1e30}
+PRESETS = {
+    None: Preset(
+        phases=("settle", "explore", "refine", "cross-check", "tune", "boost"),
+        rule=lambda terrain: {"height": terrain.barriers},
+        scale=None,
+        fixed={},
+        bins=(256, 96, 24),
+        min_count=(20, 10, 10),
+        update_every=None,
+        literal=False,
+        range_attribute=None,
+    ),
+    "paper": Preset(
+        phases=("settle", "learn", "tune"),
+        rule=lambda terrain: {"height": terrain.free_energy, "offset": -terrain.log_sigma2},
+        scale=Terrain.paper_scale,
+        fixed={
+            "mala": {"alpha": 1.4} | _UNBOUNDED,
+            "rmhmc": {"alpha": 1.0, "leaps": 1.0} | _UNBOUNDED,
+            "rmghmc": {"alpha": 1.0, "friction": 1.0} | _UNBOUNDED,
+        },
+        bins=(100,),
+        min_count=(100,),
+        update_every=20,
+        literal=True,
+        range_attribute="paper_range",
+    ),
+}

@@ -1,0 +1,66 @@
+"""What a step costs, how long production is by default, and what fits in the memory. None of it reads the clock."""
+
+import math
+
+from torchsamp.engine.memory import available_memory
+from torchsamp.errors import InputError
+from torchsamp.learning.estimator import bytes_needed
+from torchsamp.method.target import FEW_COORDINATES, Target
+from torchsamp.records.settings import MOST_REPLICAS
+
+#: Production takes this many steps, or for a slow system as many as each replica needs for that many transitions,
+STEPS, TRANSITIONS = 50_000, 40
+#: within this many operations in all: a few minutes of two processor cores.
+MOST_OPERATIONS = 2e12
+#: A model that costs more operations than this takes fewer steps, down to the least.
+COSTLY, FEWEST_STEPS = 1e6, 5000
+MOST_KEPT_BYTES = 2**33
+MOST_CELLS = 2**21
+
+
+def step_cost(target: Target, sampler: str, plain: bool) -> float:
+    """The counted operations of one replica's step. The sampler's own share was fitted to compiled steps."""
+    k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost * target.cvs
+    cost = target.potential.cost + cv + 60 * target.dimension + 100 * 3**cvs
+    if plain:
+        return cost
+    if sampler == "mala":
+        return cost + 10 * k * cvs + 100 * 3**cvs + 2 * cv * k * (k <= FEW_COORDINATES)
+    sweeps = 6  # of each kind, forwards and backwards together, while a vector's lanes wait for the slowest
+    return cost + sweeps * (3 * cv + 20 * k * cvs**2 + 50 * 3**cvs)
+
+
+def default_steps(cost: float, replicas: int, transition_time: float) -> int:
+    least = max(FEWEST_STEPS, STEPS * min(1, COSTLY / cost))
+    steps = max(least, min(TRANSITIONS * transition_time, MOST_OPERATIONS / (cost * replicas)))
+    return 1000 * math.ceil(steps / 1000)
+
+
+def most_frames(replicas: int, coordinates: int, itemsize: int) -> int:
+    return MOST_KEPT_BYTES // (replicas * (coordinates + 3) * itemsize)
+
+
+def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:
+    """Refuse a batch that cannot fit, before its memory is taken."""
+    most = MOST_REPLICAS
+    if on_cpu:
+        most = min(most, available_memory() // bytes_per_replica(coordinates, itemsize))
+    if replicas > most:
+        raise InputError(f"{replicas:,} replicas are too many for this system and machine. Use at most {most:,}.")
+
+
+def bytes_per_replica(coordinates: int, itemsize: int) -> int:
+    """A bound: three copies of the largest state, RMHMC's with its parked one, and the sums in float64."""
+    return 3 * (12 * coordinates + 50) * itemsize + 1000
+
+
+def check_grid(bins: int, cvs: int) -> None:
+    def fits(count: int) -> bool:
+        return count**cvs <= MOST_CELLS and bytes_needed(count**cvs, cvs) <= memory
+
+    memory = available_memory()
+    if not fits(bins):
+        most = next((count for count in range(min(bins, math.ceil(MOST_CELLS ** (1 / cvs))), 4, -1) if fits(count)), 4)
+        raise InputError(
+            f"{bins:,} bins along each of {cvs} CV(s) do not fit in the memory. Use at most {most:,} bins (--bins)."
+        )

@@ -1,0 +1,1 @@
+"""Warm-up: a list of phases, with a file to each."""

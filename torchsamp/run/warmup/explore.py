@@ -1,0 +1,67 @@
+"""The search for wells."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchsamp.learning.terrain import Terrain
+from torchsamp.records.profile import Profile
+from torchsamp.run.warmup.phase import Phase, Tools
+
+#: F is compared with its earlier self after this many passages, and the older samples then lose this share of their
+#: weight. Replicas that the rising bias drags along overstate F, and would stand still for good if that were kept.
+PASSAGES, FADING = 2.0, 0.5
+#: F has stopped changing if it moved by less than this many kT, as a root mean square.
+STEADY = 0.3
+#: It must do so this often in a row, if all that borders on the unknown lies above the search. Otherwise a wall
+#: or the end of the CV's range may be in the way, or the replicas may just be slow, so it must do so that often.
+CALM_IF_ENCLOSED, CALM = 1, 5
+#: The bins are read this often between two comparisons at most, which matters where several CVs have many.
+READS = 8
+
+
+@dataclass
+class Explore(Phase):
+    """Fill the wells with the running F, as ABF does, until neither F nor its reach changes."""
+
+    name = "explore"
+    share = 0.35
+
+    read_at: int = 0
+    compared_at: int = 0
+    calm: int = 0
+    previous: dict[str, Any] | None = None  #: the profile at the last comparison
+
+    def begin(self, run: Tools) -> None:
+        self._follow(run)
+        run.adaptation.place_sets()
+
+    def update(self, run: Tools, sums: Tensor) -> bool:
+        run.steer(sums)
+        interval, depth = run.span_of(PASSAGES), run.settings.explore_depth
+        if self.step - self.read_at < interval / READS:
+            run.survey.grow_grid()
+            run.scout()
+            return False
+        self.read_at = self.step
+        self._follow(run)
+        if self.step - self.compared_at < interval:
+            return False
+        terrain = run.survey.terrain
+        earlier = self.previous and Terrain(Profile.from_state_dict(self.previous), run.problem.beta)
+        self.calm = self.calm + 1 if earlier and terrain.resembles(earlier, depth, STEADY) else 0
+        self.compared_at, self.previous = self.step, terrain.profile.state_dict()
+        run.survey.estimator.fade(FADING)
+        return self.calm >= (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM)
+
+    def end(self, run: Tools, evident: bool) -> None:
+        run.findings.explored = evident
+        run.findings.cut_short += [self.name] * (not evident)
+
+    def _follow(self, run: Tools) -> None:
+        run.survey.read()
+        terrain, depth = run.survey.terrain, run.settings.explore_depth
+        run.adaptation.use_bias(terrain.height.clip(max=depth))
+        run.pace.measure(terrain.span(max(depth, 2)))
+        run.scout()

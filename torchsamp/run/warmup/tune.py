@@ -1,0 +1,114 @@
+"""The search for the step size, the friction or the leaps, and whatever of a boost that the user asked for is open."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp.engine.tally import COLUMNS, FIRST, OUTCOMES, WEIGHT
+from torchsamp.learning.tuner import KNOBS, MALA_KNOBS, Tuner
+from torchsamp.records.profile import Array
+from torchsamp.run.adaptation import PLAIN
+from torchsamp.run.pace import ACCEPTANCE
+from torchsamp.run.warmup.phase import Phase, Tools
+
+MOST_GROUPS = 256
+#: A window lasts this many transition times, which shows how lasting a crossing is. If that is more than these steps,
+#: it lasts one transition time of the fully biased chain. The first, of those steps, only measures the time.
+WINDOW, LONG_WINDOW, FIRST_WINDOW = 3, 800, 400
+#: A given warm-up must have room for this many windows.
+FEWEST_WINDOWS = 8
+#: The search has settled when the choice stood still for this many windows, after that many.
+STILL, ENOUGH_WINDOWS, MOST_WINDOWS = 4, 8, 32
+#: It is blind if after this many windows they have seen fewer than that many transitions each.
+BLIND_WINDOWS, BLIND_TRANSITIONS = 4, 10
+#: It ends after this many transition times of the fully biased chain, or those steps.
+MOST_TRANSITIONS, MOST_STEPS = 10, 40_000
+#: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
+#: some replicas for longer than a window shows.
+HEALTHY = 0.6
+
+
+@dataclass
+class Tune(Phase):
+    """Let groups of replicas try settings, window by window. All of them keep the equilibrium."""
+
+    name = "tune"
+    share = 0.8
+
+    window: int = 0  #: in steps; 0 until the first has shown how often replicas cross
+    cleared_at: int = 0
+    transitions: float = 0.0  #: that the tuner has seen
+    search: dict[str, Any] | None = None  #: the tuner's state
+
+    def begin(self, run: Tools) -> None:
+        adaptation, pace = run.adaptation, run.pace
+        adaptation.use_rule()
+        adaptation.place_sets()
+        measured = {"step_size": pace.step_size, "damping": pace.damping, "leaps": pace.leaps}
+        adaptation.parameters |= {name: measured[name] for name in adaptation.free if name in measured}
+        plain = adaptation.is_plain(adaptation.parameters)
+        self._begin_search(run, [name for name in adaptation.free if not (plain and name in (*PLAIN, "cap"))])
+
+    def limit(self, run: Tools) -> int:
+        return round(max(MOST_STEPS, MOST_TRANSITIONS * run.pace.transition))
+
+    def update(self, run: Tools, sums: Tensor) -> bool:
+        run.survey.grow_grid()
+        self.own["totals"] += sums
+        steps, tuner = self.step - self.cleared_at, self._tuner(run)
+        room = (self.limit(run) if self.deadline is None else self.deadline) / FEWEST_WINDOWS
+        if not tuner.start or steps < (self.window or min(FIRST_WINDOW, room)):
+            return not tuner.start
+        crossed = run.transitions(self.own["totals"]) * run.ranks.replicas
+        if self.window:
+            tuner.learn(*self._scores(run, steps, tuner.trials()))
+            run.adaptation.parameters |= tuner.best
+            self.search, self.transitions = tuner.state_dict(), self.transitions + crossed
+        else:
+            wanted = min(
+                WINDOW * steps * run.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, run.pace.transition), room
+            )
+            self.window = run.tick * max(1, round(wanted / run.tick))
+        self._try(run, tuner.trials())
+        settled = tuner.windows >= ENOUGH_WINDOWS and tuner.still >= STILL
+        blind = tuner.windows >= BLIND_WINDOWS and self.transitions < BLIND_TRANSITIONS * tuner.windows
+        return settled or blind or tuner.windows >= MOST_WINDOWS
+
+    def end(self, run: Tools, evident: bool) -> None:
+        run.adaptation.use_parameters()
+
+    def _begin_search(self, run: Tools, names: list[str]) -> None:
+        self.search = Tuner({name: run.adaptation.parameters[name] for name in names}, 1, 0).state_dict()
+        self._try(run, {})
+
+    def _tuner(self, run: Tools) -> Tuner:
+        assert self.search
+        knobs = MALA_KNOBS if run.settings.sampler == "mala" else KNOBS
+        tuner = Tuner(self.search["start"], min(MOST_GROUPS, run.ranks.replicas), run.settings.seed, knobs)
+        tuner.load_state_dict(self.search)
+        return tuner
+
+    def _groups(self, run: Tools) -> Any:
+        return np.arange(run.ranks.replicas)[run.ranks.own] % MOST_GROUPS
+
+    def _try(self, run: Tools, trials: dict[str, Array]) -> None:
+        """Begin a window with these settings of each group."""
+        groups = self._groups(run)
+        run.adaptation.use_parameters(**{name: values[groups] for name, values in trials.items()})
+        self.own = {"totals": torch.zeros(len(groups), COLUMNS, dtype=torch.float64, device=run.ranks.device)}
+        self.cleared_at = self.step
+
+    def _scores(self, run: Tools, steps: int, trials: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """Each group's mean score, weighted indicator and weight over the window."""
+        totals, groups = self.own["totals"].cpu().numpy(), min(MOST_GROUPS, run.ranks.replicas)
+        weight, upper, outcomes = totals[:, WEIGHT] / steps, totals[:, FIRST][:, 2] / steps, totals[:, OUTCOMES]
+        moving = (outcomes[:, 0] + 1) / (HEALTHY * ACCEPTANCE[run.settings.sampler] * outcomes.sum(1) + 1)
+        columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
+        sums = run.ranks.sum(torch.tensor(np.array([np.bincount(self._groups(run), x, groups) for x in columns])))
+        score, health, upper, weight = (sums[:-1] / sums[-1]).numpy()
+        # Orbits without friction cross often but keep their energy, which a window cannot show either.
+        renewed = 1 - np.exp(-steps * trials.get("damping", np.inf))
+        return score * health**2 * renewed, upper, weight
