@@ -18,7 +18,7 @@ ERRORS, LEAST_SHIFT, LASTING = 5.0, 0.1, 0.6
 
 
 class Difference(NamedTuple):
-    count: int  #: of the replicas that differ: 0, the strays, or all
+    replicas: int  #: that differ: 0, the strays, or all
     shifts: Array  #: of each feature's mean among those
 
 

@@ -1,7 +1,7 @@
 """The second estimate of F, from where the replicas were found. The mean force is blind to a jump or a wall in V."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
     return Reconciled(dataclasses.replace(profile, **columns), disagreement)  # type: ignore[arg-type]
 
 
-def _binning_error(grid: Grid, energy: Array, where: Array) -> float:
+def _binning_error(grid: Grid, energy: Array, where: Any) -> float:
     """The trapezoidal rule, on the bins' mean slopes, errs by an eighth of the change in the second difference."""
     bends = (np.diff(energy, 2, axis, np.nan, np.nan)[where] for axis in range(len(grid.shape)))
     return sum(float(np.ptp(bend[np.isfinite(bend)])) / 8 for bend in bends if np.isfinite(bend).any())

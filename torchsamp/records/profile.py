@@ -86,7 +86,8 @@ class Profile:
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any]) -> "Profile":
         axes = saved["z"] if isinstance(saved["z"], list) else [saved["z"]]
-        return cls(**saved | {"z": [axis.numpy() for axis in axes]})
+        fields: dict[str, Any] = saved | {"z": [axis.numpy() for axis in axes]}
+        return cls(**fields)
 
 
 def _each(value: Any, count: int) -> tuple[Any, ...]:

@@ -106,7 +106,7 @@ def isolation(summary: dict[str, Any], entries: Entries, weighed: bool) -> Itera
             place = ", ".join(f"{z:.3g}" for z in well["place"])
             floors = None if weighed else _withheld(entries)
             yield Finding(
-                f"not converged: the well at {place} was entered {visits} times. {source} Run for longer.", floors
+                f"not converged: the well at {place} was entered {visits} times. {source} Run longer.", floors
             )
 
 
@@ -187,8 +187,8 @@ def digits(entries: Entries, energy: float, position: float, single: bool) -> It
 def seams(found: Mapping[int, tuple[float, float]], shape: tuple[int, ...]) -> Iterator[Finding]:
     for axis, (low, high) in found.items():
         yield Finding(
-            f"{_cv(axis, shape)} jumps between {low:.4g} and {high:.4g}, as an angle does at its seam, so the wells and "
-            f"the transitions are miscounted. Declare it periodic: give it a periodic_range, or use --periodic "
+            f"{_cv(axis, shape)} jumps between {low:.4g} and {high:.4g}, as an angle does at its seam, so wells and "
+            f"transitions are miscounted. Declare it periodic: give it a periodic_range, or use --periodic "
             f"--cv-range {low:.4g} {high:.4g}.",
             {},
         )

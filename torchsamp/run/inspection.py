@@ -28,7 +28,7 @@ def rounding(chain: Chain) -> tuple[float, float]:
 
 def seams(chain: Chain, profile: Profile) -> dict[int, tuple[float, float]]:
     """The CVs without a declared period that jump from one end of their visited range to the other, and those ends."""
-    grid, found = Grid.of(profile), {}
+    grid, found = Grid.of(profile), dict[int, tuple[float, float]]()
     positions = chain.target.flatten(chain.ranks.gather(chain.positions, 4096).to(chain.lengths))
     cv = chain.ranks.gather(chain.point.cv, 4096).reshape(len(positions), -1)
     for axis, visited in enumerate((profile.count > 0).nonzero()):

@@ -69,13 +69,13 @@ class Problem:
         for role, choices in (saved or {}).get("choices", {}).items():
             if role in self.modules:
                 self.modules[role].restore(choices)
-        self.target = Target(*prepared, self.positions, reads=saved and saved["reads"])
+        self.target = Target(*prepared, self.positions, reads=saved["reads"] if saved else None)
         self.further_cvs = [f"cv{number}" for number in range(2, self.target.cvs + 1)]
         self.observables = {name: self._observable(name, given) for name, given in dict(observables or {}).items()}
         self.warnings, self.distrust = list(self.target.cv.warnings), list(saved["distrust"] if saved else ())
         self.notes = [*getattr(potential, "notes", ())]
         if not self.target.cv.smooth:
-            self.notes.append(f"{self.target.cv.roughness.rstrip('.')}. F comes from the histogram.")
+            self.notes.append(f"{str(self.target.cv.roughness).rstrip('.')}. F comes from the histogram.")
 
         self.beta = beta_of(potential, settings)
         self.wrap_positions: Function | None = getattr(potential, "wrap_positions", None)

@@ -28,6 +28,8 @@ class Production:
     start: the judge's value of each replica when production began.
     """
 
+    own_early: Tensor
+
     def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey) -> None:
         self.problem, self.settings, self.chain, self.ranks, self.survey = (
             problem,

@@ -32,7 +32,8 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
     """
     problem, chain, found, sums = run.problem, run.chain, run.findings, production.gathered()
     entries, changes = _statistics(run, production, sums)
-    summary = _figures(run, production, sums, entries) | {"warmup": warmup}
+    summary = _figures(run, production, sums, entries)
+    summary["warmup"] = warmup
     findings = list(
         verdict.convergence(summary, entries, changes, found.weighed, not (problem.judge or problem.judged_by_wells))
     )

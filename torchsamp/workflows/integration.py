@@ -57,7 +57,7 @@ def integrate(
     problem = Problem(potential, positions, settings, cv=cv)
     cv_range = problem.ranges[0] or _find_range(problem)
     if not problem.target.cv.smooth:
-        cause = problem.target.cv.roughness.rstrip(".")
+        cause = str(problem.target.cv.roughness).rstrip(".")
     elif profile := until_right(problem, lambda _: _at_levels(problem, cv_range, progress)):
         return dataclasses.replace(profile, unit=problem.units["energy"], z_unit=problem.units["cv"])
     else:
@@ -81,8 +81,8 @@ def _at_levels(problem: Problem, cv_range: tuple[float, float], progress: bool |
 
     sampler = Constrained(problem.target, cv_range[1] - cv_range[0] if periodic else None)
     chain = Chain(sampler, positions, ranks, seed=settings.seed, path=problem.path)
-    level = torch.arange(replicas, device=ranks.device)[ranks.own] * levels // replicas
-    state = chain.batch.state._replace(level=torch.tensor(estimator.z[level.cpu().numpy()]).to(positions))
+    level = (np.arange(replicas) * levels // replicas)[ranks.own]
+    state = chain.batch.state._replace(level=torch.tensor(estimator.z[level]).to(positions))
     chain.batch = chain.batch._replace(state=state)
     chain.landscape = Landscape.of(positions, beta=problem.beta, z=estimator.z)
     chain.set_watch(cv_range, None)
@@ -90,7 +90,7 @@ def _at_levels(problem: Problem, cv_range: tuple[float, float], progress: bool |
     # A step that is a small part of the way between levels starts safely in any units.
     length = estimator.width / float(ranks.max(chain.point.cv_gradient.norm(dim=1).max()))
     first = settings.step_size or 0.5 * problem.beta * length**2
-    step_size, level = np.full(levels, first), level.cpu().numpy()
+    step_size = np.full(levels, first)
     chain.tuning = Tuning.of(chain.point.cv, step_size=first)
     ticks = range(0, warmup + (settings.steps or 0), TICK)
     for step in progress_bar(progress, ranks, iterable=ticks, unit=" steps", unit_scale=TICK):

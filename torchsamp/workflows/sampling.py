@@ -56,8 +56,8 @@ def sample(
         potential: V, from positions (replicas, ...) to (replicas,).
         positions: where the replicas start. The run takes their device and dtype. Under torchrun every rank
             passes all of them.
-        cv: ξ, of the same form, or up to three as a list or as one module's outputs.
-            The default is `potential.cv`, which for the dimer is its bond.
+        cv: ξ, of the same form, or up to three as a list or as one module's outputs. The default is
+            `potential.cv`, which for the dimer is its bond.
         judge: a second CV that decides on transitions and on the upper state.
         observables: further functions of the positions to average, by name.
         out: a folder for TensorBoard's events, the checkpoints and the results.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -80,7 +81,7 @@ class Boost(Tune):
             run.adaptation.parameters = self.plain
         run.adaptation.use_parameters()
 
-    def _boosted(self, run: Tools) -> Array:
+    def _boosted(self, run: Tools) -> Any:
         return (np.arange(min(MOST_GROUPS, run.ranks.replicas)) + len(self.duel or ())) % 2 == 1
 
     def _contest(self, run: Tools) -> dict[str, Array]:

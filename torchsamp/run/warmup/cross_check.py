@@ -102,19 +102,16 @@ class CrossCheck(Phase):
         reported = ["potential", "cv", *problem.further_cvs, *problem.observables]
         wells = run.survey.travels.count
         found = compare(sums[:HEATED], sums[HEATED:], wells, problem.beta)
-        run.findings.cross_check, run.findings.strays = "disagreed" if found.count else "agreed", found.count
+        run.findings.cross_check, run.findings.strays = "disagreed" if found.replicas else "agreed", found.replicas
         run.findings.shifts = (
-            dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False)) if found.count else {}
+            dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False)) if found.replicas else {}
         )
 
     def state_dict(self, run: Tools) -> dict[str, Any]:
-        sums = None if self.sums is None else self.chains[0].ranks.gather(self.sums)
-        chains = [chain.state_dict() for chain in self.chains]
-        return super().state_dict(run) | {
-            "sums": sums,
-            "centre": None if sums is None else self.centre.cpu(),
-            "chains": chains,
-        }  # type: ignore[union-attr]
+        saved = super().state_dict(run) | {"chains": [chain.state_dict() for chain in self.chains]}
+        if self.sums is not None and self.centre is not None:
+            saved |= {"sums": self.chains[0].ranks.gather(self.sums), "centre": self.centre.cpu()}
+        return saved
 
     def load_state_dict(self, run: Tools, saved: dict[str, Any]) -> None:
         super().load_state_dict(run, saved)
