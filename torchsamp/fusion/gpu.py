@@ -16,6 +16,8 @@ from torchsamp.fusion.operations import HEADERS
 BLOCK = 64
 #: The threads that a multiprocessor holds when each takes all 255 registers, as a step's threads do.
 RESIDENT = 256
+#: On the host, a longer source takes more time to optimise than a check then saves.
+_OPTIMISED_LINES = 5000
 
 
 def replicas_to_fill(device: torch.device) -> int:
@@ -95,7 +97,8 @@ class GpuOnHost(_Threads):
     def _starter(self, source: str, announce: Announce) -> Callable[[int, int, int], None]:
         if self.architecture:
             self.built.append(nvrtc.build(source, self.architecture, announce).usage)
-        play = native.library(host_source(source), announce, ("-O1", "-fno-schedule-insns")).launch
+        effort = "-O1" if source.count("\n") < _OPTIMISED_LINES else "-O0"
+        play = native.library(host_source(source), announce, (effort, "-fno-schedule-insns")).launch
         play.argtypes, play.restype = [ctypes.c_uint, ctypes.c_uint, ctypes.c_void_p], None
 
         def start(blocks: int, threads: int, parameters: int) -> None:

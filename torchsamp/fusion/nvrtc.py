@@ -11,6 +11,8 @@ from torchsamp.fusion.graph import Unsupported
 
 # The graph says where to fuse a multiply and an add. Division, roots and subnormals are IEEE's by default.
 _OPTIONS = ("--std=c++17", "--fmad=false", "--disable-warnings", "--ptxas-options=--verbose")
+#: A longer source is built without NVRTC's slowest passes, which would triple the wait. Since 12.9 it can be.
+_LONG, _HURRY, _HURRY_SINCE = 14_000, "--Ofast-compile=min", [12, 9]
 
 
 class Usage(NamedTuple):
@@ -47,26 +49,28 @@ def version() -> str:
 def build(source: str, architecture: int, announce: native.Announce) -> Binary:
     """From the cache, if this source was built for this architecture before."""
     target = target_for(architecture)
-    name = f"{native.digest(version(), _OPTIONS, source)}.{target}"
+    options = [*_OPTIONS, f"--gpu-architecture={target}"]
+    if source.count("\n") > _LONG and _call("nvrtcVersion") >= _HURRY_SINCE:
+        options.append(_HURRY)
+    name = f"{native.digest(version(), options, source)}.{target}"
     if parts := native.fetch(name):
         return Binary(parts["image"], Usage(*json.loads(parts["usage"])))
     announce(native.COMPILING)
-    binary = _compile(source, target)
+    binary = _compile(source, options, "CUBIN" if target.startswith("sm_") else "PTX")
     native.store(name, {"image": binary.image, "usage": json.dumps(binary.usage).encode()})
     return binary
 
 
-def _compile(source: str, target: str) -> Binary:
+def _compile(source: str, options: list[str], product: str) -> Binary:
     started = time.process_time()
     (program,) = _call("nvrtcCreateProgram", source.encode(), b"kernel.cu", 0, [], [])
-    options = [option.encode() for option in (*_OPTIONS, f"--gpu-architecture={target}")]
     try:
-        (status,) = _bindings().nvrtcCompileProgram(program, len(options), options)
+        (status,) = _bindings().nvrtcCompileProgram(program, len(options), [text.encode() for text in options])
         log = _read("ProgramLog", program).decode(errors="replace")
         if status:
             cause = next((line for line in log.splitlines() if "error" in line), status.name)
             raise Unsupported(f"NVRTC failed: {cause}")
-        image = _read("CUBIN" if target.startswith("sm_") else "PTX", program)
+        image = _read(product, program)
     finally:
         _call("nvrtcDestroyProgram", program)
     registers, spills, stacks = (

@@ -25,21 +25,23 @@ Numbers = NDArray[np.int64]
 LENGTHS = ((48, 200), (24, 72), (12, 36), (6, 16), (3, 8))
 #: A constant with fewer uses goes into the table, so that pieces which differ only in it share a function.
 COMMON = 64
+#: The operations in one function. NVRTC's time grows faster than the number of functions, and than their length.
+GROUP = 500
 #: The table counts memory in this part of a slot, which an x86 address can scale without a shift. See call.h.
 SLOT_UNITS = 8
 # Where a piece finds a value that it does not compute.
 IN_MEMORY, IN_SHARED, IN_TABLE, IN_TEXT = range(4)
 _KINDS = (REAL, INTEGER, LONG, MASK)
-_PARAMETERS = "Slot* __restrict memory, const real* __restrict shared, const int* __restrict at"
+_PARAMETERS = "Slot* __restrict memory, const real* __restrict shared, const int* __restrict at, const int* end"
 
 
 def rolled(traced: Trace, order: dict[int, list[int]], most_operations: int) -> Step:
-    """With the longest pieces whose distinct forms have at most `most_operations` together."""
+    """While the distinct forms have more than `most_operations` together, the rarer ones are cut finer."""
     stream = _Stream(traced, order)
-    for lengths in LENGTHS:
-        pieces = _Pieces(stream, stream.cuts(*lengths))
-        if pieces.distinct_operations <= most_operations:
-            break
+    pieces = _Pieces(stream, stream.cuts(stream.edges, np.ones(len(stream.edges) - 1, bool), *LENGTHS[0]))
+    for lengths in LENGTHS[1:]:
+        if pieces.distinct_operations > most_operations:
+            pieces = _Pieces(stream, stream.cuts(pieces.cuts, pieces.rare(most_operations // 3), *lengths))
     return pieces.step()
 
 
@@ -75,6 +77,8 @@ class _Stream:
         self.reader = np.repeat(np.arange(len(arguments)), np.fromiter(map(len, arguments), np.int64))
         self.last_read = self._last_reads()
         self._describe_leaves()
+        #: The places where a piece must start or end.
+        self.edges = np.unique([0, len(self.results), *self.loops, *(end for end, _ in self.loops.values())])
 
     def _unfold(self, numbers: list[int]) -> None:
         nodes, entries = self.nodes, defaultdict(list)
@@ -148,16 +152,20 @@ class _Stream:
         self.tag = self.tag * (IN_TEXT + 1) + self.home
         self.words[len(self.nodes) : -1, 0] = (self.inputs + np.arange(self.outputs)) * SLOT_UNITS
 
-    def cuts(self, shortest: int, longest: int) -> Numbers:
-        """Where the fewest values are alive. That is between two repeats, and so at the same place in each."""
+    def cuts(self, before: Numbers, redo: NDArray[np.bool_], shortest: int, longest: int) -> Numbers:
+        """The cuts `before`, with each run of the pieces that are marked in `redo` cut anew.
+
+        A cut goes where the fewest values are alive. That is between two repeats, and so at the same place in each.
+        """
         count = len(self.operations)
         kept = (self.place >= 0) & (self.last_read >= 0)
         born, dead = (np.bincount(places[kept] + 1, minlength=count + 2) for places in (self.place, self.last_read))
         alive = np.cumsum(born - dead)
         alive[self.glued] = forbidden = count + 1
         cuts = [0]
-        for end in sorted({count, *self.loops, *(end for end, _ in self.loops.values())}):
-            while cuts[-1] + shortest < end:
+        whole = set(before[:-1][~redo].tolist())
+        for end in np.union1d(self.edges, [before[:-1][~redo], before[1:][~redo]]).tolist():
+            while cuts[-1] + shortest < end and cuts[-1] not in whole:
                 first = cuts[-1] + shortest
                 cut = first + int(alive[first : min(cuts[-1] + longest, end) + 1].argmin())
                 while alive[cut] == forbidden:
@@ -204,19 +212,20 @@ class _Pieces:
         self.examples = np.unique(self.function, return_index=True)[1]
         self.distinct_operations = int(np.diff(cuts)[self.examples].sum())
 
+    def rare(self, most_operations: int) -> NDArray[np.bool_]:
+        """Which pieces are not of the commonest forms, as many of those as `most_operations` allows."""
+        uses = np.bincount(self.function)
+        common_first = (-uses).argsort(kind="stable")
+        beyond = np.diff(self.cuts)[self.examples][common_first].cumsum() > most_operations
+        return (beyond[common_first.argsort()] | (uses == 1))[self.function]
+
     def step(self) -> Step:
         stream, words = self.stream, self.stream.words
         slots = self._allocate()
         table, starts = self._table()
-        lines, cases = [], []
-        for function, piece in enumerate(self.examples.tolist()):
-            lines += [f"PIECE void piece{function}({_PARAMETERS}) {{", *self._text(piece), "}"]
-            length = starts[piece + 1] - starts[piece]
-            cases.append(f"case {function}: piece{function}(memory, shared, at + 1); at += {length}; break;")
-        lines += [f"PIECE void play({_PARAMETERS}, const int* end) {{ while (at < end) switch (*at) {{", *cases, "} }"]
+        lines = list(self._players(starts))
         lines.append(STEP + " {")
-        edges = sorted({0, int(self.cuts[-1]), *stream.loops, *(end for end, _ in stream.loops.values())})
-        for start, end in itertools.pairwise(edges):
+        for start, end in itertools.pairwise(stream.edges.tolist()):
             if start in stream.loops:
                 carried, _, _, budget = stream.loops[start][1].loop_parts()
                 done = f"memory[{words[carried[-1], 0] // SLOT_UNITS}].b"
@@ -224,6 +233,20 @@ class _Pieces:
             first, last = starts[self.piece[[start, end]]]
             lines.append(f"play(memory, shared, table + {first}, table + {last});")
         return Step([*lines, "}"], slots, table)
+
+    def _players(self, starts: Numbers) -> Iterator[str]:
+        """A function to each group of forms. It plays pieces until one is another group's, and returns where it is."""
+        groups = np.diff(self.cuts)[self.examples].cumsum() // GROUP
+        calls = []
+        for group, members in itertools.groupby(enumerate(self.examples.tolist()), lambda item: groups[item[0]]):
+            yield f"PIECE const int* group{group}({_PARAMETERS}) {{ while (at < end) switch (*at) {{"
+            for function, piece in members:
+                yield f"case {function}: {{"
+                yield from self._text(piece)
+                yield f"at += {starts[piece + 1] - starts[piece]}; break; }}"
+            yield "default: return at; } return at; }"
+            calls.append(f"if (*at <= {function}) at = group{group}(memory, shared, at, end); else")
+        yield from (f"PIECE void play({_PARAMETERS}) {{ while (at < end)", *calls, "return; }")
 
     def _allocate(self) -> int:
         """Give each kept value a slot. A piece writes last, so it can reuse the slots that it has finished reading."""
@@ -256,7 +279,7 @@ class _Pieces:
     def _text(self, piece: int) -> Iterator[str]:
         stream, (start, end) = self.stream, self.cuts[piece : piece + 2].tolist()
         names: dict[int, str] = {}
-        word = 0
+        word = 1
         for place, operation in enumerate(stream.operations[start:end], start):
             for number in operation.arguments:
                 if number not in names:

@@ -8,16 +8,14 @@ typedef long long vl;
 typedef unsigned long long vul;
 typedef bool vb;
 
-// Slots become registers, and the compiler drops the members that are not used. Those of a rolled step lie in global
-// memory instead, each as a row with a word for every thread of the block, and a thread points at its own word.
-#if ROLLED && WIDE
+// Slots become registers. Those of a rolled step lie in global memory instead, each as a row with a word for every
+// thread of the block, and a thread points at its own word.
+#if WIDE
 typedef vl Word;
-union Slot { vf f; vi i; vl l; vb b; Word row[BLOCK]; };
-#elif ROLLED
-typedef real Word;
-union Slot { vf f; vi i; vb b; Word row[BLOCK]; };
+union Slot { vf f; vi i; vl l; vb b; Word row[ROLLED ? BLOCK : 1]; };
 #else
-struct Slot { vf f; vi i; vl l; vb b; };
+typedef real Word;
+union Slot { vf f; vi i; vb b; Word row[ROLLED ? BLOCK : 1]; };
 #endif
 
 #define INLINE static __device__ __forceinline__
