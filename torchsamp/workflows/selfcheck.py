@@ -1,13 +1,24 @@
-"""Checks a device against the CPU in float64, and against the dimer's known averages."""
+"""Checks kernels against eager PyTorch on the CPU in float64, and a device against the dimer's known averages."""
 
+import dataclasses
+import functools
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchsamp.batch import leaves
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
+from torchsamp.engine.tally import OUTCOMES
+from torchsamp.errors import InputError
+from torchsamp.fusion import backends, nvrtc
+from torchsamp.fusion.gpu import BLOCK, GpuOnHost
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.program import Program
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.settings import Settings
 from torchsamp.run.problem import Problem
@@ -16,7 +27,13 @@ from torchsamp.workflows.sampling import start
 
 #: Means and standard errors, from an independent single-chain sampler in float64.
 REFERENCE = {"cv": (0.1818, 0.0003), "potential": (5.1332, 0.0013), "upper_state": (0.1847, 0.0003)}
-STEP_SIZES = {"mala": 5e-4, "rmhmc": 0.015, "rmghmc": 0.015}
+#: One block of a GPU's threads, and a part of a second.
+REPLICAS = BLOCK + 13
+STEPS = 3
+#: As a share of a value's size. In float32, solves stop at 1e-3 and the Metropolis test sees few digits of V.
+TOLERANCE = {torch.float32: 2e-2, torch.float64: 1e-6}
+#: The share of the replicas that must agree. Rounding can turn a close test, which sends a replica another way.
+AGREEING = {torch.float32: 0.9, torch.float64: 1.0}
 
 
 class Finding(NamedTuple):
@@ -24,43 +41,116 @@ class Finding(NamedTuple):
     text: str
 
 
-def check_device(device: torch.device, dtype: torch.dtype, replicas: int) -> Iterator[Finding]:
-    dimer = Dimer()
-    for sampler in STEP_SIZES:
-        options = {"sampler": sampler, "warmup": 8000, "steps": 4000}
-        result = start(dimer, dimer.initial_positions(replicas).to(device, dtype), {}, options, {}, None, False, False)
-        summary, positions = result.summary, result.positions[:256]
-        speed = f"{summary['replica_steps_per_second']:,.0f} replica-steps a second, on the {summary['path']} path"
-        yield Finding(summary["path"] != "eager", f"{sampler}: {speed}")
-
-        ours, theirs = (
-            _five_steps(sampler, positions, True),
-            _five_steps(sampler, positions.cpu().double(), False),
-        )
-        # Rounding can turn a close Metropolis test, which sends that replica another way.
-        agreeing = float(((ours - theirs).abs().amax(1) < 1e-3).double().mean())
-        yield Finding(agreeing > 0.97, f"{sampler}: {agreeing:.1%} of the replicas step as on the CPU in float64")
-        for name, (truth, error) in REFERENCE.items():
-            found = summary["observables"][name]
-            errors = (found["mean"] - truth) / np.hypot(found["stderr"], error)
-            yield Finding(
-                abs(errors) < 4,
-                f"{sampler}: {name} is {found['mean']:.4f}, {errors:+.1f} standard errors from {truth}",
-            )
+def check_averages(device: torch.device, dtype: torch.dtype, replicas: int, sampler: str) -> Iterator[Finding]:
+    """A whole run of the dimer."""
+    dimer, options = Dimer(), {"sampler": sampler, "warmup": 8000, "steps": 4000}
+    summary = start(
+        dimer, dimer.initial_positions(replicas).to(device, dtype), {}, options, {}, None, False, False
+    ).summary
+    speed = f"{summary['replica_steps_per_second']:,.0f} replica-steps a second, on the {summary['path']} path"
+    yield Finding(summary["path"] == "fused", f"{sampler}: {speed}")
+    for name, (truth, error) in REFERENCE.items():
+        found = summary["observables"][name]
+        errors = (found["mean"] - truth) / math.hypot(found["stderr"], error) if found["stderr"] else math.nan
+        text = f"{sampler}: {name} is {found['mean']:.4f}, {errors:+.1f} standard errors from {truth}"
+        yield Finding(abs(errors) < 4, text)
 
 
-def probe_chain(problem: Problem) -> Chain:
-    """A chain with made-up tables, under which every term of the step matters."""
-    positions, z = problem.positions, np.linspace(-0.2, 1.2, 256)
-    chain = Chain(problem.sampler(), positions, Ranks(len(positions), positions.device), seed=0, path=problem.path)
-    chain.landscape = Landscape.of(positions, beta=1, z=z, height=np.sin(3 * z) ** 2, barrier=np.sin(3 * z) ** 2)
-    step_size = STEP_SIZES[problem.settings.sampler]
-    chain.tuning = Tuning.of(chain.point.cv, step_size=step_size, alpha=1, balance=2, leaps=2, bias=1)
-    chain.set_watch((0.1, 0.9), None)
-    return chain
+def check_build(
+    architecture: int, potential: Any, positions: Tensor, settings: Settings, modules: dict[str, Any]
+) -> Iterator[Finding]:
+    """`check_steps` of the CUDA kernels, which NVRTC builds for `architecture` and the host executes."""
+    try:
+        if architecture not in (known := nvrtc.architectures()):
+            names = ", ".join(f"sm_{number}" for number in known)
+            raise InputError(f"NVRTC {nvrtc.version()} cannot build for sm_{architecture}. Give one of {names}.")
+        with backends.cuda_on_host(architecture) as host:
+            yield from check_steps(potential, positions, settings, modules, host)
+    except Unsupported as error:
+        yield Finding(False, str(error))
 
 
-def _five_steps(sampler: str, positions: torch.Tensor, compiled: bool) -> torch.Tensor:
-    chain = probe_chain(Problem(Dimer(), positions, Settings(sampler=sampler, compile=compiled)))
-    chain.advance(5)
-    return chain.ranks.gather(chain.point.position).double()
+def check_steps(
+    potential: Any, positions: Tensor, settings: Settings, modules: dict[str, Any], host: GpuOnHost | None = None
+) -> Iterator[Finding]:
+    """Each kernel that a run would build: the plain step, the boosted one, and the observation."""
+    problem = Problem(potential, positions, settings, **modules)
+    reference = Problem(potential, positions.cpu().double(), dataclasses.replace(settings, compile=False), **modules)
+    ours, theirs = _chain(problem), _chain(reference)
+    verdict = functools.partial(_verdict, positions.dtype, host)
+    step_size = _scatter(ours, problem)
+    positions, axes = ours.positions, _axes(ours)
+    for plain in (True, False) if problem.target.cv.smooth or settings.sampler == "mala" else (True,):
+        for chain in (ours, theirs):
+            chain.set_plain(plain)
+        pair = [chain.fork(positions, chain.ranks, seed=1) for chain in (ours, theirs)]
+        for chain in pair:
+            _make_up_tables(chain, problem, step_size, axes)
+            chain.advance(STEPS)
+        name = f"{settings.sampler}, the {'plain' if plain else 'boosted'} step"
+        yield from verdict(name, pair[0].stepper, *(chain.batch for chain in pair))
+        if not (pair[1].positions != positions.cpu()).flatten(1).any(1).double().mean() > 0.3:
+            yield Finding(False, f"{name}: too few replicas move to tell")
+    observations = [chain.observe() for chain in pair]
+    yield from verdict("the observation", ours.observer, *observations)
+
+
+def _chain(problem: Problem) -> Chain:
+    positions, ranks = problem.positions, Ranks(len(problem.positions), problem.positions.device)
+    options: dict[str, Any] = {"path": problem.path, "judge": problem.judge, "parks": problem.chooses_bias}
+    return Chain(problem.sampler(plain=True), positions, ranks, seed=0, **options)
+
+
+def _scatter(chain: Chain, problem: Problem) -> float:
+    """Find a step size at which most moves are accepted, in whatever units, and let the replicas part ways."""
+    for length in 100 / 2.0 ** np.arange(50):
+        step_size = float(length**2 if problem.settings.sampler == "mala" else length)
+        _make_up_tables(chain, problem, step_size, None)
+        outcomes = chain.rehearse(STEPS)[:, OUTCOMES].sum(0)
+        if outcomes[0] > 0.8 * outcomes.sum():
+            break
+    chain.advance(10 * STEPS)
+    return step_size / 2
+
+
+def _axes(chain: Chain) -> tuple[Any, ...]:
+    """A grid that reaches well beyond the replicas, along each CV."""
+    values = chain.point.cv.reshape(len(chain.point.cv), -1).cpu().double().numpy()
+    reaches = 10 * values.std(0) + 1e-2 * np.abs(values).max(0) + 1e-12
+    return tuple(np.linspace(x - reach, x + reach, 16) for x, reach in zip(np.median(values, 0), reaches, strict=True))
+
+
+def _make_up_tables(chain: Chain, problem: Problem, step_size: float, axes: tuple[Any, ...] | None) -> None:
+    """Waves, under which every term of the step matters. Without `axes` they are flat."""
+    z = axes or (np.linspace(0, 1, 16),) * problem.target.cvs
+    waves = np.sin(np.indices([len(axis) for axis in z]).sum(0) / 4) * bool(axes)
+    chain.landscape = Landscape.of(chain.lengths, beta=problem.beta, z=z, height=waves, barrier=waves / problem.beta)
+    boost: dict[str, Any] = {} if chain.plain else {"alpha": 0.5, "balance": 1.5}
+    chain.tuning = Tuning.of(
+        chain.point.energy, step_size=step_size, friction=0.2 / step_size, leaps=2, bias=1, **boost
+    )
+    chain.set_watch((z[0][7], z[0][8]), None)
+    chain.set_unbiasing(float(chain.parks))
+
+
+def _verdict(
+    dtype: torch.dtype, host: GpuOnHost | None, name: str, program: Program, ours: Any, theirs: Any
+) -> Iterator[Finding]:
+    """Calling a large model between kernels is a fast path too. What a program warns of is not."""
+    fast = program.path != "eager" and not program.warnings
+    yield Finding(fast, " ".join([f"{name} takes the {program.path} path.", *program.notes]))
+    while host and host.built:
+        usage = host.built.pop(0)
+        memory = f"{usage.registers} registers, {usage.spilled:,} bytes spilled, {usage.stack:,} bytes of stack"
+        yield Finding(True, f"{name} builds for sm_{host.architecture} in {usage.seconds:.1f} s: {memory}")
+    pairs = zip(leaves(ours), leaves(theirs), strict=True)
+    agreeing = float(torch.stack([_agree(*pair, TOLERANCE[dtype]) for pair in pairs]).all(0).double().mean())
+    yield Finding(agreeing >= AGREEING[dtype], f"{name} equals eager PyTorch's in {agreeing:.0%} of the replicas")
+
+
+def _agree(ours: Tensor, theirs: Tensor, tolerance: float) -> Tensor:
+    ours, theirs = (values.cpu().reshape(len(values), -1) for values in (ours, theirs))
+    if not theirs.is_floating_point():
+        return (ours == theirs).all(1)
+    typical = float(theirs.nan_to_num(0, 0, 0).abs().amax(1).median())
+    return ours.double().isclose(theirs, tolerance, tolerance * typical, equal_nan=True).all(1)
