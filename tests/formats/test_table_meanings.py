@@ -140,8 +140,8 @@ def test_a_map_is_read_in_any_order_of_its_rows(read, header):
     assert_array_equal(profile.free_energy, np.where(x + y == 9, np.nan, x - y))
 
 
-def test_slopes_over_two_cvs_are_integrated_around_a_gap_and_not_across_one(read):
-    x, y = (grid.ravel() for grid in np.meshgrid(np.arange(7.0), np.arange(5.0), indexing="ij"))
+def test_slopes_over_two_cvs_are_integrated_on_uneven_points_and_around_gaps(read):
+    x, y = (grid.ravel() for grid in np.meshgrid(np.arange(7.0), np.arange(5.0) ** 1.5, indexing="ij"))
     gap = np.where((x == 5) | ((x == 2) & (y > 0)), np.nan, 0)
     found = read("a.dat", "z_1 z_2 mean_force_1 mean_force_2", y, y + gap, x + 2 * y, z=x).free_energy.ravel()
-    assert_allclose(found, np.where(x < 5, x * y + y**2 + gap, np.nan), atol=1e-6)
+    assert_allclose(found, x * y + y**2 + gap, atol=1e-6)

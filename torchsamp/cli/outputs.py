@@ -72,7 +72,7 @@ def _export_free_energy(out: Path, result: Result, saved: dict[str, Any], colvar
             raise
         warn(f"{error} No grids are written.")
         return
-    features = each_cv(cvs, len(grid.axes), shape)
+    features = each_cv(cvs, len(profile.axes), shape)
     colvars.write_abf(out / "abf", grid, features, profile.z_units, units, colvars_units)
     colvars.write_pmf(out / "free_energy.pmf", grid)
     plumed.write_free_energy(out / "fes.dat", grid)

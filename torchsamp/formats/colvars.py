@@ -9,10 +9,11 @@ import numpy as np
 
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.even_grid import Axis, EvenGrid, rows
+from torchsamp.formats.even_grid import EvenGrid, rows
 from torchsamp.formats.plumed import variables
 from torchsamp.formats.plumed_input import Feature
 from torchsamp.formats.positions import angstroms_in
+from torchsamp.learning.grid import Grid
 
 #: Colvars computes in its engine's units: the energy's name and size in kJ/mol, and the length in Å.
 UNIT_SYSTEMS = {"gromacs": ("kJ/mol", 1.0, 10.0), "real": ("kcal/mol", 4.184, 1.0), "metal": ("eV", 96.485332, 1.0)}
@@ -21,8 +22,8 @@ _COMPONENTS = {"DISTANCE": "distance", "ANGLE": "angle", "TORSION": "dihedral"}
 
 def write_pmf(path: Path, grid: EvenGrid) -> None:
     """Over several CVs, unvisited bins hold the highest F, since the format cannot mark them."""
-    unvisited = ~grid.known & (len(grid.axes) > 1)
-    _write_grid(path, grid.axes, [np.where(unvisited, grid.free_energy.max(), grid.free_energy)])
+    unvisited = ~grid.known & (grid.known.ndim > 1)
+    _write_grid(path, grid.bins, [np.where(unvisited, grid.free_energy.max(), grid.free_energy)])
 
 
 def write_abf(
@@ -45,20 +46,18 @@ def write_abf(
     for kind, unit in zip(kinds, z_units, strict=True):
         is_length = kind in ("DISTANCE", "POSITION") or bool(angstroms_in(unit))
         factors.append(180 / math.pi if kind in ("ANGLE", "TORSION") or unit == "rad" else length if is_length else 1)
-    axes = [
-        axis._replace(start=axis.start * factor, width=axis.width * factor)
-        for axis, factor in zip(grid.axes, factors, strict=True)
-    ]
+    bins = grid.bins
+    for axis, factor in enumerate(factors):
+        bins = bins.with_axis(axis, bins.lower[axis] * factor, bins.width[axis] * factor)
     slopes = grid.slopes * grid.known[..., None] * energy / np.array(factors)
-    _write_grid(prefix.with_suffix(".grad"), axes, list(np.moveaxis(slopes, -1, 0)))
-    _write_grid(prefix.with_suffix(".count"), axes, [grid.known * grid.samples.round().clip(1).astype(np.int64)])
+    _write_grid(prefix.with_suffix(".grad"), bins, list(np.moveaxis(slopes, -1, 0)))
+    _write_grid(prefix.with_suffix(".count"), bins, [grid.known * grid.samples.round().clip(1).astype(np.int64)])
 
-    names = variables(len(axes))
+    names = variables(len(factors))
     lines = [f"units {system}" if system else "# The numbers are in the potential's own units."]
-    for name, axis, kind, feature in zip(names, axes, kinds, features, strict=True):
-        low = axis.start - axis.width / 2
-        lines += ["colvar {", f"  name {name}", f"  width {axis.width:.15g}", f"  lowerBoundary {low:.15g}"]
-        lines += [f"  upperBoundary {low + axis.size * axis.width:.15g}", *_component(kind, feature), "}"]
+    for name, kind, feature, low, width, size, _ in zip(names, kinds, features, *bins, strict=True):
+        lines += ["colvar {", f"  name {name}", f"  width {width:.15g}", f"  lowerBoundary {low:.15g}"]
+        lines += [f"  upperBoundary {low + size * width:.15g}", *_component(kind, feature), "}"]
     lines += ["abf {", f"  colvars {' '.join(names)}", f"  inputPrefix {prefix.name}", "}"]
     write_atomically(prefix.with_suffix(".colvars"), "\n".join(lines) + "\n")
 
@@ -82,9 +81,8 @@ def _component(kind: str | None, feature: Feature | None) -> list[str]:
     return [f"  {_COMPONENTS[kind]} {{", *groups, "  }"]
 
 
-def _write_grid(path: Path, axes: Sequence[Axis], columns: Sequence[np.ndarray]) -> None:
-    """The points are the centres of the bins."""
-    header = f"# {len(axes)}\n"
-    for axis in axes:
-        header += f"# {axis.start - axis.width / 2:.15g} {axis.width:.15g} {axis.size} {int(axis.periodic)}\n"
-    write_atomically(path, header + "\n" + "".join(rows(axes, columns, first_fastest=False)))
+def _write_grid(path: Path, bins: Grid, columns: Sequence[np.ndarray]) -> None:
+    header = f"# {len(bins.shape)}\n"
+    for lower, width, size, periodic in zip(*bins, strict=True):
+        header += f"# {lower:.15g} {width:.15g} {size} {int(periodic)}\n"
+    write_atomically(path, header + "\n" + "".join(rows(bins, columns, first_fastest=False)))

@@ -1,14 +1,14 @@
 """A profile on even points with no unknown value, which is all that PLUMED and Colvars read."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchsamp.errors import InputError
-from torchsamp.formats.lattice import Mask, fill
+from torchsamp.learning.grid import Grid, resampled
 from torchsamp.records.profile import Array, Profile
 
 MAX_RESAMPLED_POINTS = 10_000
@@ -16,25 +16,14 @@ MAX_RESAMPLED_POINTS = 10_000
 _DIGITS = 7
 
 
-class Axis(NamedTuple):
-    start: float
-    width: float
-    size: int
-    periodic: bool
-
-    @property
-    def points(self) -> Array:
-        return self.start + self.width * np.arange(self.size)
-
-
 class EvenGrid(NamedTuple):
-    """`known` is False where F was filled in, and `slopes` has a last axis over the CVs."""
+    """Tables at the centres of `bins`. `known` is False where F was filled in, and `slopes` ends in the CVs."""
 
-    axes: list[Axis]
+    bins: Grid
     free_energy: Array
     slopes: Array
     samples: Array
-    known: Mask
+    known: NDArray[np.bool_]
 
     @classmethod
     def of(cls, profile: Profile) -> "EvenGrid":
@@ -43,47 +32,29 @@ class EvenGrid(NamedTuple):
         reached = [np.unique(indices) for indices in np.nonzero(known)]
         if min(map(len, reached)) < 2:
             raise InputError("F is known at fewer than two points along a CV, which is no grid. Sample for longer.")
-        periods = profile.periods
-        kept = tuple(
-            slice(None) if period else slice(i[0], i[-1] + 1) for i, period in zip(reached, periods, strict=True)
+        each = zip(profile.axes, reached, profile.periods, strict=True)
+        points = [z if period else z[indices[0] : indices[-1] + 1] for z, indices, period in each]
+        bins = Grid(*zip(*map(_even_bins, points, profile.periods), strict=True))
+        # Points that are even but for their rounding keep their values exactly.
+        axes = tuple(
+            z if len(z) == len(even) and np.abs(z - even).max() < 1e-3 * width else even
+            for z, even, width in zip(points, bins.axes, bins.width, strict=True)
         )
-        points = [z[part] for z, part in zip(profile.axes, kept, strict=True)]
-        axes = list(map(_even_axis, points, periods))
-
-        def resample(values: Array) -> Array:
-            for index, (axis, z, period) in enumerate(zip(axes, points, periods, strict=True)):
-                if axis.size != len(z) or np.abs(axis.points - z).max() > 1e-3 * axis.width:
-                    along = functools.partial(np.interp, axis.points, z, period=period)
-                    values = np.apply_along_axis(along, index, values)
-            return values
-
-        free_energy = resample(fill(points, periods, profile.free_energy[kept]))
-        known = resample(known[kept].astype(float)) > 1 - 1e-6
-        measured = resample(profile.mean_force.reshape(*profile.shape, -1)[kept])
+        free_energy = resampled(Grid.of(profile).filled(profile.free_energy), profile, axes)
+        known = resampled(known.astype(float), profile, axes) > 1 - 1e-6
+        measured = resampled(profile.mean_force.reshape(*profile.shape, -1), profile, axes)
         # Within a bridge the slope is the line's, whatever the force is at its ends.
-        slopes = np.where(known[..., None] & np.isfinite(measured), measured, differences(axes, free_energy))
-        return cls(axes, free_energy, slopes, resample(profile.count[kept].astype(float)), known)
+        slopes = np.where(known[..., None] & np.isfinite(measured), measured, bins.gradient(free_energy))
+        return cls(bins, free_energy, slopes, resampled(profile.count.astype(float), profile, axes), known)
 
     def on_edges(self) -> "EvenGrid":
         """With the points of each periodic CV moved from the centres of its bins to their lower edges."""
-        grid = self
-        for index, axis in enumerate(self.axes):
-            if axis.periodic:
-                axes = [*grid.axes[:index], axis._replace(start=axis.start - axis.width / 2), *grid.axes[index + 1 :]]
-                free_energy, slopes = _halfway_back(grid.free_energy, index), _halfway_back(grid.slopes, index)
-                grid = EvenGrid(axes, free_energy, slopes, grid.samples, grid.known & np.roll(grid.known, 1, index))
-        return grid
-
-
-def differences(axes: Sequence[Axis], values: Array) -> Array:
-    """Central differences along each CV, on a last axis."""
-    slopes = [
-        (np.roll(values, -1, index) - np.roll(values, 1, index)) / (2 * axis.width)
-        if axis.periodic
-        else np.gradient(values, axis.width, axis=index)
-        for index, axis in enumerate(axes)
-    ]
-    return np.stack(slopes, -1)
+        bins, free_energy, slopes, samples, known = self
+        for axis in np.flatnonzero(bins.periodic).tolist():
+            bins = bins.with_axis(axis, bins.lower[axis] - bins.width[axis] / 2, bins.width[axis])
+            free_energy, slopes = _halfway_back(free_energy, axis), _halfway_back(slopes, axis)
+            known = known & np.roll(known, 1, axis)
+        return EvenGrid(bins, free_energy, slopes, samples, known)
 
 
 def domain(z: Array, period: float) -> tuple[float, float]:
@@ -98,12 +69,12 @@ def domain(z: Array, period: float) -> tuple[float, float]:
     return rounded(low), rounded(low + period)
 
 
-def rows(axes: Sequence[Axis], columns: Sequence[np.ndarray], *, first_fastest: bool) -> Iterator[str]:
+def rows(bins: Grid, columns: Sequence[np.ndarray], *, first_fastest: bool) -> Iterator[str]:
     """A line to each point, and a blank one after each run of the fastest CV."""
-    columns = [*np.meshgrid(*(axis.points for axis in axes), indexing="ij"), *columns]
+    columns = [*np.meshgrid(*bins.axes, indexing="ij"), *columns]
     columns = [column.T if first_fastest else column for column in columns]
     for block in np.ndindex(columns[0].shape[:-1]):
-        yield number_rows(*(column[block] for column in columns)) + "\n" * (len(axes) > 1)
+        yield number_rows(*(column[block] for column in columns)) + "\n" * (len(bins.shape) > 1)
 
 
 def number_rows(*columns: np.ndarray) -> str:
@@ -111,16 +82,16 @@ def number_rows(*columns: np.ndarray) -> str:
     return "".join(" " + " ".join(map(str, line)) + "\n" for line in lines)
 
 
-def _even_axis(points: Array, period: float | None) -> Axis:
+def _even_bins(points: Array, period: float | None) -> tuple[float, float, int, bool]:
+    """The fields of a `Grid` along one CV."""
     span = float(points[-1] - points[0]) if period is None else period
     spacing = max(float(np.median(np.diff(points))), span / max(MAX_RESAMPLED_POINTS, len(points)))
     steps = np.diff(points if period is None else np.append(points, points[0] + period))
     intervals = len(steps) if np.ptp(steps) < 0.1 * spacing else max(round(span / spacing), 2)
     if period is None:
-        return Axis(float(points[0]), span / intervals, intervals + 1, False)
+        return float(points[0]) - span / intervals / 2, span / intervals, intervals + 1, False
     low, high = domain(points, period)
-    width = (high - low) / intervals
-    return Axis(low + width / 2, width, intervals, True)
+    return low, (high - low) / intervals, intervals, True
 
 
 def _halfway_back(values: Array, axis: int) -> Array:

@@ -1,14 +1,14 @@
 """Grids and traces for PLUMED."""
 
 import math
-from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.even_grid import Axis, EvenGrid, differences, domain, number_rows, rows
+from torchsamp.formats.even_grid import EvenGrid, domain, number_rows, rows
+from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import Array, Profile
 
 #: PLUMED takes a bias only from the column that bears its action's label.
@@ -28,8 +28,8 @@ def domains(profile: Profile) -> list[tuple[str, str] | None]:
 def write_free_energy(path: Path, grid: EvenGrid) -> None:
     """F and F′ as ``plumed sum_hills`` lays them out. Over several CVs, unvisited points hold inf."""
     grid = grid.on_edges()
-    values = grid.free_energy if len(grid.axes) == 1 else np.where(grid.known, grid.free_energy, np.inf)
-    _write_grid(path, "file.free", grid.axes, values, grid.slopes)
+    values = grid.free_energy if grid.known.ndim == 1 else np.where(grid.known, grid.free_energy, np.inf)
+    _write_grid(path, "file.free", grid.bins, values, grid.slopes)
 
 
 def write_bias(path: Path, grid: EvenGrid) -> None:
@@ -39,13 +39,11 @@ def write_bias(path: Path, grid: EvenGrid) -> None:
     half the range again at each end, where F, no longer flattened, turns the CV back.
     """
     grid = grid.on_edges()
-    margins = [0 if axis.periodic else (axis.size + 1) // 2 for axis in grid.axes]
-    axes = [
-        axis._replace(start=axis.start - margin * axis.width, size=axis.size + 2 * margin)
-        for axis, margin in zip(grid.axes, margins, strict=True)
-    ]
+    margins = np.where(grid.bins.periodic, 0, np.add(grid.bins.shape, 1) // 2)
+    lower, shape = grid.bins.lower - margins * grid.bins.width, grid.bins.shape + 2 * margins
+    bins = grid.bins._replace(lower=tuple(lower.tolist()), shape=tuple(shape.tolist()))
     bias = np.pad(grid.free_energy.max() - grid.free_energy, [(margin, margin) for margin in margins], "edge")
-    _write_grid(path, f"{BIAS_LABEL}.bias", axes, bias, differences(axes, bias))
+    _write_grid(path, f"{BIAS_LABEL}.bias", bins, bias, bins.gradient(bias))
 
 
 def write_colvar(path: Path, profile: Profile, step: np.ndarray, cv: np.ndarray, log_weight: np.ndarray) -> None:
@@ -58,15 +56,14 @@ def write_colvar(path: Path, profile: Profile, step: np.ndarray, cv: np.ndarray,
     write_atomically(path, header + number_rows(step, *cv.reshape(len(step), len(names)).T, log_weight))
 
 
-def _write_grid(path: Path, field: str, axes: Sequence[Axis], values: Array, slopes: Array) -> None:
-    names = variables(len(axes))
+def _write_grid(path: Path, field: str, bins: Grid, values: Array, slopes: Array) -> None:
+    names = variables(values.ndim)
     header = f"#! FIELDS {' '.join(names)} {field} {' '.join(f'der_{name}' for name in names)}\n"
-    for name, axis in zip(names, axes, strict=True):
-        ends = axis.start, axis.start + axis.width * (axis.size - (not axis.periodic))
-        low, high = map(_spelled, ends) if axis.periodic else ends
-        header += f"#! SET min_{name} {low}\n#! SET max_{name} {high}\n#! SET nbins_{name} {axis.size}\n"
-        header += f"#! SET periodic_{name} {str(axis.periodic).lower()}\n"
-    write_atomically(path, header + "".join(rows(axes, [values, *np.moveaxis(slopes, -1, 0)], first_fastest=True)))
+    for name, z, period in zip(names, bins.axes, bins.periods, strict=True):
+        low, high = (_spelled(z[0]), _spelled(z[0] + period)) if period else (z[0], z[-1])
+        header += f"#! SET min_{name} {low}\n#! SET max_{name} {high}\n#! SET nbins_{name} {len(z)}\n"
+        header += f"#! SET periodic_{name} {'true' if period else 'false'}\n"
+    write_atomically(path, header + "".join(rows(bins, [values, *np.moveaxis(slopes, -1, 0)], first_fastest=True)))
 
 
 def _spelled(end: float) -> str:

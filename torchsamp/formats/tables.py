@@ -17,9 +17,9 @@ from torchsamp.formats.bare import read_bare, read_xvg
 from torchsamp.formats.cells import Table, numbered
 from torchsamp.formats.delimited import FORMAT_VERSION, read_delimited
 from torchsamp.formats.grids import read_colvars, read_plumed
-from torchsamp.formats.lattice import integrate
 from torchsamp.formats.meaning import SLOPE, UNNAMED, is_normalised, judge
 from torchsamp.formats.text import MIB, Line, read_text, split_lines
+from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import COLUMNS, PER_CV, Array, Profile
 
 MAX_TABLE_BYTES = 128 * MIB
@@ -175,7 +175,7 @@ def _with_free_energy(
     sources = ["free_energy", "mean_force", *(() if "free_energy" in columns else ("probability", "count"))]
     source = next((name for name in sources if name in columns and np.isfinite(columns[name]).any()), None)
     if source == "mean_force" and np.isfinite(slopes := columns[source].reshape(*map(len, axes), -1)).all(-1).sum() > 1:
-        columns["free_energy"] = integrate(axes, table.periods, slopes)
+        columns["free_energy"] = _integrate(axes, table.periods, slopes)
     elif source in ("probability", "count"):
         columns = _from_probability(path, columns, source)
     elif source:
@@ -183,6 +183,17 @@ def _with_free_energy(
     if (~np.isnan(columns.get("free_energy", np.nan))).sum() < 2:
         raise InputError(f"{path}: fewer than two rows have a finite free energy or mean force. Give a fuller table.")
     return columns, source in ("probability", "count")
+
+
+def _integrate(axes: list[Array], periods: tuple[float | None, ...], slopes: Array) -> Array:
+    """F, with a minimum of zero, and NaN where a slope is unknown."""
+    shape, slopes = slopes.shape[:-1], slopes.reshape(-1, len(axes))
+    widths = (period / len(z) if period else np.ptp(z) / (len(z) - 1) for z, period in zip(axes, periods, strict=True))
+    grid = Grid(tuple(z[0] for z in axes), tuple(widths), shape, tuple(map(bool, periods)))
+    # Uneven points lie off the centres of any bins, so the result is carried back to them.
+    offset = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(slopes.shape) - grid.centres
+    values = grid.integrate(slopes, offset, np.ones(grid.size), np.isfinite(slopes).all(1)) + (slopes * offset).sum(1)
+    return (values - np.fmin.reduce(values)).reshape(shape)
 
 
 def _from_probability(path: Path, columns: dict[str, Array], source: str) -> dict[str, Array]:
