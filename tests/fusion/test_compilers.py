@@ -147,7 +147,7 @@ def test_ties_and_nan_are_ordered_as_in_torch():
 
 def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
     traced = trace(lambda q, _: pairs(q) + pairs(q.flip(1)), scattered(1, 4, 3), ())
-    assert [traced.graph.nodes[n].op for n in traced.graph.reachable(traced.outputs)].count("sqrt") == 6
+    assert [traced.graph.nodes[n].op for n in traced.graph.reachable(traced.outputs)].count("quick_sqrt") == 6
 
 
 def test_a_potential_may_use_cdist():

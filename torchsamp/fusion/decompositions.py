@@ -1,6 +1,6 @@
-"""Operations written as simpler ones, where torch has no such form or one that would make too many.
+"""Operations written as simpler ones, where torch has no such form, or one that is too long or not exact.
 
-A lane cannot branch or choose an address, so an index that differs between replicas becomes a row of masks.
+This is the place to add an operation. Autograd has its own formulas, so each form gives the value only.
 """
 
 import itertools
@@ -12,99 +12,237 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp.fusion.primitives import quotient, require, shift
+
+
+def _alike(*operands: Any, real: bool = False) -> list[Tensor]:
+    """Tensors and numbers as tensors of the dtype in which torch combines them."""
+    first = next(operand for operand in operands if isinstance(operand, Tensor))
+    dtype = torch.result_type(*operands) if len(operands) == 2 else first.dtype
+    dtype = torch.get_default_dtype() if real and not dtype.is_floating_point else dtype
+    return [torch.as_tensor(operand, dtype=dtype, device=first.device) for operand in operands]
+
+
+def _real(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A function that takes integers as reals."""
+    return lambda *operands: function(*_alike(*operands, real=True))
+
+
+def _sum_of_two(combine: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any, alpha: Any = 1) -> Tensor:
+    a, b = _alike(a, b)
+    return combine(a, b * alpha)
+
+
+def _compare(test: Callable[[Tensor, Tensor], Tensor], a: Any, b: Any) -> Tensor:
+    """Of masks, since all else is primitive."""
+    return test(*(operand.int() for operand in _alike(a, b)))
+
+
+def _truncated(a: Tensor, b: Tensor) -> Tensor:
+    if a.is_floating_point():
+        return (a / b).trunc()
+    require(b != 0)
+    return torch.where(b == -1, -a, quotient(a, torch.where((b == 0) | (b == -1), 1, b)))  # either would trap
+
+
+def _fmod(a: Any, b: Any) -> Tensor:
+    a, b = _alike(a, b)
+    return a.fmod(b) if a.is_floating_point() else a - b * _truncated(a, b)
+
+
+def _remainder(a: Any, b: Any) -> Tensor:
+    a, b = _alike(a, b)
+    rest = _fmod(a, b)
+    return torch.where(_against(rest, b), rest + b, rest)
+
+
+def _against(rest: Tensor, divisor: Tensor) -> Tensor:
+    return torch.where(divisor < 0, rest > 0, rest < 0)
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Tensor:
+    a, b = _alike(a, b, real=rounding_mode is None)
+    if rounding_mode != "floor":
+        return _truncated(a, b) if rounding_mode else a / b
+    rest = _fmod(a, b)
+    if not a.is_floating_point():
+        return _truncated(a, b) - _against(rest, b).to(a.dtype)
+    near = (a - rest) / b - _against(rest, b).to(a.dtype)  # a whole number but for rounding
+    whole = torch.where(near - near.floor() > 0.5, near.floor() + 1, near.floor())
+    return torch.where(b == 0, a / b, torch.where(near == 0, torch.zeros_like(near).copysign(a / b), whole))
+
+
+def _power(base: Any, exponent: Any) -> Tensor:
+    if isinstance(exponent, float) and abs(exponent) == 0.5:
+        return base.sqrt() if exponent > 0 else base.rsqrt()
+    if not isinstance(exponent, int) or not 0 <= exponent < 64:
+        return NotImplemented
+    return math.prod([base] * exponent, start=torch.ones_like(base))  # type: ignore[return-value]
+
+
+def _shift(left: bool, a: Any, b: Any) -> Tensor:
+    a, b = _alike(a, b)
+    width = torch.iinfo(a.dtype).bits
+    inside = (b >= 0) & (b < width)
+    if left:
+        powers = torch.ones(width, dtype=a.dtype, device=a.device) << torch.arange(width, device=a.device).to(a.dtype)
+        return torch.where(inside, a * powers[b.clamp(0, width - 1)], 0)
+    return shift(a, torch.where(inside, b, width - 1))
+
+
+def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
+    x = x if low is None else torch.maximum(*_alike(x, low))
+    return x if high is None else torch.minimum(*_alike(x, high))
+
+
+def _sign(x: Tensor) -> Tensor:
+    return x.clone() if x.dtype == torch.bool else (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
+
+
+def _round(x: Tensor, decimals: int = 0) -> Tensor:
+    if not x.is_floating_point():
+        return x.clone()
+    power = 10.0 ** abs(decimals)
+    return (x * power).round() / power if decimals >= 0 else (x / power).round() * power
+
+
+def _hypot(a: Tensor, b: Tensor) -> Tensor:
+    """Scaled by a power of 2, so that no square overflows and no digit changes."""
+    size, far = torch.maximum(a.abs(), b.abs()), 2.0 ** (600 if a.dtype == torch.float64 else 90)
+    one = torch.ones((), dtype=a.dtype, device=a.device)
+    scale = torch.where(size > far**0.6, one / far, torch.where(size < far**-0.6, one * far, one))
+    length = ((a * scale).square() + (b * scale).square()).sqrt() / scale
+    return torch.where(a.isinf() | b.isinf(), math.inf, length)
+
+
+#: Beyond this, 1 is lost beside x² and exp(−x) beside exp(x), in either dtype.
+_HUGE, _STEEP = 1e9, 20
+
+
+def _half_exp(x: Tensor) -> Tensor:
+    """exp(x)/2, which is finite a little longer than exp(x)."""
+    root = (0.5 * x).exp()
+    return 0.5 * root * root
+
+
+def _sinh(x: Tensor) -> Tensor:
+    grown = x.abs().expm1()
+    return torch.where(x.abs() > _STEEP, _half_exp(x.abs()), 0.5 * (grown + grown / (grown + 1))).copysign(x)
+
+
+def _cosh(x: Tensor) -> Tensor:
+    grown = x.abs().exp()
+    return torch.where(x.abs() > _STEEP, _half_exp(x.abs()), 0.5 * (grown + 1 / grown))
+
+
+def _asinh(x: Tensor) -> Tensor:
+    near = (x.abs() + x * x / (1 + (1 + x * x).sqrt())).log1p()
+    return torch.where(x.abs() > _HUGE, x.abs().log() + math.log(2), near).copysign(x)
+
+
+def _acosh(x: Tensor) -> Tensor:
+    near = (x - 1 + (x - 1).sqrt() * (x + 1).sqrt()).log1p()
+    return torch.where(x > _HUGE, x.log() + math.log(2), near)
+
+
+def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
+    total = x.sum(dim, keepdim, dtype=dtype)
+    return total / (x.numel() // total.numel())
+
 
 def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
     total = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
-    return total / (x.numel() // total.numel() - (1 if correction is None else correction))
+    return total / max(0, x.numel() // total.numel() - (1 if correction is None else correction))
 
 
-def _running(x: Tensor, dim: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    return torch.stack(list(itertools.accumulate(x.unbind(dim), combine)), dim)
+def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+    x = x.to(dtype or x.dtype)
+    if order == 2:
+        return x.square().sum(dim, keepdim).sqrt()
+    if order == 0:
+        return (x != 0).sum(dim, keepdim, dtype=x.dtype)
+    if math.isinf(order):
+        return (torch.amax if order > 0 else torch.amin)(x.abs(), dim or (), keepdim)
+    return x.abs().pow(order).sum(dim, keepdim).pow(1 / order)
+
+
+def _running(combine: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: int, dtype: Any = None) -> Tensor:
+    x = x.to(dtype or (x.dtype if x.is_floating_point() else torch.int64))
+    return torch.stack(list(itertools.accumulate(x.unbind(dim), combine)), dim) if x.ndim else x.clone()
 
 
 def _distances(a: Tensor, b: Tensor, p: float, *_: Any) -> Tensor:
-    return (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1).sqrt() if p == 2 else NotImplemented
+    return _norm(a.unsqueeze(-2) - b.unsqueeze(-3), p, -1) if p in (1, 2) else NotImplemented
 
 
 def _distances_backward(gradient: Tensor, a: Tensor, b: Tensor, p: float, distances: Tensor) -> Tensor:
-    weight = torch.where(distances > 0, gradient / distances, 0).unsqueeze(-1)
-    return (weight * (a.unsqueeze(-2) - b.unsqueeze(-3))).sum(-2)
+    apart = a.unsqueeze(-2) - b.unsqueeze(-3)
+    if p == 1:
+        return (gradient.unsqueeze(-1) * apart.sign()).sum(-2)
+    return (torch.where(distances == 0, 0, gradient / distances).unsqueeze(-1) * apart).sum(-2)
 
 
-def _extreme(reduce: Callable[..., Tensor], x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
-    """`max` or `min`. Along an axis it also gives the first index that holds the value, or a NaN."""
-    if dim is None:
-        return reduce(x)
-    row = x.movedim(dim, -1)
-    value = reduce(row, -1, keepdim=True)
-    index = torch.where((row == value) | row.isnan(), _places(row), row.shape[-1]).amin(-1, keepdim=True)
-    value, index = value.movedim(-1, dim).contiguous(), index.movedim(-1, dim).contiguous()
-    return (value, index) if keepdim else (value.squeeze(dim), index.squeeze(dim))
-
-
-def _argument(reduce: Callable[..., Tensor], x: Tensor, dim: int | None = None, keepdim: bool = False) -> Tensor:
-    return NotImplemented if dim is None else _extreme(reduce, x, dim, keepdim)[1]
-
-
-def _top(x: Tensor, k: int, dim: int = -1, largest: bool = True, *_: Any) -> tuple[Tensor, Tensor]:
-    """An entry's rank is the number of entries that go before it. NaN is the largest, as in torch."""
-    row = x.movedim(dim, -1)
-    key = torch.where(row.isnan(), math.inf, row) if row.is_floating_point() else row
-    own, other, places = key.unsqueeze(-1), key.unsqueeze(-2), _places(row)
-    ahead = other > own if largest else other < own
-    rank = torch.where(places < places[:, None], ~ahead.mT, ahead).sum(-1)  # the earlier of two equals goes first
-    chosen = rank.unsqueeze(-2) == places[:k, None]
-    value, index = (torch.where(chosen, source, 0).sum(-1).movedim(-1, dim) for source in (row.unsqueeze(-2), places))
-    return value.to(x.dtype).contiguous(), index.contiguous()
-
-
-def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool | None = None) -> tuple[Tensor, Tensor]:
-    return _top(x, x.shape[dim], dim, descending)
-
-
-def _gather(x: Tensor, dim: int, index: Tensor, **_: Any) -> Tensor:
-    row, index = x.movedim(dim, -1), index.movedim(dim, -1)
-    row = row[tuple(map(slice, index.shape[:-1]))]
-    picked = torch.where(index.unsqueeze(-1) == _places(row), row.unsqueeze(-2), 0).sum(-1)
-    return picked.movedim(-1, dim).to(x.dtype).contiguous()
-
-
-def _scatter(add: bool, base: Tensor, dim: int, index: Tensor, source: Any, reduce: str | None = None) -> Tensor:
-    row, index = base.movedim(dim, -1), index.movedim(dim, -1)
-    if reduce or row.shape[:-1] != index.shape[:-1]:
-        return NotImplemented
-    terms = source.movedim(dim, -1) if isinstance(source, Tensor) else torch.full_like(index, source, dtype=base.dtype)
-    terms = terms[tuple(map(slice, index.shape))]
-    for place, term in zip(index.split(1, -1), terms.split(1, -1), strict=True):
-        hit = place == _places(row)
-        row = row + torch.where(hit, term, 0) if add else torch.where(hit, term, row)
-    return row.movedim(-1, dim).clone(memory_format=torch.contiguous_format)
-
-
-def _scatter_in_place(add: bool, base: Tensor, *arguments: Any, **options: Any) -> Tensor:
-    result = _scatter(add, base, *arguments, **options)
-    return result if result is NotImplemented else base.copy_(result)
-
-
-def _places(row: Tensor) -> Tensor:
-    return torch.arange(row.shape[-1], device=row.device)
+def _cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    return a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim)
 
 
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+    # Arithmetic with options, or on a kind that lacks the primitive.
+    "add": partial(_sum_of_two, torch.add),
+    "sub": partial(_sum_of_two, torch.sub),
+    "rsub": lambda a, b, alpha=1: _sum_of_two(torch.sub, b, a, alpha),
+    "neg": lambda x: torch.zeros_like(x) - x,
+    "abs": lambda x: torch.where(x < 0, -x, x),
+    "div": _divide,
+    "floor_divide": partial(_divide, rounding_mode="floor"),
+    "fmod": _fmod,
+    "remainder": _remainder,
+    "pow": _power,
+    **dict.fromkeys(("__lshift__", "bitwise_left_shift"), partial(_shift, True)),
+    **dict.fromkeys(("__rshift__", "bitwise_right_shift"), partial(_shift, False)),
+    "copy": lambda x, source, *_: torch.empty_like(x).copy_(source),
+    # Comparisons and what follows from them.
+    **{name: partial(_compare, getattr(torch, name)) for name in ("lt", "le", "eq")},
+    "gt": lambda a, b: torch.lt(*_alike(b, a)),
+    "ge": lambda a, b: torch.le(*_alike(b, a)),
+    "ne": lambda a, b: ~(a == b),
+    "isnan": lambda x: x != x,
+    "signbit": lambda x: (torch.ones_like(x).copysign(x) if x.is_floating_point() else x) < 0,
+    "logical_not": lambda x: ~x.bool(),
+    "logical_and": lambda a, b: a.bool() & b.bool(),
+    "logical_or": lambda a, b: a.bool() | b.bool(),
+    "logical_xor": lambda a, b: a.bool() ^ b.bool(),
+    **dict.fromkeys(("clamp", "clamp_min"), _clamp),
+    "clamp_max": lambda x, high: _clamp(x, None, high),
+    "fmax": lambda a, b: torch.where(a.isnan() | (a < b), b, a),
+    "fmin": lambda a, b: torch.where(a.isnan() | (b < a), b, a),
+    **dict.fromkeys(("sign", "sgn"), _sign),
+    **dict.fromkeys(("round", "floor", "trunc"), _round),
+    "ceil": lambda x: -(-x).floor(),
+    "frac": lambda x: x - x.trunc(),
+    # Elementary and special functions.
+    "rsqrt": lambda x: x.sqrt().reciprocal(),
+    "hypot": _real(_hypot),
+    "log2": lambda x: x.log() / math.log(2),
+    "log10": lambda x: x.log() / math.log(10),
+    "exp2": _real(lambda x: torch.pow(2.0, x)),
+    "sigmoid": _real(lambda x: (1 + (-x).exp()).reciprocal()),
+    "tan": lambda x: x.sin() / x.cos(),
+    "sinh": _real(_sinh),
+    "cosh": _real(_cosh),
+    "asinh": _real(_asinh),
+    "acosh": _real(_acosh),
+    "atanh": _real(lambda x: 0.5 * (x.log1p() - (-x).log1p())),
+    "digamma": lambda x: x.polygamma(0),
+    **dict.fromkeys(("softshrink_backward", "hardshrink_backward"), lambda g, x, gap: g.where(~(x.abs() <= gap), 0)),
+    # Along axes.
+    "mean": _mean,
     "var": _variance,
+    "linalg_vector_norm": _norm,
+    "cumsum": partial(_running, torch.add),
+    "cumprod": partial(_running, torch.mul),
+    "logcumsumexp": partial(_running, torch.logaddexp),
+    "linalg_cross": _cross,
     "_cdist_forward": _distances,
     "_cdist_backward": _distances_backward,
-    "cumsum": lambda x, dim, **_: _running(x, dim, torch.add),
-    "cumprod": lambda x, dim, **_: _running(x, dim, torch.mul),
-    "max": partial(_extreme, torch.amax),
-    "min": partial(_extreme, torch.amin),
-    "argmax": partial(_argument, torch.amax),
-    "argmin": partial(_argument, torch.amin),
-    "topk": _top,
-    "sort": _sort,
-    "gather": _gather,
-    "scatter": partial(_scatter, False),
-    "scatter_add": partial(_scatter, True),
-    "scatter_": partial(_scatter_in_place, False),
-    "scatter_add_": partial(_scatter_in_place, True),
 }

@@ -20,7 +20,7 @@ from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.operations import HEADERS
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
-_FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=fast -fno-math-errno -fno-strict-aliasing -w"
+_FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=off -fno-math-errno -fno-strict-aliasing -w"
 #: The replicas in a vector of AVX-512, which is the widest.
 MOST_LANES = 16
 COMPILING = "compiling a kernel for this system; later runs reuse it"

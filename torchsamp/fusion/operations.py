@@ -3,7 +3,7 @@
 from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Node
 
 #: What a CPU's kernel starts with. A GPU has a header of its own in place of all but the last.
-HEADERS = ("lanes.h", "special.h")
+HEADERS = ("lanes.h", "elementary.h", "special.h")
 #: The real functions that a device's header defines as `v_<name>`, with their numbers of arguments.
 FUNCTIONS = {
     **dict.fromkeys("inverse sqrt abs round floor trunc narrow exp expm1 log log1p tanh erf erfc lgamma".split(), 1),

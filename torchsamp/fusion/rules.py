@@ -1,18 +1,17 @@
-"""How each of torch's operations acts on tensors of node numbers.
-
-Anything without a rule here is first written as simpler operations, by `decompositions` or by torch.
-"""
+"""The primitive operations: how each of them makes nodes. All others are written as these, by `decompositions`."""
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph, Matrix, Unsupported
+from torchsamp.fusion.graph import INTEGER, KINDS, LONG, MASK, REAL, Care, Graph, Matrix
+from torchsamp.fusion.integers import Integers
+from torchsamp.fusion.reals import Reals
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -20,144 +19,178 @@ MOVES: dict[str, tuple[int, ...]] = {
     **dict.fromkeys("diag_embed select_backward slice_backward diagonal_backward".split(), (0,)),
     **dict.fromkeys("select_scatter slice_scatter diagonal_scatter".split(), (0, 1)),
 }
-
-#: Their results depend on the shapes of their arguments alone.
-SHAPE_ONLY = "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty new_empty_strided".split()
-
-#: A matrix of constants with this many entries becomes a loop, not straight-line code.
+#: Each reduction, and the elementwise operation that it folds.
+REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum", "any": "add", "all": "mul"}
+#: A matrix with this many entries becomes a loop, not straight-line code.
 LOOPED_MATRIX = 100
+#: Whole numbers up to this are exact in either dtype, so a table of reals can hold them.
+EXACT_INTEGERS = 2**24
+Rule = Callable[..., int]
 
 
-def scalar_rules(graph: Graph) -> dict[str, Callable[..., int]]:
-    """The elementwise operations, on operands that have been cast to one kind."""
-    do, real = graph.apply, graph.constant
+class Rules:
+    """Tensors here hold node numbers.
 
-    def divide(a: int, b: int) -> int:
-        return do("mul", a, do("inverse", b))
+    Attributes:
+        scalar: for each kind, the elementwise operations on operands that have been cast to it.
+    """
 
-    def scaled(a: int, alpha: float) -> int:
-        return do("mul", a, real(alpha, graph.nodes[a].kind))
+    def __init__(self, graph: Graph, finite_inputs: bool = False) -> None:
+        self.graph, self.integers = graph, Integers(graph)
+        self.reals = reals = Reals(graph, self.integers, finite_inputs)
+        integers = self.integers
+        functions = "abs sqrt exp expm1 log log1p sin cos tanh asin acos atan erf erfc lgamma floor round trunc"
+        real: dict[str, Rule] = {
+            **{name: getattr(reals, name) for name in ("add", "sub", "mul", "div", "neg")},
+            **{name: partial(reals.function, name) for name in functions.split()},
+            **{name: partial(_binary, graph, name) for name in ("atan2", "fmod", "copysign")},
+            "reciprocal": reals.inverse,
+            "pow": reals.power,
+            "polygamma": lambda order, a: graph.add("polygamma", REAL, (a,), int(graph.values[order])),
+        }
+        whole: dict[str, Rule] = {
+            **{name: partial(integers.arithmetic, name) for name in ("add", "sub", "mul")},
+            **{f"bitwise_{name}": partial(integers.arithmetic, name) for name in ("and", "or", "xor")},
+            "bitwise_not": integers.invert,
+            "quotient": partial(integers.arithmetic, "div"),
+            "shift": partial(integers.arithmetic, "shift"),
+        }
+        for table, algebra in ((real, reals), (whole, integers)):
+            table |= {name: partial(algebra.compare, name) for name in ("lt", "le", "eq")}
+            table["maximum"], table["minimum"] = (partial(algebra.extreme, larger=side) for side in (True, False))
+            table["where"] = algebra.where
+        mask: dict[str, Rule] = {
+            **dict.fromkeys(("bitwise_and", "mul", "minimum"), partial(integers.logic, "and")),
+            **dict.fromkeys(("bitwise_or", "add", "maximum"), partial(integers.logic, "or")),
+            "bitwise_xor": partial(integers.logic, "xor"),
+            "bitwise_not": integers.invert,
+            "where": integers.where,
+        }
+        self.scalar = {REAL: real, INTEGER: whole, LONG: whole, MASK: mask}
 
-    def extreme(a: int, b: int, larger: bool) -> int:
-        beaten = do("lt", a, b) if larger else do("lt", b, a)
-        return do("where", do("or", beaten, do("not", do("eq", b, b))), b, a)  # NaN wins, as in torch
+    def constant(self, value: Any, kind: str) -> int:
+        return self.integers.constant(int(value)) if kind == LONG else self.graph.constant(value, kind)
 
-    def clamp(a: int, low: int | None = None, high: int | None = None) -> int:
-        a = a if low is None else extreme(a, low, True)
-        return a if high is None else extreme(a, high, False)
+    def cast(self, number: int, kind: str) -> int:
+        graph, source, value = self.graph, self.graph.nodes[number].kind, self.graph.values[number]
+        if source == kind or (source, kind) == (INTEGER, LONG):
+            return number
+        if value is not None and (source != REAL or kind == MASK or abs(value) < 2**31):
+            return self.constant(value, kind)
+        if source == MASK:
+            return self.scalar[kind]["where"](number, self.constant(1, kind), self.constant(0, kind))
+        if kind == MASK:
+            return self.integers.invert(self.scalar[source]["eq"](number, self.constant(0, source)))
+        return graph.add("cast", kind, (number,)) if REAL in (source, kind) else self.integers.resize(number, kind)
 
-    def power(base: int, exponent: int) -> int:
-        value = graph.values[exponent]
-        if value is None or not math.isfinite(value) or 2 * value % 1 or abs(value) > 64:
-            return do("pow", base, exponent)
-        if value < 0:
-            return power(do("inverse", base), real(-value))
-        if value % 1:
-            return do("mul", do("sqrt", base), power(base, real(value - 0.5)))
-        if value < 2:
-            return base if value else real(1, graph.nodes[base].kind)
-        root = power(base, real(value // 2))
-        return do("mul", do("mul", root, root), power(base, real(value % 2)))
+    def reduce(self, name: str, kind: str, numbers: Tensor, dims: Any) -> Tensor:
+        """Fold the axes `dims`, or all if there are none. The result is flat."""
+        rule, numbers = self.scalar[kind][REDUCTIONS[name]], torch.atleast_1d(numbers)
+        axes = [dims] if isinstance(dims, int) else list(dims or range(numbers.ndim))
+        rows = numbers.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
+        totals = [functools.reduce(rule, row) for row in rows.reshape(-1, rows.shape[-1]).tolist()]
+        if name == "sum" and kind == REAL and self.reals.care == Care.SIGNED:
+            totals = [rule(total, 0) for total in totals]  # torch's sums start from 0, so none is −0
+        return numbered(totals)
 
-    def sign(a: int) -> int:
-        kind = graph.nodes[a].kind
-        zero = real(0, kind)
-        return do("sub", graph.cast(do("lt", zero, a), kind), graph.cast(do("lt", a, zero), kind))
+    def scatter_sum(self, kind: str, base: Tensor, places: Tensor, terms: Tensor) -> Tensor:
+        """Add each term to the entry of `base` with that flat index."""
+        total, add = base.flatten().tolist(), self.scalar[kind]["add"]
+        for place, term in zip(places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True):
+            total[place] = add(total[place], term)
+        return numbered(total)
 
-    def remainder(a: int, b: int) -> int:
-        return do("sub", a, do("mul", b, do("floor", divide(a, b))))
+    def matrix_product(self, kind: str, left: Tensor, right: Tensor) -> Tensor:
+        for transposed, (vectors, matrix) in enumerate(((left, right.T), (right.T, left))):
+            if kind == REAL and matrix.numel() >= LOOPED_MATRIX and (place := self._place(matrix, vectors)):
+                rows = numbered([self._looped_product(place, vector) for vector in vectors.tolist()])
+                return rows.T if transposed else rows
+        products = elementwise(self.scalar[kind]["mul"], left[:, None], right.T)
+        return self.reduce("sum", kind, products, 2).view(len(left), -1)
 
-    same = "mul neg abs sqrt exp log log1p expm1 sin cos tanh asin acos atan atan2 erf erfc floor lt le eq".split()
-    rules: dict[str, Callable[..., int]] = {name: functools.partial(do, name) for name in same}
-    for name in ("and", "or", "xor", "not"):
-        rules[f"bitwise_{name}"] = rules[f"logical_{name}"] = functools.partial(do, name)
-    return rules | {
-        "add": lambda a, b, alpha=1: do("add", a, scaled(b, alpha)),
-        "sub": lambda a, b, alpha=1: do("sub", a, scaled(b, alpha)),
-        "rsub": lambda a, b, alpha=1: do("sub", b, scaled(a, alpha)),
-        "div": divide,
-        "reciprocal": lambda a: do("inverse", a),
-        "hypot": lambda a, b: do("sqrt", do("add", do("mul", a, a), do("mul", b, b))),
-        "log2": lambda a: scaled(do("log", a), 1 / math.log(2)),
-        "log10": lambda a: scaled(do("log", a), 1 / math.log(10)),
-        "exp2": lambda a: do("exp", scaled(a, math.log(2))),
-        "trunc": lambda a: do("mul", sign(a), do("floor", do("abs", a))),
-        "rsqrt": lambda a: do("inverse", do("sqrt", a)),
-        "pow": power,
-        "round": lambda a: do("round", a),
-        "ceil": lambda a: do("neg", do("floor", do("neg", a))),
-        "remainder": remainder,
-        "sigmoid": lambda a: do("inverse", do("add", real(1), do("exp", do("neg", a)))),
-        "tan": lambda a: divide(do("sin", a), do("cos", a)),
-        "sinh": lambda a: scaled(do("sub", do("expm1", a), do("expm1", do("neg", a))), 0.5),
-        "cosh": lambda a: scaled(do("add", do("exp", a), do("exp", do("neg", a))), 0.5),
-        "gt": lambda a, b: do("lt", b, a),
-        "ge": lambda a, b: do("le", b, a),
-        "ne": lambda a, b: do("not", do("eq", a, b)),
-        "isnan": lambda a: do("not", do("eq", a, a)),
-        "maximum": functools.partial(extreme, larger=True),
-        "minimum": functools.partial(extreme, larger=False),
-        "clamp": clamp,
-        "clamp_min": clamp,
-        "clamp_max": lambda a, high: clamp(a, None, high),
-        "sign": sign,
-        "sgn": sign,
-        "__rshift__": functools.partial(do, "shift"),
-    }
+    def _place(self, matrix: Tensor, vectors: Tensor) -> Matrix | None:
+        """Where a loop finds the matrix. It cannot if that differs between replicas, and need not if it is sparse."""
+        (rows, columns), numbers = matrix.shape, tuple(matrix.flatten().tolist())
+        values = [self.graph.values[number] for number in numbers]
+        if None not in values:
+            sparse = sum(map(bool, values)) < max(LOOPED_MATRIX, len(values) // 2)
+            if sparse and all(map(self.reals.vanishes, vectors.flatten().tolist())):
+                return None
+            return Matrix(self.graph.store(numbers), rows, columns, columns, 1)
+        down, across = (
+            (numbers[columns] - numbers[0]) if rows > 1 else 0,
+            (numbers[1] - numbers[0]) if columns > 1 else 0,
+        )
+        start = self._shared_start(numbers, [i * down + j * across for i in range(rows) for j in range(columns)])
+        return None if start is None else Matrix(start, rows, columns, down, across)
+
+    def _shared_start(self, numbers: tuple[int, ...], offsets: list[int]) -> int | None:
+        """The first node's slot in the shared buffer, if all lie there at these offsets from it."""
+        first = self.graph.nodes[numbers[0]]
+        if first.op != "shared" or min(offsets) < 0:
+            return None
+        expected = (("shared", REAL, (), first.detail + offset) for offset in offsets)
+        return first.detail if all(self.graph.nodes[n] == e for n, e in zip(numbers, expected, strict=True)) else None
+
+    def _looped_product(self, matrix: Matrix, vector: list[int]) -> list[int]:
+        if not any(vector) and self.reals.care < Care.VALUE:
+            return [0] * matrix.rows
+        product = self.graph.add("product", REAL, tuple(vector), matrix)
+        return [self.graph.add("entry", REAL, (product,), row) for row in range(matrix.rows)]
+
+    def look_up(self, kind: str, table: Tensor, indices: Tensor) -> Tensor:
+        """The rows of a table at computed indices, which are 32-bit and within its length."""
+        readers = [self._reader(kind, tuple(column)) for column in table.reshape(len(table), -1).T.tolist()]
+        return numbered([[read(index) for read in readers] for index in indices.flatten().tolist()])
+
+    def _reader(self, kind: str, entries: tuple[int, ...]) -> Callable[[int], int]:
+        """A lane can choose an address in the shared buffer only. Other entries are chosen by a row of masks."""
+        graph, integers, count = self.graph, self.integers, len(entries)
+        values, stride = [graph.values[number] for number in entries], 1
+        if None not in values and (kind == REAL or max(map(abs, values)) <= EXACT_INTEGERS):
+            start: int | None = graph.store(entries)
+        else:
+            stride = entries[min(1, count - 1)] - entries[0]
+            start = self._shared_start(entries, [stride * row for row in range(count)])
+
+        def read(index: int) -> int:
+            low, high = integers.bounds(index)
+            if start is None or low == high:
+                rows = range(max(low, 0), min(high, count - 1) + 1)
+                chosen = entries[rows[0]]
+                for row in rows[1:]:
+                    hit = integers.compare("eq", index, integers.constant(row))
+                    chosen = self.scalar[kind]["where"](hit, entries[row], chosen)
+                return chosen
+            offset = integers.resize(integers.arithmetic("mul", index, integers.constant(stride)), INTEGER)
+            entry = graph.add("lookup", REAL, (offset,), (start, stride * (count - 1) + 1))
+            return self.cast(entry, INTEGER if kind == LONG else kind)
+
+        return read
 
 
-def kind_of(value: Any) -> str:
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise Unsupported("it uses complex numbers")
-        return REAL if value.is_floating_point() else MASK if value.dtype == torch.bool else INTEGER
-    return MASK if isinstance(value, bool) else INTEGER if isinstance(value, int) else REAL
+def _binary(graph: Graph, op: str, a: int, b: int) -> int:
+    return graph.add(op, REAL, (a, b))
 
 
-def numbered(numbers: list[Any]) -> Tensor:
+def kind_of(tensor: Tensor) -> str:
+    return KINDS[tensor.dtype]
+
+
+def numbered(numbers: Any) -> Tensor:
     return torch.tensor(numbers, dtype=torch.int64, device="cpu")
 
 
-def elementwise(rule: Callable[..., int], *operands: Tensor | None) -> Tensor:
-    shape = torch.broadcast_tensors(*(operand for operand in operands if operand is not None))[0].shape
+def elementwise(rule: Rule, *operands: Tensor) -> Tensor:
+    shape = torch.broadcast_tensors(*operands)[0].shape
     columns = [
-        itertools.repeat(None) if operand is None else operand.expand(shape).flatten().tolist() for operand in operands
+        operand.expand(shape).flatten().tolist()
+        if operand.numel() > 1
+        else itertools.repeat(operand.item(), shape.numel())
+        for operand in operands
     ]
     return numbered(list(map(rule, *columns))).view(shape)
 
 
-def reduce(rule: Callable[[int, int], int], numbers: Tensor, dims: Any) -> Tensor:
-    """Fold the axes `dims`, or all if there are none. The result is flat."""
-    numbers = torch.atleast_1d(numbers)
-    axes = [dims] if isinstance(dims, int) else list(dims or range(numbers.ndim))
-    rows = numbers.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
-    return numbered([functools.reduce(rule, row) for row in rows.reshape(-1, rows.shape[-1]).tolist()])
-
-
-def scatter_sum(graph: Graph, base: Tensor, places: Tensor, terms: Tensor) -> Tensor:
-    """Add each term to the entry of `base` with that flat index."""
-    total = base.flatten().tolist()
-    for place, term in zip(places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True):
-        total[place] = graph.apply("add", total[place], term)
-    return numbered(total)
-
-
-def matrix_product(graph: Graph, left: Tensor, right: Tensor) -> Tensor:
-    """The product of two matrices."""
-    for transposed, (vectors, matrix) in enumerate(((left, right.T), (right.T, left))):
-        values = tuple(tuple(graph.values[number] for number in row) for row in matrix.tolist())
-        dense = sum(bool(value) for row in values for value in row)
-        if dense >= max(LOOPED_MATRIX, matrix.numel() // 2) and not any(None in row for row in values):
-            rows = [_looped_product(graph, values, vector) for vector in vectors.tolist()]
-            return numbered(rows).T if transposed else numbered(rows)
-    products = elementwise(functools.partial(graph.apply, "mul"), left[:, None], right.T)
-    return reduce(functools.partial(graph.apply, "add"), products, 2).view(len(left), -1)
-
-
-def _looped_product(graph: Graph, matrix: tuple[tuple[float, ...], ...], vector: list[int]) -> list[int]:
-    if not any(vector):
-        return [0] * len(matrix)
-    place = Matrix(graph.table_start + len(graph.table), len(matrix), len(vector), len(vector), 1)
-    graph.table += itertools.chain(*matrix)
-    product = graph.add("product", REAL, tuple(vector), place)
-    return [graph.add("entry", REAL, (product,), row) for row in range(len(matrix))]
+#: The elementwise operations that each kind has.
+ELEMENTWISE = {kind: set(table) for kind, table in Rules(Graph(1)).scalar.items()}

@@ -1,0 +1,159 @@
+"""Compares fused programs with eager PyTorch, in their values and their first and second derivatives.
+
+What the compiler may round in another way is shaken by a few ulp in further eager runs, and their spread is the
+tolerance. What it promises to round as written is not shaken, so a single ulp that reaches a branch is seen.
+"""
+
+import inspect
+import math
+import random
+
+import catalogue
+import torch
+from catalogue import OPERATIONS
+
+from torchsamp.fusion.marks import user_values
+from torchsamp.fusion.program import Program
+
+INPUTS, SHAKES, ULPS = 3, 8, 4
+EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]
+EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
+WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
+ADDING = catalogue.SUMS | catalogue.REDUCING
+#: Terms cancel within a derivative's formula. In float64, torch's own trigamma and hardsigmoid have fewer digits.
+DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-8}
+#: PyTorch itself has no second derivative of these.
+ONCE_DIFFERENTIABLE = {"cdist", "hardsigmoid"}
+
+
+def arity(name):
+    parameters = inspect.signature(OPERATIONS[name]).parameters.values()
+    return sum(parameter.default is parameter.empty for parameter in parameters)
+
+
+def alone(name, *after):
+    """A program is a list of operations, each with the numbers of its operands. The inputs come first."""
+    return [(name, tuple(range(arity(name)))), *((other, (INPUTS + i,)) for i, other in enumerate(after))]
+
+
+def random_program(seed):
+    draw, program = random.Random(seed), []
+    groups = [catalogue.ARITHMETIC, catalogue.BRANCHING, OPERATIONS]
+    for count in range(INPUTS, INPUTS + draw.randint(2, 9)):
+        name = draw.choice(list(draw.choices(groups, (5, 2, 3))[0]))
+        operands = [count - 1, *(draw.randrange(count) for _ in range(arity(name) - 1))]
+        program.append((name, tuple(draw.sample(operands, len(operands)))))
+    return program
+
+
+def inputs(seed, dtype, width, extreme=False, replicas=600):
+    """A third of the replicas are ordinary, a third have some edge values, and a third have nothing else."""
+    generator, shape, limits = torch.Generator().manual_seed(seed), (replicas, INPUTS, width), torch.finfo(dtype)
+    values = 1.5 * torch.randn(shape, dtype=dtype, generator=generator)
+    edges = EDGES
+    if extreme:
+        values[::2] *= (4 * torch.randn(shape, dtype=dtype, generator=generator)).exp()[::2]
+        sizes = limits.max, limits.tiny, limits.tiny / 64, math.log(limits.max) - 0.1, 1 - limits.eps, 1e-20, 1e20
+        edges = [*EDGES, *sizes, *(-size for size in sizes)]
+    special = torch.tensor(edges, dtype=dtype)[torch.randint(len(edges), shape, generator=generator)]
+    share = torch.tensor([0, 0.2, 1]).repeat(replicas // 3).view(-1, 1, 1)
+    return torch.where(torch.rand(shape, generator=generator) < share, special, values)
+
+
+class ShakenGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x, shake):
+        context.shake = shake
+        return x.clone()
+
+    @staticmethod
+    def backward(context, gradient):
+        return ShakenGradient.apply(gradient * (1 + context.shake(gradient)), context.shake), None
+
+
+def evaluate(program, x, shake=None, seen=None):
+    values, pinned = list(x.unbind(1)), set()
+    for number, (name, operands) in reversed(list(enumerate(program, INPUTS))):
+        if name in WITH_EDGES or number in pinned:
+            pinned.update(operands)
+    for number, (name, operands) in enumerate(program, INPUTS):
+        arguments = [values[operand] for operand in operands]
+        if shake:
+            arguments = [ShakenGradient.apply(argument, shake) for argument in arguments]
+        value = OPERATIONS[name](*arguments).to(x.dtype)
+        if shake:
+            size, loose = value.detach().abs(), name in EXACT_IF_PINNED and number not in pinned
+            if name in ADDING or loose:
+                terms = torch.cat(arguments, 1).detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+                size = size + (1 + terms.clamp(max=1e30)) * (1 + terms.clamp(max=1e3))
+            if loose or name not in EXACT_IF_PINNED | catalogue.BRANCHING:
+                value = value + shake(value) * (size.nan_to_num(0, 0, 0) + torch.finfo(x.dtype).tiny)
+            if name in catalogue.CHOOSING:
+                value = torch.where((value == 0) & (shake(value) > 0), -(-value + 0), value + 0)  # −0 or 0
+        values.append(value)
+    if seen is not None:
+        seen += values
+    return values[-1]
+
+
+def derivatives(program, x, order, **options):
+    x = x.detach().requires_grad_()
+    weights = torch.linspace(0.5, 1.5, x[0].numel(), dtype=x.dtype).view(x.shape[1:])
+    with torch.enable_grad():
+        with user_values() as checked:
+            results = [checked(evaluate(program, x, **options))]
+        for _ in range(order):
+            total = (results[-1] * (weights if len(results) > 1 else weights[0])).sum()
+            gradient = None
+            if total.requires_grad:
+                (gradient,) = torch.autograd.grad(total, x, create_graph=len(results) < order, allow_unused=True)
+            results.append(torch.zeros_like(x) if gradient is None or gradient._is_zerotensor() else gradient)
+    return tuple(result.detach() for result in results)
+
+
+def differences(programs, x, order=2, extreme=False):
+    """What is wrong with the programs, all in one kernel, as a list of texts."""
+    orders = [min(order, 1) if ONCE_DIFFERENTIABLE & {name for name, _ in p} else order for p in programs]
+
+    def everything(x, _):
+        return tuple(derivatives(program, x, order) for program, order in zip(programs, orders, strict=True))
+
+    kernel = Program(everything, "fused")
+    results = kernel(x)
+    assert kernel.path == "fused", kernel.notes
+    found = (_compare(program, x, ours, extreme) for program, ours in zip(programs, results, strict=True))
+    return [text for texts in found for text in texts]
+
+
+def _compare(program, x, results, extreme):
+    generator, eps, seen = torch.Generator().manual_seed(0), torch.finfo(x.dtype).eps, []
+    truths = derivatives(program, x, len(results) - 1, seen=seen)
+
+    def shake(like):
+        signs = 2 * torch.randint(2, like.shape, generator=generator).to(like.dtype) - 1
+        return signs * ULPS * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
+
+    shaken = derivatives(program, x.repeat(SHAKES, 1, 1), len(results) - 1, shake=shake)
+    sizes = torch.cat(seen, 1).detach().nan_to_num(1, 1, 1).abs()
+    for order, (ours, truth, others) in enumerate(zip(results, truths, shaken, strict=True)):
+        spread = (others.view(SHAKES, *truth.shape) - truth).abs()
+        agreed = (others.view(spread.shape) == truth) | (others.view(spread.shape).isnan() & truth.isnan())
+        spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
+        slack = 2 * spread if len(program) == 1 or program[1:] == alone("pin", "pin")[1:] else 8 * spread
+        if order:
+            slack = 8 * slack + DERIVATIVE_ERROR[x.dtype] * (
+                1 + truth.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
+            )
+        wrong = ~((ours == truth) | (ours.isnan() & truth.isnan()) | ((ours - truth).abs() <= slack) | slack.isinf())
+        if order:  # a constant 0 absorbs NaN in a derivative, and the replica is rejected where the value is NaN
+            finite = torch.cat(seen, 1).isfinite().all(1) & truths[order - 1].flatten(1).isfinite().all(1)
+            wrong &= truth.isfinite() & finite.view(-1, 1, 1)
+        if not extreme:  # the point of overflow may move
+            wrong[(sizes.log10().abs().nan_to_num(0, 0, 0) > (7 if order else 15)).any(1)] = False
+        if wrong.any():
+            replica = int(wrong.flatten(1).any(1).nonzero()[0])
+            place = wrong[replica]
+            yield (
+                f"{program}, {x.dtype}, derivative {order}, {int(wrong.sum())} entries: at {x[replica].tolist()} "
+                f"fused gives {ours[replica][place].tolist()}, and eager {truth[replica][place].tolist()}"
+            )

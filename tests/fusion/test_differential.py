@@ -1,0 +1,65 @@
+"""The compiler computes what PyTorch does. Set TORCHSAMP_FUZZ_MINUTES to try random programs for that long."""
+
+import itertools
+import os
+import time
+
+import catalogue
+import pytest
+import torch
+from differential import alone, differences, inputs, random_program
+
+pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
+DTYPES = torch.float32, torch.float64
+PROGRAMS_TO_A_KERNEL = 12
+both_dtypes = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+def assert_none(found):
+    assert not found, "\n".join(found)
+
+
+@both_dtypes
+def test_elementwise_operations_have_torchs_values_over_the_whole_range(dtype):
+    programs = [alone(name, "pin") for name in catalogue.ELEMENTWISE]
+    assert_none(differences(programs, inputs(0, dtype, 1, extreme=True, replicas=6000), order=0, extreme=True))
+
+
+@both_dtypes
+def test_elementwise_operations_have_torchs_derivatives(dtype):
+    assert_none(differences(list(map(alone, catalogue.ELEMENTWISE)), inputs(1, dtype, 1)))
+
+
+@both_dtypes
+def test_operations_along_an_axis_have_torchs_values_and_derivatives(dtype):
+    assert_none(differences(list(map(alone, catalogue.REARRANGING | catalogue.REDUCING)), inputs(2, dtype, 4)))
+
+
+def random_differences(seed):
+    programs = [random_program(PROGRAMS_TO_A_KERNEL * seed + i) for i in range(PROGRAMS_TO_A_KERNEL)]
+    # Derivatives have branches of their own, which make more values exact, so some kernels go without.
+    return differences(programs, inputs(seed, DTYPES[seed % 2], 4), order=0 if seed % 6 > 3 else 2)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 4, 5])
+def test_random_programs_have_torchs_values_and_derivatives(seed):
+    assert_none(random_differences(seed))
+
+
+@pytest.mark.skipif("TORCHSAMP_FUZZ_MINUTES" not in os.environ, reason="TORCHSAMP_FUZZ_MINUTES is not set")
+def test_random_programs_for_minutes():
+    """With `pytest -s`, it prints each difference as it goes."""
+    end, failed = time.monotonic() + 60 * float(os.environ["TORCHSAMP_FUZZ_MINUTES"]), []
+    first = int(os.environ.get("TORCHSAMP_FUZZ_SEED", "6"))
+    for seed in itertools.count(first):
+        try:
+            found = random_differences(seed)
+        except Exception as error:
+            found = [repr(error)]
+        if found:
+            failed.append(seed)
+            print(*(f"seed {seed}: {text}" for text in found), sep="\n", flush=True)
+        if time.monotonic() > end:
+            break
+    print(f"{(seed + 1 - first) * PROGRAMS_TO_A_KERNEL} programs, with the seeds {first} to {seed}")
+    assert not failed

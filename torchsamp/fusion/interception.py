@@ -1,0 +1,35 @@
+"""What a recording has to catch before it reaches autograd: ways out of torch, and small linear algebra."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode, redispatch_function
+
+from torchsamp.fusion.graph import Untraceable
+from torchsamp.fusion.linear_algebra import REPLACEMENTS
+
+_ESCAPES = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
+#: These read the entries of a list of tensors where no dispatch mode sees it.
+_CONSTRUCTORS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+_BACKWARD = {torch.autograd.grad, torch.autograd.backward, Tensor.backward}
+
+
+class Interception(TorchFunctionMode):
+    def __init__(self, varies: Callable[[Any], bool]) -> None:
+        super().__init__()
+        self._varies = varies
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in _BACKWARD:
+            with self:  # a custom backward can leave torch too
+                return redispatch_function(func, types, args, kwargs)
+        if func in _ESCAPES and self._varies(args[0]):
+            raise Untraceable(f"it takes values out of torch with {func.__name__}()")
+        if func in _CONSTRUCTORS and self._varies([item for item in args if isinstance(item, list | tuple)]):
+            raise Untraceable(f"it takes values out of torch with {func.__name__}() of a list; use torch.stack")
+        if func in REPLACEMENTS and self._varies(args):
+            return REPLACEMENTS[func](*args, **kwargs)
+        return func(*args, **kwargs)
