@@ -14,6 +14,7 @@ from torchsamp.fusion.primitives import require
 
 #: Elimination is written out, and grows with the cube of this.
 LARGEST = 8
+_RESULTS: Any = torch.return_types
 
 
 def _size(matrix: Tensor) -> int:
@@ -59,7 +60,7 @@ def _signed_log_determinant(matrix: Tensor) -> Any:
     _size(matrix)
     rows, sign = _eliminate(matrix)
     pivots = torch.stack([row[..., 0] for row in rows], -1)
-    return torch.return_types.linalg_slogdet((sign * pivots.detach().sign().prod(-1), pivots.abs().log().sum(-1)))
+    return _RESULTS.linalg_slogdet((sign * pivots.detach().sign().prod(-1), pivots.abs().log().sum(-1)))
 
 
 def _log_determinant(matrix: Tensor) -> Tensor:
@@ -123,7 +124,7 @@ def _cholesky_with_status(matrix: Tensor, *, upper: bool = False, check_errors: 
     if check_errors:
         require(sound)
     status = torch.where(sound.all(-1), 0, sound.cumprod(-1).sum(-1) + 1)
-    return torch.return_types.linalg_cholesky_ex((factor, status.int()))
+    return _RESULTS.linalg_cholesky_ex((factor, status.int()))
 
 
 REPLACEMENTS: dict[Any, Callable[..., Any]] = {

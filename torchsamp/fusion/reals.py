@@ -168,8 +168,9 @@ class Reals:
             plain = self.function(op, self._negated[a])
             return self.neg(plain) if op in _ODD else plain
         if self.care == SAMPLER:
-            if op in ("sin", "cos"):
-                op, a = f"{op}pi", self.scale(a, 1 / math.pi)
+            turns, factor = self._factored(a)
+            if op in ("sin", "cos") and factor == self.values[self.constant(2 * math.pi)]:
+                op, a = f"{op}pi", self.scale(turns, 2.0)
             elif op == "sqrt":
                 op = "quick_sqrt"
             elif op == "log" and (bounds := self._bounds(a)) and 1e-30 < bounds[0] <= bounds[1] < 1e30:
