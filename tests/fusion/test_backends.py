@@ -21,13 +21,14 @@ def dialect(request, monkeypatch, tmp_path):
 
 
 def step(batch, gain):
-    (x, count, flag), offset = batch
-    return x.flip(1) * gain + offset[:, None, None], count * 3 + 1, flag ^ (x[:, 0, 0] > 20)
+    """Outputs that read each other's inputs, that are inputs, and more of them than a GPU keeps in registers."""
+    (x, ring, count, flag), offset = batch
+    return x.flip(1) * gain + offset[:, None, None], ring.roll(1, 1), count * 3 + 1, flag ^ (x[:, 0, 0] > 20)
 
 
 def example(replicas):
-    x = torch.arange(replicas * 6.0).view(replicas, 2, 3)
-    return (x, torch.arange(replicas, dtype=torch.int32), x[:, 0, 1] % 4 > 1), -x[:, 1, 2]
+    x = torch.arange(replicas * 60.0).view(replicas, 2, 30)
+    return (x, x[:, 0, :3] + 1, torch.arange(replicas, dtype=torch.int32), x[:, 0, 1] % 7 > 3), -x[:, 1, 2]
 
 
 def assert_steps(kernel, replicas, steps):

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -51,7 +52,8 @@ def test_a_whole_run_through_the_cuda_source_is_right_and_resumes_bit_for_bit(tm
 
 def test_integration_through_the_cuda_source_gives_the_free_energy():
     options = {"cv": Curved(), "beta": BETA, "cv_range": (-1.5, 1.5), "bins": 25, "warmup": 600, "steps": 2000}
-    with backends.cuda_on_host() as host:
+    with backends.cuda_on_host() as host, warnings.catch_warnings():
+        warnings.filterwarnings("error", "running")  # on a slower path
         profile = torchsamp.integrate(Tilted(), Tilted().initial_positions(7 * gpu.BLOCK - 9), **options)
     error = profile.free_energy - curved_profile(profile.z).free_energy
     assert host.launches and np.ptp(error) < 0.1

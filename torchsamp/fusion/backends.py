@@ -115,7 +115,7 @@ def print_kernel(traced: Trace, looped: bool, dialect: cpp.Dialect) -> Printed:
         if sum(map(len, order.values())) > dialect.most_written_out:
             step = rolled(traced, order, dialect.most_rolled)
         else:
-            step = cpp.WrittenOut(traced, order, dialect.part_lines).step()
+            step = cpp.WrittenOut(traced, order, looped, dialect.part_lines).step()
     results = [(str(leaf.dtype).removeprefix("torch."), list(leaf.shape[1:])) for leaf in leaves(traced.result)]
     wide = LONG in map(operator.itemgetter(1), traced.graph.nodes)
     source, word = cpp.source(traced, step, looped, wide, dialect), 8 if wide else traced.dtype.itemsize

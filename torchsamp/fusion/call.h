@@ -13,7 +13,6 @@ struct Call {
 INLINE void step(Slot* memory, const real* __restrict shared, const int* __restrict table);
 INLINE void load_all(Slot* memory, const Call& call, long long replica);
 INLINE void store_all(Slot* memory, const Call& call, long long replica);
-INLINE void hand_over(Slot* memory);
 
 // A rolled step's table counts memory in eighths of a slot, and holds a real constant as its bits.
 #define SLOT(eighths) (*(Slot*)((char*)memory + (unsigned long long)(unsigned)(eighths) * (sizeof(Slot) / 8)))

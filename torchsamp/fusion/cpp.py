@@ -76,7 +76,6 @@ def source(traced: Trace, step: Step, looped: bool, wide: bool, dialect: Dialect
             *step.lines,
             *_transfers("load", inputs, 0, 0),
             *_transfers("store", results, len(inputs), 0 if looped else input_slots(traced)),
-            *_hand_over(results if looped else []),
             "",
         ]
     )
@@ -96,16 +95,7 @@ def _transfers(verb: str, tensors: list[Tensor], first: int, slot: int) -> Itera
         if tensor.dtype not in _C_TYPES:
             raise Unsupported(f"the fused kernel takes no tensor of {tensor.dtype}")
         rows = f"({_C_TYPES[tensor.dtype]}*)call.tensors[{index}]"
-        yield f"{verb}(&Slot::{kind_of(tensor)}, memory + {slot}, {rows}, {tensor.numel()}, call.replicas, replica);"
-        slot += tensor.numel()
-    yield "}"
-
-
-def _hand_over(tensors: list[Tensor]) -> Iterator[str]:
-    yield "INLINE void hand_over(Slot* memory) {"
-    slot = 0
-    for tensor in tensors:
-        yield f"carry(&Slot::{kind_of(tensor)}, memory + {slot}, {tensor.numel()});"
+        yield f"{verb}(&Slot::{kind_of(tensor)}, memory, {slot}, {rows}, {tensor.numel()}, call.replicas, replica);"
         slot += tensor.numel()
     yield "}"
 
@@ -122,14 +112,6 @@ def constant(node: Node) -> str:
     return f"{node.kind.upper()}({literal(node.detail)})"
 
 
-def output_slots(traced: Trace) -> dict[int, list[int]]:
-    """Where each node that is an output goes."""
-    slots: dict[int, list[int]] = defaultdict(list)
-    for slot, number in enumerate(traced.outputs):
-        slots[number].append(slot)
-    return slots
-
-
 def definition(nodes: list[Node], node: Node, name: str, names: list[str]) -> str:
     """The line that computes a node as `name`, from the `names` of its arguments."""
     if node.op == "product":
@@ -142,19 +124,39 @@ def definition(nodes: list[Node], node: Node, name: str, names: list[str]) -> st
 class WrittenOut:
     """A step as one line to each operation, which is the fastest form while it fits the processor's caches."""
 
-    def __init__(self, traced: Trace, order: dict[int, list[int]], part_lines: int) -> None:
-        self.nodes, self.order, self.stores = traced.graph.nodes, order, output_slots(traced)
-        self.first_kept = input_slots(traced) + len(traced.outputs)
+    def __init__(self, traced: Trace, order: dict[int, list[int]], looped: bool, part_lines: int) -> None:
+        self.nodes, self.order, self.inputs = traced.graph.nodes, order, input_slots(traced)
+        self.slots = self.inputs + len(traced.outputs)
+        self.opening: list[str] = []
+        self.closing: list[str] = []
         self.parts = self._cut(part_lines)
         self.home = {number: index for index, part in enumerate(self.parts) for number in part}
         self.part = 0  # the one being printed
         self.handed_on: dict[int, int] = {}  # where each value waits that a later part reads
         self.free: list[int] = []
-        self.slots = 0
+        self.stores: dict[int, list[tuple[int, int]]] = defaultdict(list)  # after each node: slots and their values
+        self._place_stores(traced.outputs, looped)
 
     def step(self) -> Step:
         lines = list(self._lines())
-        return Step(lines, self.first_kept + self.slots, np.zeros(0, np.int32))
+        return Step(lines, self.slots, np.zeros(0, np.int32))
+
+    def _place_stores(self, outputs: list[int], looped: bool) -> None:
+        """A looped step overwrites each input as soon as it has read that for the last time."""
+        place = {number: index for index, number in enumerate(self.order[0])}
+        last_reader: dict[int, int] = {}
+        for number in self.order[0] if looped else ():
+            body = self.order[self.nodes[number].detail[0]] if self.nodes[number].op == "loop" else ()
+            read = (self.nodes[argument] for reader in (number, *body) for argument in self.nodes[reader].arguments)
+            last_reader.update((node.detail, number) for node in read if node.op == "input")
+        for index, number in enumerate(outputs):
+            node, aside = self.nodes[number], self.inputs + index
+            if number in place:
+                after = max(number, last_reader.get(index, number), key=place.__getitem__)
+                self.stores[after].append((index if looped else aside, number))
+            elif not (looped and node.op == "input" and node.detail == index):
+                self.opening.append(f"AT({aside}).{node.kind} = {self._name(number)};")
+                self.closing += [f"AT({index}).{node.kind} = AT({aside}).{node.kind};"] * looped
 
     def _cut(self, part_lines: int) -> list[list[int]]:
         """Never between a loop or a product and the nodes that read its variables."""
@@ -172,18 +174,14 @@ class WrittenOut:
         return parts
 
     def _lines(self) -> Iterator[str]:
-        slots = "const Slot* __restrict in, Slot* __restrict out, Slot* __restrict kept"
         for index in reversed(range(len(self.parts))):  # last first, to know what to hand on
             self.part = index
-            yield f"PART void part{index}({slots}, const real* __restrict shared) {{"
+            yield f"PART void part{index}(Slot* __restrict memory, const real* __restrict shared) {{"
             yield from self._block(self.parts[index])
             yield "}"
             self.free += (self.handed_on.pop(number) for number in self.parts[index] if number in self.handed_on)
-        yield STEP + " { Slot *in = memory, *out = in + INPUTS, *kept = out + OUTPUTS;"
-        yield from (f"part{index}(in, out, kept, shared);" for index in range(len(self.parts)))
-        for number in sorted(self.stores.keys() - set(self.order[0])):
-            yield from self._store(number)
-        yield "}"
+        calls = (f"part{index}(memory, shared);" for index in range(len(self.parts)))
+        yield from (STEP + " {", *self.opening, *calls, *self.closing, "}")
 
     def _block(self, numbers: Iterable[int]) -> Iterator[str]:
         for number in numbers:
@@ -192,13 +190,13 @@ class WrittenOut:
                 yield from self._loop(number)
             else:
                 yield definition(self.nodes, node, f"v{number}", list(map(self._name, node.arguments)))
-                yield from self._store(number)
+            yield from self._store(number)
 
     def _store(self, number: int) -> Iterator[str]:
         if number in self.handed_on:
-            yield f"kept[{self.handed_on[number]}].{self.nodes[number].kind} = v{number};"
-        for slot in self.stores.get(number, ()):
-            yield f"out[{slot}].{self.nodes[number].kind} = {self._name(number)};"
+            yield f"AT({self.handed_on[number]}).{self.nodes[number].kind} = v{number};"
+        for slot, value in self.stores.get(number, ()):
+            yield f"AT({slot}).{self.nodes[value].kind} = {self._name(value)};"
 
     def _loop(self, number: int) -> Iterator[str]:
         carried, following, scope, budget = self.nodes[number].loop_parts()
@@ -218,7 +216,7 @@ class WrittenOut:
             if number not in self.handed_on:
                 self.slots += not self.free
                 self.handed_on[number] = self.free.pop() if self.free else self.slots - 1
-            return f"kept[{self.handed_on[number]}].{node.kind}"
+            return f"AT({self.handed_on[number]}).{node.kind}"
         if node.op == "input":
-            return f"in[{node.detail}].{node.kind}"
+            return f"AT({node.detail}).{node.kind}"
         return f"F(shared[{node.detail}])" if node.op == "shared" else f"v{number}"

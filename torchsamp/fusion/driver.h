@@ -3,6 +3,7 @@
 #define PART static __attribute__((noinline))
 #define PIECE static __attribute__((noinline))
 #define NO_UNROLL
+#define AT(slot) memory[slot]
 
 // y = matrix x, eight rows at a time so that the sums stay in registers.
 template <int ROWS, int COLUMNS, int DOWN, int ACROSS, int COUNT = (ROWS < 12 ? ROWS : 8)>
@@ -23,7 +24,8 @@ template <class Number> constexpr bool COPIED = SAME<Number, real> || SAME<Numbe
 
 // Lanes past the last replica repeat it when loading, and are not stored.
 template <class Vector, class Number> static __attribute__((noinline))
-void load(Vector Slot::*kind, Slot* slot, const Number* rows, int width, long long replicas, long long first) {
+void load(Vector Slot::*kind, Slot* memory, int start, const Number* rows, int width, long long replicas, long long first) {
+    Slot* slot = memory + start;
     int count = replicas - first < LANES ? replicas - first : LANES;
     for (const Number* row = rows + first; width--; row += replicas, slot++) {
         if (COPIED<Number> && count == LANES) memcpy(&(slot->*kind), row, sizeof(Vector));
@@ -32,16 +34,16 @@ void load(Vector Slot::*kind, Slot* slot, const Number* rows, int width, long lo
     }
 }
 template <class Vector, class Number> static __attribute__((noinline))
-void store(Vector Slot::*kind, const Slot* slot, Number* rows, int width, long long replicas, long long first) {
+void store(Vector Slot::*kind, Slot* memory, int start, Number* rows, int width, long long replicas, long long first) {
+    Slot* slot = memory + start;
     int count = replicas - first < LANES ? replicas - first : LANES;
     for (Number* row = rows + first; width--; row += replicas, slot++) {
         if (COPIED<Number> && count == LANES) memcpy(row, &(slot->*kind), sizeof(Vector));
         else for (int l = 0; l < count; l++) row[l] = (slot->*kind)[l];
     }
 }
-template <class Vector> INLINE void carry(Vector Slot::*kind, Slot* slot, int width) {
-    memcpy(slot, slot + INPUTS, width * sizeof(Slot));
-}
+
+INLINE void hand_over(Slot* memory) { memcpy(memory, memory + INPUTS, OUTPUTS * sizeof(Slot)); }
 
 #ifdef _OPENMP
 extern "C" int omp_get_thread_num();
@@ -55,10 +57,7 @@ extern "C" void run(const Call& call, int threads) {
     for (long long first = 0; first < call.replicas; first += LANES) {
         Slot* memory = (Slot*)(((size_t)call.memory + sizeof(Slot) - 1) & -sizeof(Slot)) + omp_get_thread_num() * SLOTS;
         load_all(memory, call, first);
-        for (long long n = 0; n < call.steps; n++) {
-            step(memory, call.shared, call.table);
-            hand_over(memory);
-        }
+        for (long long n = 0; n < call.steps; n++) step(memory, call.shared, call.table);
         store_all(memory, call, first);
     }
 }

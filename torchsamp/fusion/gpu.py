@@ -30,7 +30,8 @@ class _Threads:
 
     dialect = Dialect(
         "cuda",
-        f"#define BLOCK {BLOCK}\n" + headers("scalars.h", HEADERS[-1], "call.h", "threads.h"),
+        f"#define BLOCK {BLOCK}\n#define RESIDENT {RESIDENT}\n"
+        + headers("scalars.h", HEADERS[-1], "call.h", "threads.h"),
         most_written_out=25_000,
         part_lines=sys.maxsize,  # only within one function does NVRTC turn slots into registers
         most_rolled=25_000,

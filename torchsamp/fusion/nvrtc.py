@@ -21,6 +21,7 @@ class Usage(NamedTuple):
     registers: int
     spilled: int  #: the bytes of all spill stores
     stack: int  #: the bytes of local memory, with the spills and the arrays of matrix products
+    on_chip: int  #: the bytes of a whole block's shared memory
     seconds: float
 
 
@@ -52,7 +53,7 @@ def build(source: str, architecture: int, announce: native.Announce) -> Binary:
     options = [*_OPTIONS, f"--gpu-architecture={target}"]
     if source.count("\n") > _LONG and _call("nvrtcVersion") >= _HURRY_SINCE:
         options.append(_HURRY)
-    name = f"{native.digest(version(), options, source)}.{target}"
+    name = f"{native.digest(Usage._fields, version(), options, source)}.{target}"
     if parts := native.fetch(name):
         return Binary(parts["image"], Usage(*json.loads(parts["usage"])))
     announce(native.COMPILING)
@@ -73,11 +74,11 @@ def _compile(source: str, options: list[str], product: str) -> Binary:
         image = _read(product, program)
     finally:
         _call("nvrtcDestroyProgram", program)
-    registers, spills, stacks = (
+    registers, spills, stacks, on_chip = (
         list(map(int, re.findall(rf"(\d+) {words}", log))) or [0]
-        for words in ("registers", "bytes spill stores", "bytes stack frame")
+        for words in ("registers", "bytes spill stores", "bytes stack frame", "bytes smem")
     )
-    return Binary(image, Usage(max(registers), sum(spills), max(stacks), time.process_time() - started))
+    return Binary(image, Usage(max(registers), sum(spills), max(stacks), max(on_chip), time.process_time() - started))
 
 
 def _read(what: str, program: Any) -> bytes:

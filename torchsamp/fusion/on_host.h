@@ -2,7 +2,9 @@
 #include <math.h>
 #include <string.h>
 
+#define __CUDA_ARCH__ 800
 #define __device__
+#define __shared__ static thread_local
 #define __global__ __attribute__((noinline))
 #define __forceinline__ inline __attribute__((always_inline))
 #define __launch_bounds__(threads)

@@ -232,7 +232,7 @@ class _Pieces:
                 lines.append(f"NO_UNROLL for (int sweep = 0; sweep < {budget} && !all({done}); sweep++)")
             first, last = starts[self.piece[[start, end]]]
             lines.append(f"play(memory, shared, table + {first}, table + {last});")
-        return Step([*lines, "}"], slots, table)
+        return Step([*lines, "if (LOOPED) hand_over(memory); }"], slots, table)
 
     def _players(self, starts: Numbers) -> Iterator[str]:
         """A function to each group of forms. It plays pieces until one is another group's, and returns where it is."""

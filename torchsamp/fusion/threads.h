@@ -22,17 +22,32 @@ PIECE void product(const real* __restrict matrix, const vf* __restrict x, vf* __
     if constexpr (ROWS % COUNT > 0) product<ROWS % COUNT, COLUMNS, DOWN, ACROSS>(matrix, x, y);
 }
 
+// A large state does not fit the registers, beside what a step computes. Its last slots, which a step reads least,
+// then wait in the multiprocessor's on-chip memory: as many as leave room there for all the threads that it can hold.
+constexpr int ON_CHIP_KB = __CUDA_ARCH__ < 800 ? 64 : __CUDA_ARCH__ % 100 == 0 && __CUDA_ARCH__ < 1200 ? 164 : 100;
+constexpr int ROOM = (ON_CHIP_KB - RESIDENT / BLOCK) * 1024 / RESIDENT / sizeof(Word);  // CUDA takes 1 kB a block
+constexpr int IN_REGISTERS = 128 / sizeof(Word);
+constexpr int EXCESS = LOOPED && !ROLLED ? INPUTS - IN_REGISTERS : 0;
+constexpr int STASHED = EXCESS < 0 ? 0 : EXCESS < ROOM ? EXCESS : ROOM, STASH = INPUTS - STASHED;
+#if ROLLED
+#define AT(slot) memory[slot]
+#else
+__shared__ Slot stash[STASHED ? STASHED : 1][BLOCK];
+#define AT(slot) (*(STASH <= (slot) && (slot) < INPUTS ? &stash[(slot) - STASH][threadIdx.x] : &memory[slot]))
+#endif
+
 // Neighbouring threads read and write neighbouring words.
-template <class Value, class Number>
-INLINE void load(Value Slot::*kind, Slot* slot, const Number* rows, int width, long long replicas, long long replica) {
-    EACH_SLOT for (int row = 0; row < width; row++) slot[row].*kind = rows[row * replicas + replica];
+template <class Value, class Number> INLINE
+void load(Value Slot::*kind, Slot* memory, int start, const Number* rows, int width, long long replicas, long long at) {
+    EACH_SLOT for (int row = 0; row < width; row++) AT(start + row).*kind = rows[row * replicas + at];
 }
-template <class Value, class Number>
-INLINE void store(Value Slot::*kind, const Slot* slot, Number* rows, int width, long long replicas, long long replica) {
-    EACH_SLOT for (int row = 0; row < width; row++) rows[row * replicas + replica] = slot[row].*kind;
+template <class Value, class Number> INLINE
+void store(Value Slot::*kind, Slot* memory, int start, Number* rows, int width, long long replicas, long long at) {
+    EACH_SLOT for (int row = 0; row < width; row++) rows[row * replicas + at] = AT(start + row).*kind;
 }
-template <class Value> INLINE void carry(Value Slot::*kind, Slot* slot, int width) {
-    EACH_SLOT for (int row = 0; row < width; row++) slot[row].*kind = slot[INPUTS + row].*kind;
+
+INLINE void hand_over(Slot* memory) {
+    EACH_SLOT for (int slot = 0; slot < OUTPUTS; slot++) memory[slot].row[0] = memory[INPUTS + slot].row[0];
 }
 
 extern "C" __global__ void __launch_bounds__(BLOCK) run(const Call call) {
@@ -44,13 +59,9 @@ extern "C" __global__ void __launch_bounds__(BLOCK) run(const Call call) {
     Slot memory[SLOTS];
 #endif
     load_all(memory, call, replica);
-#if LOOPED
-    NO_UNROLL for (int n = 0; n < call.steps; n++) {
+    NO_UNROLL for (int n = 0; n < (LOOPED ? call.steps : 1); n++) {
         step(memory, call.shared, call.table);
-        hand_over(memory);
+        asm volatile("" ::: "memory");  // or the compiler would bring the stash back into registers
     }
-#else
-    step(memory, call.shared, call.table);
-#endif
     store_all(memory, call, replica);
 }

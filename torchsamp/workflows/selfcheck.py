@@ -141,8 +141,9 @@ def _verdict(
     yield Finding(fast, " ".join([f"{name} takes the {program.path} path.", *program.notes]))
     while host and host.built:
         usage = host.built.pop(0)
-        memory = f"{usage.registers} registers, {usage.spilled:,} bytes spilled, {usage.stack:,} bytes of stack"
-        yield Finding(True, f"{name} builds for sm_{host.architecture} in {usage.seconds:.1f} s: {memory}")
+        memory = f"{usage.spilled:,} bytes spilled, {usage.stack:,} of stack, {usage.on_chip // BLOCK} on chip"
+        built = f"builds for sm_{host.architecture} in {usage.seconds:.1f} s"
+        yield Finding(True, f"{name} {built}: {usage.registers} registers, {memory}")
     pairs = zip(leaves(ours), leaves(theirs), strict=True)
     agreeing = float(torch.stack([_agree(*pair, TOLERANCE[dtype]) for pair in pairs]).all(0).double().mean())
     yield Finding(agreeing >= AGREEING[dtype], f"{name} equals eager PyTorch's in {agreeing:.0%} of the replicas")
