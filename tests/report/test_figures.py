@@ -41,7 +41,7 @@ def test_the_verdict_follows_the_summary(changes, phase, seconds, verdict, progr
 def test_the_saved_figure_has_the_verdict_the_wells_each_warning_and_the_units(tmp_path, words, count):
     run = made_up(count, trusted=False, warnings=["the cost of $x_$ is wrong.", "Another."])
     figures.save_free_energy(tmp_path / "f.png", run.profile, run.summary, "production", 30)
-    for part in ("Not to be trusted yet", "30 s left", "0.03 ± 0.002", r"\$x_\$", "Another.", "(kJ/mol)", "(rad)"):
+    for part in ("Not to be trusted yet", "30 s left", "0.030 ± 0.002", r"\$x_\$", "Another.", "(kJ/mol)", "(rad)"):
         assert part in " ".join(words)
 
 

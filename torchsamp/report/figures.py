@@ -16,7 +16,6 @@ from torchsamp.report.panels import (
     LABELS,
     MAPS,
     Wells,
-    describe_well,
     draw_curve,
     draw_map,
     draw_traces,
@@ -57,7 +56,7 @@ class Card:
         pair: the two CVs of a map, or None for a curve.
     """
 
-    WIDTH, HEIGHT, DPI = 288, 208, 80  # the size of a card in TensorBoard, which scales crudely
+    WIDTH, HEIGHT, DPI = 298, 215, 80  # the size of a card in TensorBoard, which scales crudely
 
     def __init__(self, name: str, pair: tuple[int, int] | None = None) -> None:
         self.name, self.pair = name, pair
@@ -177,7 +176,7 @@ def _under_verdicts(width: float, height: float, runs: Mapping[str, tuple[Any, .
     for name, (summary, *moment) in runs.items():
         status = Status.of(summary, *moment)
         rows.append((f"{name}{status.verdict} ({status.progress})", {"color": status.colour, "weight": "bold"}))
-        wells = ";  ".join(describe_well(well).replace(" ", "\xa0") for well in summary.get("wells") or [])
+        wells = ";  ".join(well.replace(" ", "\xa0") for well in status.wells)
         body = textwrap.wrap(wells and f"Probability of the well {wells}", characters) + status.lines(characters)
         rows += [(plain(line), {}) for line in body]
     top = LINE_INCHES * (len(rows) + 0.5) if rows else 0

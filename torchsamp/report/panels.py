@@ -8,7 +8,7 @@ import numpy as np
 
 from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Traces
-from torchsamp.report.status import UNDECIDED
+from torchsamp.report.status import UNDECIDED, describe_well
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ def draw_curve(axes: "Axes", name: str, profile: Profile, boost: Array | None = 
     known = np.isfinite(profile.free_energy) & (between | bool(profile.period))
     values = _values(name, profile, boost, known)
     if _spans_decades(name, values):
-        axes.set_yscale("log")
+        _logarithmic(axes)
     (line,) = axes.plot(profile.z, values, **style)
     if name == "free_energy":
         band = 2 * profile.free_energy_stderr
@@ -86,12 +86,14 @@ def draw_map(
             (axes.set_xlim, axes.set_ylim)[axis](z[0] - half, z[-1] + half)
             points[axis] = np.r_[z[-1] - period, z, z[0] + period]
             values = values.take(range(-1, len(z) + 1), axis, mode="wrap")
+        elif len(reached := np.flatnonzero(np.isfinite(values).any(1 - axis))) > 1:
+            (axes.set_xlim, axes.set_ylim)[axis](*points[axis][reached[[0, -1]]])
     axes.set(xlabel=_cv_label(profile, pair[0]), ylabel=_cv_label(profile, pair[1]))
     if min(values.shape) < 2 or not np.isfinite(values).any():
         return
     # A few cells high on the walls would otherwise take most of the colours.
     low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
-    levels = MaxNLocator(12).tick_values(low, max(high, low + 1e-6 * abs(low) + 1e-12))
+    levels = MaxNLocator(12).tick_values(low, high if high > low + 1e-6 * abs(low) else low + 1)
     above = "max" if np.nanmax(values) > levels[-1] else "neither"
     filled = axes.contourf(*points, values.T, levels, extend=above)
     if name == "free_energy" and high > low:
@@ -108,6 +110,7 @@ def draw_traces(axes: "Axes", traces: Traces, profile: Profile, replicas: int = 
         if several:
             names = [_cv_label(profile, cv) for cv in range(len(lines))]
             axes.legend(lines, names, loc="upper right", ncols=len(lines), fontsize="x-small", handlelength=1)
+    axes.locator_params(axis="x", nbins=4)
     unit = None if several else profile.z_units[0]
     axes.set(xlabel="step", ylabel="ξ of one replica" if several else _with_unit("ξ of single replicas", unit))
 
@@ -133,17 +136,19 @@ def draw_wells(axes: "Axes", history: Sequence[Wells]) -> None:
         axes.fill_between(steps, mean - band, mean + band, color=line.get_color(), alpha=0.3, linewidth=0)
     rarest = min(means[-1, shown][means[-1, shown] > 0], default=1)
     if rarest < 0.1:
-        axes.set(yscale="log", ylim=(rarest / 4, 1.5))
+        _logarithmic(axes)
+        axes.set_ylim(rarest / 4, 1.5)
     else:
         axes.set_ylim(0, 1)
     axes.legend(fontsize="small", handlelength=1, labelspacing=0.2, borderpad=0.3)
     axes.grid(alpha=0.3)
 
 
-def describe_well(well: dict[str, Any]) -> str:
-    place = ", ".join(f"{z:.2g}" for z in well["place"])
-    probability, error = (np.nan if well[name] is None else well[name] for name in ("probability", "stderr"))
-    return f"at {place}: {probability:.3g} ± {error:.1g}"
+def _logarithmic(axes: "Axes") -> None:
+    """With plain labels and no minor ticks, since formulas and ticks take most of a picture's time."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
 
 
 def _values(name: str, profile: Profile, boost: Array | None, known: Any) -> Array:

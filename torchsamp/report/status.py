@@ -17,6 +17,7 @@ class Status(NamedTuple):
     colour: str
     progress: str
     warnings: list[str]
+    wells: list[str]
 
     @classmethod
     def of(cls, summary: dict[str, Any], phase: str | None = None, time_left: float | None = None) -> "Status":
@@ -30,10 +31,12 @@ class Status(NamedTuple):
             known = time_left is not None and math.isfinite(time_left)
             progress = f"{phase}, " + (f"{_duration(time_left or 0)} left" if known else "time left unknown")
         if not summary.get("observables"):
-            return cls("Too early to judge", UNDECIDED, progress, warnings)
-        if summary.get("trusted", not warnings):
-            return cls("Converged" if finished else "Converged so far", GOOD, progress, warnings)
-        return cls("Do not trust this run" if finished else "Not to be trusted yet", BAD, progress, warnings)
+            verdict, colour = "Too early to judge", UNDECIDED
+        elif summary.get("trusted", not warnings):
+            verdict, colour = "Converged" if finished else "Converged so far", GOOD
+        else:
+            verdict, colour = "Do not trust this run" if finished else "Not to be trusted yet", BAD
+        return cls(verdict, colour, progress, warnings, list(map(describe_well, summary.get("wells") or [])))
 
     def lines(self, width: int) -> list[str]:
         """The warnings, in lines of at most ``width`` characters."""
@@ -49,6 +52,8 @@ class Status(NamedTuple):
         while max(map(font.getlength, self.lines(characters))) > width - 2 * _MARGIN and characters > 10:
             characters -= 2
         lines, room = [""] * _HEAD_LINES + self.lines(characters), height // _LINE_HEIGHT
+        if self.wells and len(lines) + 2 + len(self.wells) <= room:  # their own picture may be older
+            lines += ["", "Probability of the well", *(f"   {well}" for well in self.wells)]
         pictures = []
         for page in range(max(at_least, math.ceil(len(lines) / room))):
             image = Image.new("RGB", (width, height), "white")
@@ -62,6 +67,14 @@ class Status(NamedTuple):
             image.save(buffer := io.BytesIO(), "png")
             pictures.append(buffer.getvalue())
         return pictures
+
+
+def describe_well(well: dict[str, Any]) -> str:
+    place = ", ".join(f"{z:.2g}" for z in well["place"])
+    probability, error = (math.nan if well[name] is None else well[name] for name in ("probability", "stderr"))
+    # One digit of the error, and the probability to match.
+    form = f".{max(0, -math.floor(math.log10(error)))}f" if 1e-6 < error < math.inf else ".3g"
+    return f"at {place}: {probability:{form}} ± {error:{form}}"
 
 
 def _duration(seconds: float) -> str:
