@@ -1,0 +1,32 @@
+"""The benchmark and the example that sample molecules."""
+
+import json
+import runpy
+import subprocess
+import sys
+
+import pytest
+from models import ROOT
+
+import torchsamp
+
+
+@pytest.mark.slow
+def test_the_molecules_benchmark_runs_at_a_tiny_scale(tmp_path):
+    pytest.importorskip("openmm")
+    script, out = ROOT / "experiments/molecule_benchmark.py", tmp_path / "figures.json"
+    subprocess.run([sys.executable, script, "--tiny", "--out", out], check=True)
+    rows = json.loads(out.read_text())
+    assert len(rows) == 3 and rows["torchsamp"]["detail"].startswith("fused")
+
+
+@pytest.mark.slow
+def test_ani_keeps_its_mirror_symmetry():
+    pytest.importorskip("torchani", reason="the example needs torchani==2.2.4")
+    peroxide = runpy.run_path(str(ROOT / "examples/ani_peroxide.py"))["Peroxide"]()
+    observables = {"sine": lambda x: peroxide.cv(x).sin()}
+    summary = torchsamp.sample(
+        peroxide, peroxide.initial_positions(32), observables=observables, temperature=300, steps=4000
+    ).summary
+    sine = summary["observables"]["sine"]
+    assert summary["path"] == "staged" and abs(sine["mean"]) < 4 * sine["stderr"] < 0.3
