@@ -5,7 +5,7 @@ import torch
 
 from torchsamp import cvs
 from torchsamp.cvs import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
-from torchsamp.cvs.descriptors import parse_descriptors
+from torchsamp.cvs.descriptors import names_of, parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.systems import Dimer
@@ -133,3 +133,14 @@ def test_a_description_rebuilds_the_cv():
         ]
         torch.testing.assert_close(torch.cat(columns, 1), cv(positions).reshape(4, -1))
     assert cvs.Concatenate(both, torch.nn.Flatten()).describe() is None
+
+
+def test_each_features_name_gives_that_feature():
+    specs = ["distances:0-5,1-2", "cos-angles:0-1-2", "dihedrals:0-1-2-3", "coordination:0,1/1..4@1.5", "coordinates:7"]
+    positions, options = torch.rand(3, 6, 3, generator=torch.Generator().manual_seed(0)), {"shape": (6, 3), "box": None}
+    whole = parse_descriptors(specs, **options)
+    assert len(names_of(whole)) == 7 and parse_descriptors(names_of(whole), **options)(positions).equal(
+        whole(positions)
+    )
+    assert names_of(cvs.Dihedrals([(0, 1, 2, 3)], sincos=True)) == ["dihedrals:0-1-2-3"] * 2
+    assert names_of(cvs.Concatenate(whole, cvs.Coordinates())) == []

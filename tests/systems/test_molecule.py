@@ -238,3 +238,16 @@ def test_backbone_torsions_are_mdtrajs():
     for residue in (None, 1):
         with pytest.raises(InputError, match="Choose from phi:2, phi:3, phi:4"):
             molecule.phi(residue)
+
+
+def test_the_descriptors_are_torsions_about_bonds_outside_rings_or_else_distances():
+    def axes(molecule):
+        return [tuple(part.arguments["quads"][0][1:3]) for part in molecule.descriptors()]
+
+    system = apply_force_field(TOPOLOGY, AMBER)
+    assert axes(alanine_dipeptide()) == axes(Molecule(system)) == [(4, 6), (6, 8), (8, 14), (14, 16)]
+    ring = openmm.HarmonicBondForce()
+    ring.addBond(10, 6, 0.15, 1.0)
+    system.addForce(ring)
+    assert axes(Molecule(system)) == [(4, 6), (8, 14), (14, 16)]
+    assert len(Molecule(waters(app.CutoffPeriodic)[0]).descriptors()) == 28

@@ -11,7 +11,7 @@ import click
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.records.settings import Settings
+from torchsamp.records.settings import Masses, Settings
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
@@ -32,6 +32,8 @@ def options_of(cls: Any, only: Collection[str] | None = None) -> Decorator:
                 form = {"type": click.Choice(kind, case_sensitive=False)}
             elif kind is bool:
                 flag, form = f"{flag}/--no-{flag}", {}
+            elif kind is Masses:
+                form = {"type": str}
             elif kind is tuple:
                 form = {"type": (float, float), "metavar": "LOW HIGH"}
             elif kind is list:
@@ -92,7 +94,8 @@ def print_summary(summary: dict[str, Any], folder: RunFolder) -> None:
 
 
 def _unit_of(observable: str, units: dict[str, Any]) -> str | None:
-    return {"potential": units.get("energy"), "cv": next(iter(units.get("cv", ())), None)}.get(observable)
+    known = dict(zip(("cv", "cv2", "cv3"), units.get("cv", ()), strict=False))
+    return (known | {"potential": units.get("energy")}).get(observable)
 
 
 def _with_unit(name: str, unit: str | None) -> str:

@@ -205,10 +205,7 @@ def find_cv(
         if not isinstance(potential, Molecule):
             raise InputError(f"{kind} is for a molecule with a topology. Name four atoms, as in dihedrals:4-6-8-14.")
         return getattr(potential, kind)(residue.strip() if colon else None)
-    descriptor: Any = parse_descriptors([spec], shape=shape, box=box)
-    if descriptor.measures_length:
-        descriptor.unit = length_unit(potential) or ""
-    return descriptor
+    return parse_descriptors([spec], shape=shape, box=box)
 
 
 def length_unit(potential: Any) -> str | None:

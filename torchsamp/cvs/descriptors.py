@@ -40,6 +40,32 @@ def parse_descriptors(specs: Sequence[str], *, shape: tuple[int, ...], box: floa
     return parts[0] if len(parts) == 1 else Concatenate(*parts)
 
 
+def names_of(descriptor: nn.Module) -> list[str]:
+    """For each feature, the command line's words for it. A torsion's sine and cosine share the torsion's name.
+
+    The list is empty unless every feature has a name.
+    """
+
+    def chains(kind: str, groups: list[list[int]]) -> list[str]:
+        return [f"{kind}:{'-'.join(map(str, group))}" for group in groups]
+
+    match descriptor:
+        case Concatenate():
+            names = list(map(names_of, descriptor.parts))
+            return list(itertools.chain(*names)) if all(names) else []
+        case Distances(arguments={"pairs": pairs}):
+            return chains("distances", pairs)
+        case Angles(arguments={"triples": triples, "cosine": cosine}):
+            return chains("cos-angles" if cosine else "angles", triples)
+        case Dihedrals(arguments={"quads": quads, "sincos": sincos}):
+            return chains("dihedrals", quads) * (1 + sincos)
+        case Coordination(arguments={"centres": centres, "neighbours": neighbours, "radius": radius}):
+            return [f"coordination:{centre}/{','.join(map(str, neighbours))}@{radius}" for centre in centres]
+        case Coordinates(arguments={"indices": indices}):
+            return [f"coordinates:{index}" for index in indices or ()]
+    return []
+
+
 def _parse(spec: str, shape: tuple[int, ...], box: float | None) -> nn.Module:
     kind, colon, text = spec.partition(":")
     if kind == "coordinates":

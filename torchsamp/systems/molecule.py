@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsamp.cvs.geometry import Dihedrals
+from torchsamp.cvs.geometry import Dihedrals, Distances
 from torchsamp.errors import InputError
 from torchsamp.systems.adapters import OpenMMPotential, check_shape, refuse_unsampled
 from torchsamp.systems.forcefield.translation import BONDED, IGNORED, ForceField, NotCovered
 from torchsamp.systems.toolkit import box_vectors, context_of, openmm, plain
+from torchsamp.systems.topology import backbone_torsions, heavy_atoms, rotatable_torsions
 
 #: Our terms list every pair. Beyond this many atoms that takes too much memory, and neighbour lists win.
 MOST_ATOMS = 1000
@@ -21,6 +23,8 @@ MOST_ATOMS = 1000
 STRAINED_FORCE = 15_000
 #: Enough to undo clashes. The minimum itself is of no use to a sampler.
 RELAXING_STEPS = 500
+#: A network on more distances than this is slow to train and to sample with.
+MOST_DISTANCES = 100
 #: The forces that are known to depend on the atoms' relative positions alone.
 RELATIVE = {*BONDED, *IGNORED, "NonbondedForce", "GBSAOBCForce", "LCPOForce"}
 RELATIVE |= {f"Custom{kind}Force" for kind in ("Bond", "Angle", "Torsion", "Nonbonded", "GB")}
@@ -102,6 +106,15 @@ class Molecule(nn.Module):
         """The backbone torsion N-CA-C-N′, likewise."""
         return self._backbone("psi", residue)
 
+    def descriptors(self) -> list[nn.Module]:
+        """What a CV may be learned from: a torsion about each rotatable bond or, failing those, distances."""
+        system, topology = self._source.system, self._source.topology
+        if torsions := rotatable_torsions(system, topology):
+            return [Dihedrals([atoms]) for atoms in torsions]
+        heavy = heavy_atoms(system, topology)
+        pairs = itertools.combinations(heavy if len(heavy) > 1 else range(self.atoms), 2)
+        return [Distances([pair], self.box) for pair in itertools.islice(pairs, MOST_DISTANCES)]
+
     def stored_topology(self) -> str | None:
         """The topology as the text of a PDB file, which a checkpoint keeps."""
         topology, structure = self._source.topology, self._source.structure
@@ -156,19 +169,3 @@ class _Source(OpenMMPotential):
         context.setPositions(structure)
         openmm().LocalEnergyMinimizer.minimize(context, maxIterations=RELAXING_STEPS)
         return plain(context.getState(getPositions=True).getPositions(asNumpy=True))
-
-
-def backbone_torsions(topology: Any, name: str) -> list[tuple[tuple[str, str], list[int]]]:
-    """For each residue that has the torsion: its number, without and with its chain, and the four atoms."""
-    links = [(a, b) for bond in topology.bonds() for a, b in (bond, bond[::-1]) if a.residue != b.residue]
-    peptide_bonds = [(carbon.index, other.index) for carbon, other in links if (carbon.name, other.name) == ("C", "N")]
-    before, after = {nitrogen: carbon for carbon, nitrogen in peptide_bonds}, dict(peptide_bonds)
-    found = []
-    for residue in topology.residues():
-        named = {atom.name: atom.index for atom in residue.atoms()}
-        own = [named.get(atom, -1) for atom in ("N", "CA", "C")]
-        atoms = [before.get(own[0], -1), *own] if name == "phi" else [*own, after.get(own[2], -1)]
-        if min(atoms) >= 0:
-            number = f"{residue.id}{residue.insertionCode}".strip()
-            found.append(((number, f"{residue.chain.id.strip() or residue.chain.index}/{number}"), atoms))
-    return found

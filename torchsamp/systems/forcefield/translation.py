@@ -58,7 +58,7 @@ class ForceField(nn.Module):
         return sum(rest, first)
 
 
-def _rows(force: Any, kind: str) -> list[list[Any]]:
+def rows_of(force: Any, kind: str) -> list[list[Any]]:
     count, parameters = getattr(force, f"getNum{kind}s")(), getattr(force, f"get{kind}Parameters")
     return [list(map(plain, parameters(index))) for index in range(count)]
 
@@ -68,20 +68,20 @@ def _read_bonded(force: Any, bonded: BondedParameters) -> None:
         raise NotCovered("across a periodic box")
     match type(force).__name__:
         case "HarmonicBondForce":
-            bonded.bonds += [(tuple(atoms), rest, k) for *atoms, rest, k in _rows(force, "Bond") if k]
+            bonded.bonds += [(tuple(atoms), rest, k) for *atoms, rest, k in rows_of(force, "Bond") if k]
         case "HarmonicAngleForce":
-            bonded.angles += [(tuple(atoms), rest, k) for *atoms, rest, k in _rows(force, "Angle") if k]
+            bonded.angles += [(tuple(atoms), rest, k) for *atoms, rest, k in rows_of(force, "Angle") if k]
         case "PeriodicTorsionForce":
-            for row in _rows(force, "Torsion"):
+            for row in rows_of(force, "Torsion"):
                 bonded.add_periodic_torsion(tuple(row[:4]), *row[4:])
         case "RBTorsionForce":  # its angle is φ − π
-            for row in _rows(force, "Torsion"):
+            for row in rows_of(force, "Torsion"):
                 bonded.add_torsion(tuple(row[:4]), Polynomial([c * (-1) ** n for n, c in enumerate(row[4:])]))
         case "CMAPTorsionForce":
-            tables = [np.reshape(energies, (size, size)).T for size, energies in _rows(force, "Map")]
+            tables = [np.reshape(energies, (size, size)).T for size, energies in rows_of(force, "Map")]
             if any(len(table) < 4 for table in tables):  # a B-spline would overlap itself
                 raise NotCovered("with a map of under 4 points")
-            bonded.maps += [(tuple(row[1:5]), tuple(row[5:]), tables[row[0]]) for row in _rows(force, "Torsion")]
+            bonded.maps += [(tuple(row[1:5]), tuple(row[5:]), tables[row[0]]) for row in rows_of(force, "Torsion")]
 
 
 def _cutoff(force: Any, system: Any) -> Cutoff | None:
@@ -101,8 +101,8 @@ def _read_nonbonded(force: Any, system: Any, terms: list[nn.Module]) -> np.ndarr
         raise NotCovered("with parameter offsets")
     if not force.getIncludeDirectSpace() or (cutoff and force.getExceptionsUsePeriodicBoundaryConditions()):
         raise NotCovered("with periodic exceptions or no direct space")
-    charge, sigma, epsilon = np.array(_rows(force, "Particle")).T
-    exceptions = np.array(_rows(force, "Exception")).reshape(-1, 5)
+    charge, sigma, epsilon = np.array(rows_of(force, "Particle")).T
+    exceptions = np.array(rows_of(force, "Exception")).reshape(-1, 5)
     ordinary = np.triu(np.ones((len(charge), len(charge)), dtype=bool), 1)
     ordinary[tuple(np.sort(exceptions[:, :2].astype(int)).T)] = False
     i, j = ordinary.nonzero()
@@ -135,7 +135,7 @@ def _tail(force: Any, system: Any) -> float:
 
 
 def _built_in_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
-    charges, radii, scales = np.array(_rows(force, "Particle")).T
+    charges, radii, scales = np.array(rows_of(force, "Particle")).T
     dielectrics = force.getSoluteDielectric(), force.getSolventDielectric()
     tension = 4 * math.pi * plain(force.getSurfaceAreaEnergy())
     return SolventParameters(charges, radii - OFFSET, (radii - OFFSET) * scales, COULOMB, *dielectrics, tension, cutoff)
@@ -147,15 +147,15 @@ def _custom_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
 
     def formulas(force: Any) -> list[Any]:
         names = [force.getPerParticleParameterName(i) for i in range(force.getNumPerParticleParameters())]
-        return [*_rows(force, "EnergyTerm"), *_rows(force, "ComputedValue"), names, force.getNumExclusions()]
+        return [*rows_of(force, "EnergyTerm"), *rows_of(force, "ComputedValue"), names, force.getNumExclusions()]
 
-    text = " ".join(formula for formula, _ in _rows(force, "EnergyTerm"))
+    text = " ".join(formula for formula, _ in rows_of(force, "EnergyTerm"))
     numbers = {name: float(value) for name, value in re.findall(r"(\w+)=(\d[\d.]*(?:e[-+]?\d+)?)(?=;| |$)", text)}
     solute, solvent, kappa = (numbers.get(name, 1.0) for name in ("soluteDielectric", "solventDielectric", "kappa"))
     for kind, rescaling in ((customgbforces.GBSAOBC1Force, OBC1), (customgbforces.GBSAOBC2Force, OBC2)):
         for surface, tension in (("ACE", 28.3919551), (None, 0.0)):  # rounded as in those formulas, like 138.935485
             if formulas(kind(solvent, solute, surface, cutoff and cutoff.distance, kappa)) == formulas(force):
-                charges, radii, screens = np.array(_rows(force, "Particle")).T
+                charges, radii, screens = np.array(rows_of(force, "Particle")).T
                 return SolventParameters(
                     charges, radii, screens, 138.935485, solute, solvent, tension, cutoff, kappa, rescaling, False
                 )
