@@ -21,6 +21,7 @@ class Part(Protocol):
     role: str
     staged: bool  #: whether PyTorch is to call it, between the fused pieces of a step
     reason: str | None
+    bulky: bool  #: whether it is staged in all but looped programs, since the others run too seldom to repay it
 
     @property
     def cost(self) -> int: ...

@@ -84,14 +84,16 @@ class Program:
 
     def _compile(self, batch: Any, shared: Any, rehearsal: Rehearsal) -> Plan:
         """After each failure, the costliest module that is still fused is left to PyTorch."""
-        fused = sorted((part for part in self._parts if not part.staged), key=lambda part: part.cost)
+        unstaged = sorted((part for part in self._parts if not part.staged), key=lambda part: part.cost)
+        spared = [part for part in unstaged if part.bulky and not self.looped]
+        fused = [part for part in unstaged if part not in spared]
         causes: dict[Part, str] = {}
         cause = ""
         announce = functools.cache(log.info)  # once, however many kernels there are
         while True:
             try:
-                with _staging(list(causes)):
-                    rehearsal = Rehearsal(self.function, batch, shared) if causes else rehearsal
+                with _staging([*spared, *causes]):
+                    rehearsal = Rehearsal(self.function, batch, shared) if spared or causes else rehearsal
                     plan = Plan(self.function, batch, shared, rehearsal, self.looped, announce)
             except (InputError, torch.OutOfMemoryError):
                 raise
@@ -103,7 +105,7 @@ class Program:
                 continue
             for part in self._parts:
                 called = part.staged or part in causes
-                self.ran[part.role] = "staged" if called else "fused"
+                self.ran[part.role] = "staged" if called or part in spared else "fused"
                 if called:
                     reason = (causes.get(part) or part.reason or "that was asked for").rstrip(".")
                     slower = ", which is many times slower" * part.slow_if_staged

@@ -1,7 +1,6 @@
 """Whatever the user calls a potential or a CV, as a function from positions to numbers, replica by replica."""
 
 import contextlib
-import functools
 import math
 import re
 from collections.abc import Callable
@@ -11,19 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
-from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import inputs_read, record
-from torchsamp.intake import probes, survey
+from torchsamp.intake import probes
 from torchsamp.intake.copying import private_copy
 from torchsamp.intake.domain import mask_shapes
 from torchsamp.intake.forces import OwnForces, brings_forces
+from torchsamp.intake.placement import place
 from torchsamp.intake.prepared import Prepared
 
 ATTRIBUTES = ("periodic_range", "transition_sets")
 #: The bins' memory grows as a power of the number of CVs.
 MOST_CVS = 3
-#: A calculator's work cannot be counted. Unless it has a `cost`, it is taken for a force field called from Python.
-OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
 
 
 class Several(nn.Module):
@@ -51,7 +47,7 @@ def prepare(module: Any, *, like: Tensor, role: str) -> Prepared:
         return module
     prepared = adapt(module, like, role)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        _survey(prepared, like[:1].detach())
+        place(prepared, like[:1].detach())
     prepared.made_for = role, like.device, like.dtype, like.shape[1:]
     return prepared
 
@@ -135,67 +131,6 @@ def _find_validations(prepared: Prepared, probe: Tensor) -> None:
         pairs = zip(shapes, mask_shapes(prepared.call, probe[1:].clone()), strict=False)
         leading = all(more == fewer or (more[0] == len(probe) and more[1:] == fewer[1:]) for more, fewer in pairs)
         prepared.most_validated = math.inf if leading else 1
-
-
-def _survey(prepared: Prepared, start: Tensor) -> None:
-    """Count the module's operations, and stage it if it is large or cannot be traced."""
-    if prepared.own_forces:
-        guess = OWN_FORCES_COST + OWN_FORCES_COST_PER_COORDINATE * start.numel()
-        prepared.given_cost = getattr(prepared.source, "cost", None) or guess
-        return prepared.stage("it brings its own forces", by_choice=True)
-    differentiated = prepared.role in ("potential", "CV")
-    evaluate = functools.partial(_value_and_gradient, prepared) if differentiated else prepared
-    try:
-        prepared.counts = survey.count(evaluate, start)
-    except Exception as error:  # if it cannot be differentiated at all, the checks will say so
-        return prepared.stage(f"its operations cannot be followed ({first_line(error)})")
-    prepared.tile = prepared.counts.tile(start)
-    if reason := prepared.counts.too_large(prepared.role):
-        prepared.plain_attention &= prepared.role == "CV"  # nothing else needs second derivatives
-        return prepared.stage(reason, by_choice=True)
-    if start.is_meta or prepared.counts.elements > survey.MOST_CV_ELEMENTS:
-        return None
-    if prepared.role == "CV":
-        with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step will need them too
-            _with_curvature(prepared, start)
-            evaluate = functools.partial(_with_curvature, prepared)
-    # A matrix that the module computes from its weights is better folded than computed at every step.
-    prepared.weights_are_data = prepared.counts.constant_elements <= prepared.counts.elements
-    reason = _untraceable(evaluate, start, prepared.weights())
-    if reason and prepared.weights():  # it may only branch on a weight
-        prepared.weights_are_data = False
-        reason = _untraceable(evaluate, start, [])
-    if reason:
-        return prepared.stage(reason)
-    if prepared.role == "CV":
-        prepared.reads = inputs_read(prepared, start)
-    return None
-
-
-def _untraceable(evaluate: Callable[[Tensor], Any], start: Tensor, weights: list[Tensor]) -> str | None:
-    """A tracer takes whatever comes from outside torch for a constant. A second position shows if it is none."""
-    places = start, start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
-    try:
-        here, there = (record(lambda positions, _: evaluate(positions), place, (), weights).key() for place in places)
-    except Unsupported as error:
-        return str(error)
-    return None if here == there else "it computes outside torch, as with NumPy, or has a state"
-
-
-def _value_and_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
-    positions = positions.detach().requires_grad_()
-    value = prepared(positions)
-    columns = value.reshape(len(positions), -1).unbind(1)
-    return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
-
-
-def _with_curvature(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
-    positions = positions.detach().requires_grad_()
-    value = prepared(positions)
-    (gradient,) = torch.autograd.grad(value.sum(), positions, create_graph=True)
-    linear = not gradient.requires_grad
-    products = () if linear else torch.autograd.grad(gradient, positions, positions.detach(), materialize_grads=True)
-    return value.detach(), gradient.detach(), *products
 
 
 def _first_call(prepared: Prepared, probe: Tensor, role: str) -> Any:

@@ -13,11 +13,11 @@ from torchsamp.batch import map_leaves, met_parts, traced_run
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.marks import traced_opaque, user_values
 from torchsamp.intake.copying import Conforming
+from torchsamp.intake.costs import Counts
 from torchsamp.intake.domain import Validations, apart_from_failures
 from torchsamp.intake.forces import OwnForces
-from torchsamp.intake.survey import Counts
 
-_CHOICES = ("staged", "reason", "by_choice", "roughness", "tile", "weights_are_data", "plain_attention")
+_CHOICES = ("staged", "reason", "by_choice", "bulky", "roughness", "tile", "weights_are_data", "plain_attention")
 
 
 class Prepared(nn.Module):
@@ -29,6 +29,7 @@ class Prepared(nn.Module):
             are made after it is set follow it.
         reason: why it is staged.
         by_choice: whether staging is the best way to run it, and so no loss.
+        bulky: whether it takes so long to compile that only the step itself fuses it.
         roughness: why its second derivatives cannot be used, if the checks found so.
         warnings: those of the checks.
         reads: the flat indices of the coordinates that a CV can depend on, or None if that may be any.
@@ -54,7 +55,7 @@ class Prepared(nn.Module):
         self.units: list[str | None] = [None]
         self.descriptions: list[Any] = [None]
         self.staged = self.by_choice = self.conforms = self.needs_two = False
-        self.plain_attention = self.weights_are_data = False
+        self.plain_attention = self.weights_are_data = self.bulky = False
         self.borrowed: dict[int, Tensor] = {}
         self.reads: list[int] | None = None
         self.reason: str | None = None
@@ -96,14 +97,14 @@ class Prepared(nn.Module):
     def restore(self, choices: dict[str, Any]) -> None:
         """Take up a checkpoint's `choices`, before any program is made."""
         for name in _CHOICES:
-            setattr(self, name, choices[name])
+            setattr(self, name, choices.get(name, getattr(self, name)))
         self.counts = Counts(*choices["counts"])
 
     def weights(self) -> list[Tensor]:
         """A network's buffers, such as its normalisation, change with its parameters. A force field has only
         buffers, which do better as constants.
         """
-        found = {id(tensor): tensor for tensor in self.parameters()}
+        found: dict[int, Tensor] = {id(tensor): tensor for tensor in self.parameters()}
         if found:
             found |= {id(tensor): tensor for tensor in self.buffers()}
         for part in self.modules():

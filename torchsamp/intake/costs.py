@@ -1,4 +1,4 @@
-"""What a module costs, and whether it is fused or staged. Both follow from counts, so a seed keeps its result.
+"""What a module costs in time and in memory, from a count of what it asks of PyTorch.
 
 The unit of cost is one scalar operation of one replica in a fused kernel.
 """
@@ -16,11 +16,6 @@ NOMINAL_REPLICAS = 1024
 FUSED_ELEMENT, FUSED_MULTIPLY_ADD = 0.25, 0.5
 #: PyTorch writes every element to memory, and takes some microseconds over each call. BLAS matches any kernel.
 CALLED_ELEMENT, CALLED_MULTIPLY_ADD, CALL = 6.0, 0.5, 50_000
-#: Beyond these many elements in a value and gradient, tracing and compiling take too long. A step and its
-#: estimators hold about twenty copies of a CV's, in the solves and the second derivatives.
-MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000, 40_000
-#: Beyond this, the weights leave the processor's nearest caches, and BLAS does as well with no time to compile.
-MOST_MULTIPLY_ADDS = 150_000
 #: The sampler's own share of a step, and the factor on a whole step from which staging is worth a warning.
 SAMPLER_COST, MUCH_SLOWER = 1500, 10
 #: The memory that one call may take on a CPU, where larger tiles only miss the caches, and its share of a GPU's.
@@ -49,14 +44,6 @@ class Counts(NamedTuple):
     @property
     def slow_if_staged(self) -> bool:
         return self.called + SAMPLER_COST > MUCH_SLOWER * (self.fused + SAMPLER_COST)
-
-    def too_large(self, role: str) -> str | None:
-        """Why a module of this size is better left to PyTorch, if it is."""
-        if self.multiply_adds > MOST_MULTIPLY_ADDS:
-            return f"its matrix products are large ({self.multiply_adds:,} multiplications a replica)"
-        if self.elements > (MOST_CV_ELEMENTS if role == "CV" else MOST_ELEMENTS):
-            return f"it is large ({self.elements:,} operations a replica)"
-        return None
 
     def tile(self, like: Tensor) -> int:
         """The most replicas in one call, if autograd kept all that it makes, and twice that for a Hessian."""

@@ -1,0 +1,113 @@
+"""Whether a module is fused or staged. Counts decide, and never the clock, so that a seed keeps its result."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsamp.errors import first_line
+from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.trace import lower, record
+from torchsamp.intake import costs, probes
+from torchsamp.intake.prepared import Prepared
+
+Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
+
+#: A calculator's work cannot be counted. Unless it has a `cost`, it is taken for a force field called from Python.
+OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
+#: Beyond this, the weights leave the processor's nearest caches, and BLAS does as well with no time to compile.
+MOST_MULTIPLY_ADDS = 150_000
+#: The elements in a value and gradient beyond which a graph takes too long to make. A step holds a potential once,
+#: while a CV is in several kernels, and in the solves many times.
+MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000, 100_000
+#: A C++ compiler takes about a second over 2,000 operations that it cannot roll into loops. These bound those of
+#: a CV's value and gradient, and with a product by its Hessian too, of which the estimators' kernel holds two.
+MOST_CV_OPERATIONS, MOST_CURVATURE_OPERATIONS = 20_000, 10_000
+
+
+def place(prepared: Prepared, start: Tensor) -> None:
+    """Count the module's operations at one replica's `start`, and stage it if it is large or cannot be traced."""
+    if prepared.own_forces:
+        guess = OWN_FORCES_COST + OWN_FORCES_COST_PER_COORDINATE * start.numel()
+        prepared.given_cost = getattr(prepared.source, "cost", None) or guess
+        return prepared.stage("it brings its own forces", by_choice=True)
+    is_cv = prepared.role == "CV"
+    evaluate = functools.partial(_with_gradient if is_cv or prepared.role == "potential" else _value, prepared)
+    try:
+        counts = prepared.counts = costs.count(evaluate, start)
+    except Exception as error:  # if it cannot be differentiated at all, the checks will say so
+        return prepared.stage(f"its operations cannot be followed ({first_line(error)})")
+    prepared.tile = counts.tile(start)
+    if reason := _too_large(counts, MOST_CV_ELEMENTS if is_cv else MOST_ELEMENTS):
+        prepared.plain_attention &= is_cv  # nothing else needs second derivatives
+        return prepared.stage(reason, by_choice=True)
+    if start.is_meta:
+        return None
+    if is_cv:
+        with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step may need them too
+            _with_curvature(prepared, start)
+            evaluate = functools.partial(_with_curvature, prepared)
+    # A matrix that the module computes from its weights is better folded than computed at every step.
+    prepared.weights_are_data = counts.constant_elements <= counts.elements
+    reason = _untraceable(evaluate, start, prepared.weights())
+    if reason and prepared.weights():  # it may only branch on a weight
+        prepared.weights_are_data = False
+        reason = _untraceable(evaluate, start, [])
+    if reason:
+        return prepared.stage(reason)
+    return _weigh_cv(prepared, evaluate, start) if is_cv else None
+
+
+def _too_large(counts: costs.Counts, most_elements: int) -> str | None:
+    if counts.multiply_adds > MOST_MULTIPLY_ADDS:
+        return f"its matrix products are large ({counts.multiply_adds:,} multiplications a replica)"
+    return f"it is large ({counts.elements:,} operations a replica)" if counts.elements > most_elements else None
+
+
+def _untraceable(evaluate: Evaluate, start: Tensor, weights: list[Tensor]) -> str | None:
+    """A tracer takes whatever comes from outside torch for a constant. A second position shows if it is none."""
+    places = start, start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
+    try:
+        here, there = (record(lambda positions, _: evaluate(positions), place, (), weights).key() for place in places)
+    except Unsupported as error:
+        return str(error)
+    return None if here == there else "it computes outside torch, as with NumPy, or has a state"
+
+
+def _weigh_cv(prepared: Prepared, evaluate: Evaluate, start: Tensor) -> None:
+    """Its graph shows which coordinates it reads, and how much of it there is to compile."""
+    try:
+        traced = lower(record(lambda positions, _: evaluate(positions), start, (), prepared.weights()))
+    except Unsupported as error:
+        return prepared.stage(str(error))
+    # The outputs are the values, a gradient, and then the Hessian's product or the other gradients.
+    ends = prepared.outputs, prepared.outputs + start.numel(), len(traced.outputs)
+    value, *behind = ([traced.graph.nodes[n] for n in traced.graph.reachable(traced.outputs[:end])] for end in ends)
+    prepared.reads = sorted(node.detail for node in value if node.op == "input")
+    gradient, curvature = (sum(bool(node.arguments) for node in nodes) for nodes in behind)
+    prepared.bulky = curvature * prepared.outputs > MOST_CURVATURE_OPERATIONS
+    if gradient > MOST_CV_OPERATIONS:
+        prepared.stage(f"it would take long to compile ({gradient:,} operations a replica)", by_choice=True)
+    return None
+
+
+def _value(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
+    return (prepared(positions),)
+
+
+def _with_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
+    positions = positions.detach().requires_grad_()
+    value = prepared(positions)
+    columns = value.reshape(len(positions), -1).unbind(1)
+    return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
+
+
+def _with_curvature(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
+    positions = positions.detach().requires_grad_()
+    value = prepared(positions)
+    (gradient,) = torch.autograd.grad(value.sum(), positions, create_graph=True)
+    linear = not gradient.requires_grad
+    products = () if linear else torch.autograd.grad(gradient, positions, positions.detach(), materialize_grads=True)
+    return value.detach(), gradient.detach(), *products
