@@ -1,37 +1,51 @@
-"""torchsamp beside BlackJAX and Mici on the dimer, in float32, on the same cores, as ratios.
+"""torchsamp beside BlackJAX and Mici, and with users' models, in float32, on the same cores, as ratios.
 
-Needs the `benchmark` extra. Each speed is the best of `--repeats`, with the contenders taking turns.
+It prints Markdown, to paste into a report. The peers need the `benchmark` extra.
+Each speed is the best of `--repeats`, with the contenders taking turns.
 """
 
-import argparse
 import contextlib
+import functools
 import os
+import platform
 import re
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import peers
 import torch
+import zoo
+from laps import (
+    DIMER,
+    NAMES,
+    REPLICAS,
+    STEPS,
+    THREADS,
+    clock,
+    effective_rate,
+    machine,
+    mala,
+    options,
+    race,
+    report,
+    report_memory,
+    rmghmc,
+    sample,
+    tuned,
+)
 
 import torchsamp
 from torchsamp.engine.chain import Chain
 from torchsamp.systems import Dimer
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("parts", nargs="*", help="peers, modules, overheads, scaling, particles, processes; by default all")
-parser.add_argument("--device", default="cpu")
-parser.add_argument("--repeats", type=int, default=3)
-parser.add_argument("--tiny", action="store_true", help="only check that it runs")
-options = parser.parse_args()
-REPLICAS, STEPS, THREADS = (64, 100, 1) if options.tiny else (4096, 2000, torch.get_num_threads())
-DIMER = Dimer()
+NEURAL = Path(__file__).parent.parent / "checkpoints/dimer_deeptica.pt"
 LEARNING = {"keep_learning": True, "diffusion": "adaptive", "cv_range": (-0.4, 1.4)}
 
 
@@ -53,49 +67,23 @@ class UsersDimer(torch.nn.Module):
         return wca.sum(-1) + 2 * (1 - (2 * UsersBond()(q) - 1) ** 2) ** 2
 
 
-def sample(potential=DIMER, positions=None, threads=THREADS, logged=True, **settings):
-    """A run, by default with its dashboard and its checkpoints."""
-    torch.set_num_threads(threads)
-    positions = potential.initial_positions(REPLICAS) if positions is None else positions
-    with tempfile.TemporaryDirectory() as folder:
-        out = folder if logged else None
-        return torchsamp.sample(potential, positions.to(options.device), out=out, progress=False, **settings)
-
-
-def tuned(**settings):
-    """A default run, and a function that times production at the settings that it found."""
-    result = sample(steps=5 * STEPS, warmup=300 if options.tiny else None, **settings)
-    found = {name: value for name, value in result.summary["tuning"].items() if name != "kappa"}
-    found |= {"diffusion": result.profile, "warmup": 0, "steps": STEPS, "transition_sets": (0.1, 0.9)}
-
-    def speed(potential=DIMER, positions=result.positions, **changes):
-        return sample(potential, positions, **found | settings | changes).summary["replica_steps_per_second"]
-
-    return result, speed
-
-
-def race(**contenders):
-    laps = [{name: lap() for name, lap in contenders.items()} for _ in range(options.repeats)]
-    return {name: max(lap[name] for lap in laps) for name in contenders}
-
-
-def report(what, ours, theirs, unit="replica-steps/s"):
-    print(f"| {what} | {ours:,.0f} | {theirs:,.0f} | {unit} | {ours / theirs:.2f} |", flush=True)
-
-
 def against_peers():
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or JAX takes most of a GPU's memory
     import jax
 
     if options.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
         jax.config.update("jax_num_cpu_devices", THREADS)
-    start, rivals = RESULT.positions.cpu().numpy(), {}
+    elif jax.default_backend() == "cpu":
+        raise ImportError("this JAX has no GPU")
+    result = tuned("rmghmc")[0]
+    start, rivals = result.positions.cpu().numpy(), {}
     for name in ("mala", "ghmc", "hmc"):
         tiles = [peers.BlackJax(name, start, tile) for tile in ((64, 256, REPLICAS) if not options.tiny else (64,))]
         rivals[name] = max(tiles, key=lambda rival: rival.run(200)[0])
     speeds = race(
-        adaptive=lambda: MALA(**LEARNING, update_every=20, steps=6 * STEPS),
-        rmghmc=lambda: RMGHMC(steps=4 * STEPS),
+        adaptive=lambda: mala(**LEARNING, update_every=20, steps=6 * STEPS),
+        rmghmc=lambda: rmghmc(steps=4 * STEPS),
         **{name: lambda rival=rival: rival.run(max(STEPS // 5, 100))[0] for name, rival in rivals.items()},
     )
     report("adaptive MALA / BlackJAX MALA", speeds["adaptive"], speeds["mala"])
@@ -103,27 +91,24 @@ def against_peers():
 
     # Short chains flatter the effective sample size, so BlackJAX's shorter ones count against us.
     theirs = {name: speeds[name] / rival.run(2 * STEPS)[1] for name, rival in rivals.items()}
-    best, (biased, biased_speed) = max(theirs, key=theirs.get), tuned(bias=1)
-    for what, result, speed in (
-        ("RMGHMC", RESULT, speeds["rmghmc"]),
-        ("--bias 1", biased, race(x=lambda: biased_speed(steps=3 * STEPS))["x"]),
-    ):
-        ours = speed / (result.summary["steps_per_effective_sample"] or np.nan)
-        report(f"{what} / BlackJAX's best ({best})", ours, theirs[best], "effective samples/s")
+    best = max(theirs, key=theirs.get)
+    rates = race(**{"the default": effective_rate, "--bias 1": lambda: effective_rate(bias=1)})
+    for what, rate in rates.items():
+        report(f"{what} / BlackJAX's best ({best})", rate, theirs[best], "effective samples/s")
 
-    known, step_size = np.isfinite(RESULT.profile.free_energy), RESULT.summary["tuning"]["step_size"]
+    known, step_size = np.isfinite(result.profile.free_energy), result.summary["tuning"]["step_size"]
     mici = peers.mici_steps_per_second(
-        start[0], RESULT.profile.z[known], np.log(RESULT.boost[known]), step_size, STEPS // 10
+        start[0], result.profile.z[known], np.log(result.boost[known]), step_size, STEPS // 10
     )
     report("RMGHMC / Mici, one chain to each core", speeds["rmghmc"], mici * THREADS)
-    report("RMGHMC / the same, eager", speeds["rmghmc"], RMGHMC(compile=False, steps=20, logged=False))
+    report("RMGHMC / the same, eager", speeds["rmghmc"], rmghmc(compile=False, steps=20, logged=False))
 
 
 def modules():
-    cv = torchsamp.load_cv(Path(__file__).parent.parent / "checkpoints/dimer_deeptica.pt")
-    few = RESULT.positions[: max(REPLICAS // 4, 64)]
-    for name, ours in (("mala", MALA), ("rmghmc", RMGHMC)):
-        neural = sample(positions=few, cv=cv, sampler=name, warmup=STEPS, steps=1)
+    cv = torchsamp.load_cv(NEURAL)
+    few = tuned("rmghmc")[0].positions[: max(REPLICAS // 4, 64)]
+    for name, ours in (("mala", mala), ("rmghmc", rmghmc)):
+        neural = sample(positions=few, cv=cv, sampler=name, bias=0, warmup=STEPS, steps=1)
         same = {"cv": cv, "diffusion": neural.profile}
         speeds = race(
             ours=lambda ours=ours: ours(steps=3 * STEPS, logged=False),
@@ -134,9 +119,52 @@ def modules():
         report(f"{name}: the neural CV / the analytic", speeds["neural"], speeds["ours"])
 
 
+def neural():
+    """What a learned CV leaves of the analytic one's rate, with the bond as the judge of all."""
+    data = sample(positions=DIMER.initial_positions(REPLICAS), bias=1, steps=STEPS, keep_every=STEPS // 5)
+    fitted = zoo.fitted_to_the_bond(DIMER, data.samples.positions.flatten(0, 1).cpu(), 2 if options.tiny else 100)
+    rate = functools.partial(effective_rate, max(REPLICAS // 4, 64), bias=1)
+    cvs = {"the shipped neural CV": torchsamp.load_cv(NEURAL), "a 120-64-64-1 CV": fitted}
+    rates = race(analytic=rate, **{name: functools.partial(rate, cv=cv, judge=DIMER.cv) for name, cv in cvs.items()})
+    for name in cvs:
+        report(f"--bias 1: {name} / the analytic", rates[name], rates["analytic"], "effective samples/s")
+
+
+def large():
+    """A step of production where a is 1, over PyTorch's own value and gradient of the large module alone."""
+    for name in zoo.LARGE:
+        potential, cv = (m.to(options.device) if isinstance(m, torch.nn.Module) else m for m in zoo.build(name))
+        module = (cv if "CV" in name else potential).requires_grad_(False)
+        positions, steps = potential.initial_positions(max(REPLICAS // 8, 16)).to(options.device), STEPS // 5
+
+        def alone(module=module, positions=positions, steps=steps):
+            started = clock()
+            for _ in range(steps):
+                q = positions.clone().requires_grad_()
+                torch.autograd.grad(module(q).sum(), q)
+            return len(positions) * steps / (clock() - started)
+
+        def ours(potential=potential, positions=positions, cv=cv, steps=steps):
+            settings = {"alpha": 0, "balance": 1, "bias": 1, "warmup": steps // 2, "steps": steps, "logged": False}
+            return sample(potential, positions, cv=cv, **settings).summary["replica_steps_per_second"]
+
+        step, floor = (1e6 / speed for speed in race(ours=ours, alone=alone).values())
+        report(f"a step with {name} / its eager value and gradient", step, floor, "µs a replica", 2)
+
+
+def starts():
+    """From the call of `sample` to the end of one step, each in a new process."""
+    for name in list(zoo.MODELS)[: 1 if options.tiny else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"TORCHSAMP_CACHE": cache}
+            words = ([sys.executable, zoo.__file__, name, seed, options.device] for seed in "01")
+            (cold, path), (cached, _) = (subprocess.check_output(w, env=environment, text=True).split() for w in words)
+        report(f"the start with {name} ({path}): cold / cached, other weights", float(cold), float(cached), "s", 1)
+
+
 def overheads():
     """What the estimators, the statistics, TensorBoard and the checkpoints leave of a run's time."""
-    for name, ours in (("mala", MALA), ("rmghmc", RMGHMC)):
+    for name, ours in (("mala", mala), ("rmghmc", rmghmc)):
         for what, settings in (("frozen", {}), ("learning", LEARNING)):
             with stepping_time() as laps:
                 seconds = REPLICAS * 25 * STEPS / ours(steps=25 * STEPS, **settings)
@@ -153,11 +181,9 @@ def stepping_time():
     laps, advance = [], Chain.advance
 
     def timed(chain, steps):
-        chain.point.cv[0].item()  # waits for a GPU
-        started = time.perf_counter()
+        started = clock()
         advance(chain, steps)
-        chain.point.cv[0].item()
-        laps.append(time.perf_counter() - started)
+        laps.append(clock() - started)
 
     with mock.patch.object(Chain, "advance", timed):
         yield laps
@@ -168,15 +194,16 @@ def scaling():
         report(
             "2 threads / one",
             *race(
-                two=lambda: RMGHMC(threads=2, steps=5 * STEPS), one=lambda: RMGHMC(threads=1, steps=3 * STEPS)
+                two=lambda: rmghmc(threads=2, steps=5 * STEPS), one=lambda: rmghmc(threads=1, steps=3 * STEPS)
             ).values(),
         )
-    small, large = RESULT.positions[: REPLICAS // 4], RESULT.positions.repeat(32, 1, 1)
+    positions = tuned("rmghmc")[0].positions
+    small, large = positions[: REPLICAS // 4], positions.repeat(32, 1, 1)
     speeds = race(
-        large=lambda: RMGHMC(positions=large, steps=STEPS // 5), small=lambda: RMGHMC(positions=small, steps=8 * STEPS)
+        large=lambda: rmghmc(positions=large, steps=STEPS // 5), small=lambda: rmghmc(positions=small, steps=8 * STEPS)
     )
     report(f"{len(large):,} replicas / {len(small):,}", *speeds.values())
-    print(f"| peak memory so far | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:,.0f} | | MiB | |")
+    report_memory()
 
 
 def particles():
@@ -185,8 +212,8 @@ def particles():
         settings = {"sampler": "mala", "warmup": 0, "step_size": 1e-4, "steps": 2**17 // count**2 * 100}
         summary = sample(system, system.initial_positions(1024), logged=False, **settings).summary
         what = f"MALA, {count} particles ({summary['path']}; {time.perf_counter() - started:.0f} s in all) / 16"
-        report(what, summary["replica_steps_per_second"], MALA())
-    print(f"| peak memory so far | {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:,.0f} | | MiB | |")
+        report(what, summary["replica_steps_per_second"], mala())
+    report_memory()
 
 
 def command(*launcher, cache, **flags):
@@ -194,7 +221,7 @@ def command(*launcher, cache, **flags):
     with tempfile.TemporaryDirectory() as folder:
         words = [word for name, value in flags.items() for word in (f"--{name}", str(value))]
         words += ["--device", options.device, "--out", folder]
-        started, environment = time.perf_counter(), os.environ | {"TORCHSAMP_CACHE": cache, "TRITON_CACHE_DIR": cache}
+        started, environment = time.perf_counter(), os.environ | {"TORCHSAMP_CACHE": cache}
         done = subprocess.run(
             [sys.executable, *launcher, "-m", "torchsamp", "run", *words],
             env=environment,
@@ -212,7 +239,7 @@ def processes():
             ("cached, other α, Δt, β and seed", {"alpha": 1, "step-size": 0.01, "beta": 2, "seed": 7}),
         ):
             seconds, _ = command(cache=cache, warmup=0, steps=1, replicas=REPLICAS, **flags)
-            print(f"| a whole one-step run, {state} | {seconds:.1f} | | s | |", flush=True)
+            report(f"a whole one-step run, {state}", seconds, unit="s", digits=1)
         flags = {"cache": cache, "threads": 1, "warmup": STEPS, "steps": 2 * STEPS, "replicas": REPLICAS}
         torchrun = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2".split()
         if options.device == "cpu" or torch.cuda.device_count() > 1:
@@ -223,11 +250,13 @@ def processes():
 
 
 warnings.simplefilter("ignore", torchsamp.SamplingWarning)
-print(f"{options.device}, {THREADS} threads, {REPLICAS:,} replicas, torch {torch.__version__}\n")
+PATH = sample(positions=DIMER.initial_positions(64), warmup=0, steps=1, logged=False).summary["path"]
+print(f"torchsamp {version('torchsamp')}, torch {torch.__version__}, {platform.system()}, {machine()}.")
+print(f"{THREADS} threads, {REPLICAS:,} replicas of the dimer, on the {PATH} path.\n")
 print("| Comparison | First | Second | Unit | Ratio |\n|---|--:|--:|---|--:|")
-PARTS = {part.__name__: part for part in (modules, overheads, scaling, particles, processes)}
-PARTS = {"peers": against_peers, **PARTS}
-if options.parts != ["processes"]:
-    (RESULT, RMGHMC), (_, MALA) = tuned(sampler="rmghmc"), tuned(sampler="mala")
-for part in options.parts or PARTS:
-    PARTS[part]()
+PARTS = against_peers, modules, neural, large, starts, overheads, scaling, particles, processes
+for part in options.parts or NAMES:
+    try:
+        PARTS[NAMES.index(part)]()
+    except ImportError as error:
+        print(f"| {part}: left out, as {error} | | | | |")
