@@ -42,7 +42,9 @@ def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
 def test_a_state_behind_a_high_barrier_is_found_and_rightly_weighted(sampler):
     system = Tilted(barrier=7)  # 17 kT
     truth = averages(system, system.cv, BETA, points=1600)["upper_state"]
-    result = quietly(torchsamp.sample, system, system.initial_positions(1024), sampler=sampler, beta=BETA, steps=1000)
+    result = quietly(
+        torchsamp.sample, system, system.initial_positions(1024), sampler=sampler, beta=BETA, steps=1000, bias=0
+    )
     assert_means(result.summary, {"upper_state": truth}, largest_error=0.02)
     assert "--bias 1" in str(result.summary["warnings"])
     z, known = result.profile.z, abs(result.profile.z) < 1.2

@@ -1,5 +1,6 @@
-"""The command that learns a CV from the potential alone."""
+"""The command that learns CVs from the potential alone."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 from typing import Any
@@ -9,41 +10,36 @@ import click
 from torchsamp.cli.common import PATH, options_of, split_options
 from torchsamp.cli.networks import refuse_existing, training_options
 from torchsamp.cli.recipe import Recipe
-from torchsamp.cli.runs import sample_into
+from torchsamp.cli.runs import next_free_folder, sample_into
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.records.settings import Settings
+from torchsamp.run.warmup.cross_check import HEAT
 from torchsamp.workflows.discovery import discover_cv
 
 
 @click.command()
 @click.argument("config", required=False, type=PATH)
-@click.option("--out", type=PATH, required=True, help="The folder for the rounds, cv.pt and the last run.")
-@click.option("--rounds", default=2, show_default=True, help="Of sampling and training.")
-@click.option("--lag", default=40, show_default=True, help="The time lag, in steps.")
-@click.option("--heat", default=2.0, show_default=True, help="The first round's temperature, over the true one.")
+@click.option(
+    "--out", type=PATH, help="The folder for the rounds, cv.pt and the last run. [default: the next free runs/N]"
+)
+@click.option("--rounds", type=int, help="Of sampling and training, at most. [default: until nothing is missed]")
+@click.option("--lag", type=int, help="The time lag, in steps. [default: measured]")
+@click.option("--heat", default=HEAT, show_default=True, help="A hot round's temperature, over the true one.")
 @training_options
-@options_of(Recipe, set(Recipe.names()) - {"cv", "cv_output"})
+@options_of(Recipe, set(Recipe.names()) - {"cv_output"})
 @options_of(Settings)
-def discover(config: Path | None, out: Path, **flags: Any) -> None:
-    """Learn a CV from the potential alone, then sample with it."""
+def discover(config: Path | None, out: Path | None, **flags: Any) -> None:
+    """Learn a CV from the potential alone, or what --cv misses, and then sample with it."""
     learning = {name: flags.pop(name) for name in ("rounds", "lag", "heat", "hidden", "linearity", "epochs")}
     recipe, options = split_options(flags, config)
-    settings, plain = (
-        Settings.of(options),
-        dataclasses.replace(recipe, descriptors=None, cv=None, cv_output=None),
-    )
-    refuse_existing(out / "cv.pt", False)
-    (potential, _, _), positions = plain.build()
-    inputs = recipe.inputs(potential, tuple(positions.shape[1:]))
-    cv = discover_cv(
-        potential,
-        positions,
-        descriptors=inputs,
-        beta=settings.beta,
-        seed=settings.seed,
-        out=out,
-        progress=True,
-        **learning,
-    )
-    save_cv(cv, out / "cv.pt")
-    sample_into(out / "final", dataclasses.replace(plain, cv=str((out / "cv.pt").resolve())), options, False)
+    settings, plain = Settings.of(options), dataclasses.replace(recipe, descriptors=None, cv_output=None)
+    (potential, given, _), positions = plain.build()
+    learning |= {"descriptors": recipe.inputs(potential, tuple(positions.shape[1:])), "progress": True}
+    learning |= {"beta": settings.beta, "temperature": settings.temperature, "seed": settings.seed}
+    with contextlib.nullcontext(out) if out else next_free_folder() as folder:
+        refuse_existing(folder / "cv.pt", False)
+        found, specs = discover_cv(potential, positions, cv=given, out=folder, **learning), list(plain.cv or ())
+        for number, cv in enumerate((found if isinstance(found, list) else [found])[len(specs) :], 1):
+            save_cv(cv, path := folder / ("cv.pt" if number == 1 else f"cv{number}.pt"))
+            specs.append(str(path.resolve()))
+        sample_into(folder / "final", dataclasses.replace(plain, cv=specs), options, False)

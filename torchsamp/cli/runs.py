@@ -44,14 +44,14 @@ def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overw
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
     if isinstance(potential, Molecule | Adapter) and not options.keys() & {"temperature", "beta"}:
         logging.getLogger("torchsamp").info(f"no --temperature is given, so it is {ROOM_TEMPERATURE} K")
-    with contextlib.nullcontext(out) if out else _next_free_folder() as path:
+    with contextlib.nullcontext(out) if out else next_free_folder() as path:
         result = sampling.start(potential, positions, modules, options, kept, path, overwrite, True)
     if leads():
         print_summary(result.summary, RunFolder(path))
 
 
 @contextlib.contextmanager
-def _next_free_folder() -> Iterator[Path]:
+def next_free_folder() -> Iterator[Path]:
     """Making the folder is what claims it, so jobs that start at once never share one."""
     if not leads():  # the other ranks write nothing
         yield RUNS

@@ -14,6 +14,8 @@ from torchsamp.records.profile import Array, Profile
 LEAST_DIFFERENCE, ERRORS, FEWEST_GROUPS = 0.05, 6.0, 8
 #: The histogram is read over boxes of bins that hold about this many samples. Fewer than that tell nothing.
 SMOOTH_COUNT, LEAST_COUNT = 2500, 10
+#: Where both are right, the histogram is used if its error is below this share of the other's, as among stiff bonds.
+SHARPER = 0.7
 
 
 class Reconciled(NamedTuple):
@@ -42,12 +44,13 @@ def coarse_reach(grid: Grid) -> int:
 
 
 def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always: bool = False) -> Reconciled:
-    """The estimator's `profile`, with F from the histogram if the mean force disagrees with that, or `always`.
+    """The estimator's `profile`, with F from the histogram if the mean force disagrees with that or is noisier.
 
     The replicas must have been in equilibrium since the histogram was cleared.
 
     Args:
         log_weight: β times the bias, at the bins' centres.
+        always: take F from the histogram in any case.
     """
     grid, beta, visits = estimator.grid, estimator.beta, estimator.visits()
     known = np.isfinite(profile.free_energy)
@@ -67,13 +70,17 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
         error = np.sqrt((len(curves) - 1) * ratios[1:].var(0))
         allowed = LEAST_DIFFERENCE + ERRORS * error + _binning_error(grid, beta * profile.free_energy, telling)
         disagrees = bool((np.abs(ratios[0]) > allowed)[telling].any())
-    if not (disagrees or always):
+    elif not always:
         return Reconciled(profile, 0.0)
 
     size = (SMOOTH_COUNT * visits.sum() / (visits**2).sum()) ** (1 / len(grid.shape))
     fine, count = surpluses(min(int(size / 2), 2 * coarse_reach(grid)))
     shifts = [grid.filled(np.where(known & (count >= LEAST_COUNT), -ratio / beta, np.nan)) for ratio in fine]
     mended = np.array([curve + shift for (_, curve), shift in zip(cases, shifts, strict=True)]).reshape(len(cases), -1)
+    if not (disagrees or always):
+        errors = (_typical_error(each.reshape(len(curves), -1)[:, telling.ravel()]) for each in (mended[1:], curves))
+        if next(errors) >= SHARPER * next(errors):
+            return Reconciled(profile, 0.0)
     columns = {
         "free_energy": (mended[0] - np.nanmin(mended[0])).reshape(grid.shape),
         "free_energy_stderr": jackknife(mended[1:], int(np.nanargmin(mended[0]))).reshape(grid.shape),
@@ -81,6 +88,10 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
     }
     disagreement = float(np.ptp(ratios[0][telling])) if disagrees else 0.0
     return Reconciled(dataclasses.replace(profile, **columns), disagreement)  # type: ignore[arg-type]
+
+
+def _typical_error(curves: Array) -> float:
+    return float(np.std(curves - curves.mean(1, keepdims=True), 0).mean())
 
 
 def _binning_error(grid: Grid, energy: Array, where: Any) -> float:

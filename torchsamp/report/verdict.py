@@ -14,7 +14,7 @@ Entries = Mapping[str, dict[str, float]]
 #: R-hat², beyond its noise, and the standard errors between the early and the late mean.
 MOST_RHAT2, MOST_DRIFT = 1.02, 4.5
 #: A replica's early and late means may be this much correlated, or else by fewer standard errors than that.
-MOST_MEMORY, MEMORY_ERRORS = 0.4, 5.0
+MOST_MEMORY, MEMORY_ERRORS = 0.6, 5.0
 FEWEST_EFFECTIVE = 100
 #: A well that the replicas hardly ever enter is no fault if it has less probability than this.
 SLIGHT = 1e-3
@@ -105,9 +105,7 @@ def isolation(summary: dict[str, Any], entries: Entries, weighed: bool) -> Itera
             source = "Its weight comes from the warm-up's biased sampling." if weighed else "Its weight is a guess."
             place = ", ".join(f"{z:.3g}" for z in well["place"])
             floors = None if weighed else _withheld(entries)
-            yield Finding(
-                f"not converged: the well at {place} was entered {visits} times. {source} Run longer.", floors
-            )
+            yield Finding(f"not converged: the well at {place} was entered {visits} times. {source} Run on.", floors)
 
 
 def health(summary: dict[str, Any], entries: Entries, longest_wait: Array) -> Iterator[Finding]:
@@ -143,8 +141,8 @@ def coverage(terrain: Terrain, entries: Entries, explored: bool) -> Iterator[Fin
         gap = (np.diff(seen, append=seen[0] + grid.shape[axis]).max() - 1) / grid.shape[axis] if len(seen) else 0
         if period and gap > WIDE_GAP:
             yield Finding(
-                f"{gap:.0%} of the period of {_cv(axis, grid.shape)} was never visited, which could hide a well, so the "
-                "errors are withheld. " + ("Raise explore_depth." if explored else "Lengthen the warm-up."),
+                f"{gap:.0%} of the period of {_cv(axis, grid.shape)} was never visited, which could hide a well, so "
+                "the errors are withheld. " + ("Raise explore_depth." if explored else "Lengthen the warm-up."),
                 _withheld(entries),
             )
     if grid.periodic == (False,) and (~terrain.known[min(cells) : max(cells)]).sum() > 3:

@@ -123,7 +123,9 @@ class Adaptation:
         """Watch the user's transition sets, or else the wells."""
         chain, sets = self.chain, self.problem.transition_sets
         if not sets and chain.judge:
-            sets = _two_clusters(self.ranks.gather(chain.judged(chain.point)).double().numpy())
+            sets = _two_clusters(
+                *(self.ranks.gather(x).double().numpy() for x in (chain.judged(chain.point), chain.log_weight()))
+            )
         sums = torch.stack([first_cv(chain.point), chain.point.energy], 1).cpu().double().sum(0)
         centre = (self.ranks.sum(sums) / self.ranks.replicas).tolist()
         self._watch(
@@ -159,14 +161,16 @@ def scout_tuning(like: Tensor, step_size: float, damping: float, leaps: float, b
     return Tuning.of(like, step_size=step_size, friction=damping / step_size, leaps=leaps, bias=bias, drift=drift)
 
 
-def _two_clusters(values: np.ndarray) -> tuple[float, float]:
-    """Transition sets for a judge, a tenth of the way in from the medians of its best split in two."""
-    values = np.sort(values)
-    sizes = np.arange(1, len(values))
+def _two_clusters(values: Array, log_weight: Array) -> tuple[float, float]:
+    """Transition sets for a judge, a tenth of the way in from the weighted medians of its best split in two."""
+    order, sizes = np.argsort(values), np.arange(1, len(values))
     if not len(sizes):
         return float(values[0]), float(values[0])
-    split = 1 + np.argmax(np.cumsum(values - values.mean())[:-1] ** 2 / (sizes * sizes[::-1]))
-    low, high = np.median(values[:split]), np.median(values[split:])
+    split = 1 + np.argmax(np.cumsum(values[order] - values.mean())[:-1] ** 2 / (sizes * sizes[::-1]))
+    low, high = (
+        np.quantile(values[part], 0.5, weights=np.exp(log_weight[part] - log_weight[part].max()), method="inverted_cdf")
+        for part in np.split(order, [split])
+    )
     return float(0.9 * low + 0.1 * high), float(0.1 * low + 0.9 * high)
 
 

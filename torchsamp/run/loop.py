@@ -25,7 +25,7 @@ from torchsamp.run.warmup.schedule import Warmup, tick_of
 
 WRAP_EVERY = 2000
 #: A batch of this size is binned only once a block in production, where the bins mostly sharpen the reported F.
-LARGE_BATCH = 1024
+LARGE_BATCH = 320
 #: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
 FIRST_AUDIT = 4000
 
@@ -53,7 +53,7 @@ class Run:
         self.warmup = Warmup(self.tools, problem.preset.phases)
         self.production = Production(problem, chain, ranks, self.survey)
         self.tracing, self.step = Tracing(), 0
-        self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv)"
+        self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv), which is torchsamp discover in Python"
 
     @property
     def finished(self) -> bool:

@@ -10,11 +10,11 @@ ACCEPTANCE = {"mala": 0.5, "rmhmc": 0.7, "rmghmc": 0.88}
 #: The step size answers in full to this many proposals, and less to fewer.
 STEADY_PROPOSALS = 200
 #: The friction renews the momentum in this many passages, and at most this much of it in a step.
-PASSAGES_PER_RENEWAL, MOST_DAMPING = 1.0, 0.05
+PASSAGES_PER_RENEWAL, MOST_DAMPING = 2.0, 0.05
 #: A trajectory of RMHMC is this share of a passage.
 PASSAGE_PER_TRAJECTORY = 0.25
 #: A passage is binned about this often, at one of these intervals, which all divide a block of production.
-SAMPLES_PER_PASSAGE, INTERVALS = 20, (1, 2, 5, 10, 20, 50, 100)
+SAMPLES_PER_PASSAGE, INTERVALS = 6, (1, 2, 5, 10, 20, 50, 100)
 
 
 @dataclass

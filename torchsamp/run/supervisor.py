@@ -81,8 +81,9 @@ class Supervisor:
                 phase = run.phase
                 bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
                 if run.warmup.done:
-                    bar.initial = run.production.step
+                    bar.initial = 0
                     bar.reset(total=run.production.length)
+                    bar.initial = bar.n = bar.last_print_n = run.production.step
             run.advance()
             bar.update((run.production.step if phase == "production" else run.step) - bar.n)
             if not self.folder or run.finished:

@@ -17,7 +17,7 @@ def positions_and_weights(samples: Samples) -> tuple[Tensor, Tensor]:
     positions, log_weight = samples.positions.detach().cpu(), samples.log_weight.detach().cpu().double()
     if positions.numel() == 0:
         raise InputError("there are no samples to train on. Run with keep_every, so that some are kept.")
-    if positions.dim() < 2 or not log_weight.shape == samples.cv.shape == positions.shape[:2]:
+    if positions.dim() < 2 or not log_weight.shape == samples.cv.shape[:2] == positions.shape[:2]:
         raise InputError("the samples' positions, cv and log_weight must all start with (frames, replicas).")
     weight = log_weight.flatten().softmax(0).reshape(log_weight.shape)
     if not weight.isfinite().all():

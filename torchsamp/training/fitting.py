@@ -16,7 +16,7 @@ from torchsamp.cvs.network import Head, NeuralCV
 from torchsamp.errors import InputError, warn
 from torchsamp.intake.copying import private_copy
 from torchsamp.intake.prepare import prepare
-from torchsamp.records.samples import Samples
+from torchsamp.records.samples import Samples, labels_of
 from torchsamp.training.dataset import moments, over_frames, positions_and_weights, seamless, split
 from torchsamp.training.objectives import LeastSquares, Objective, SlowMode, linear_fit, two_states
 
@@ -54,7 +54,7 @@ def train_cv(
             above and below ``threshold``; "regression" reproduces the target.
         lag: for "tica", in frames.
         hidden: the widths of the tanh layers.
-        target: the CV that gives the labels; by default ``samples.cv``.
+        target: the CV that gives the labels; by default ``samples.cv``, or the first of several.
         threshold: by default midway between the target's ``transition_sets``, or else the best split in two.
         linearity: from 0 to 1. A slow mode or a discriminant is flat in the wells, where a sampler
             still needs a direction, so this share of it is replaced by its best linear fit.
@@ -74,7 +74,7 @@ def train_cv(
     inverse_scale = torch.where(varies, 1 / scale, 0.0)
     features = features.sub_(mean).mul_(inverse_scale).float()
 
-    labels = samples.cv.detach().cpu().double()
+    labels = samples.cv.detach().cpu().double().reshape(*weight.shape, -1)[..., 0]
     if target is not None:
         function = prepare(target, like=positions[0].double(), role="target")
         labels = over_frames(function, positions, "target")[..., 0]
@@ -87,7 +87,10 @@ def train_cv(
     parts = split(len(weight), weight.shape[1], lag if method == "tica" else 0)
     objectives: list[Objective]
     if method == "tica":
-        objectives = [SlowMode(features[part], weight[part], lag) for part in parts]
+        which = labels_of(samples)
+        objectives = [
+            SlowMode(features[part], weight[part], lag, which if which is None else which[part]) for part in parts
+        ]
     else:
         goal, share = (labels - label_mean) / label_scale, weight
         if method == "discriminant":

@@ -39,11 +39,13 @@ class SlowMode(Objective):
     """Deep-TICA with one output: 1 − autocorrelation = ⟨(ξ(t + lag) − ξ(t))²⟩ / (2 Var ξ).
 
     A pair of frames has the geometric mean of their weights. That keeps the estimate reversible, and undoes
-    a bias to first order in the lag.
+    a bias to first order in the lag. Where `labels` say which configuration each frame shows, only pairs of one
+    configuration count.
     """
 
-    def __init__(self, features: Tensor, weight: Tensor, lag: int) -> None:
-        super().__init__(features, (weight[:-lag] * weight[lag:]).sqrt())
+    def __init__(self, features: Tensor, weight: Tensor, lag: int, labels: Tensor | None = None) -> None:
+        followed = 1 if labels is None else labels[:-lag] == labels[lag:]
+        super().__init__(features, (weight[:-lag] * weight[lag:]).sqrt() * followed)
         self.offset = lag * features.shape[1]
 
     def loss(self, network: nn.Module, batch: Tensor) -> Tensor:

@@ -63,8 +63,8 @@ def sample(
         out: a folder for TensorBoard's events, the checkpoints and the results.
         overwrite: whether to replace a run that `out` holds.
         progress: whether to show a bar. By default, on a terminal.
-        **options: `sampler`, `beta` or `temperature`, `warmup`, `steps`, `seed`, `bias` and the other fields of `Settings`.
-            `diffusion` may also be a `Profile`.
+        **options: `sampler`, `beta` or `temperature`, `warmup`, `steps`, `seed`, `bias` and the other fields of
+            `Settings`. `diffusion` may also be a `Profile`.
     """
     modules = {"cv": cv, "judge": judge, "observables": observables}
     result = start(potential, positions, modules, options, {"system": FROM_PYTHON}, out, overwrite, progress)
@@ -151,8 +151,9 @@ def _finish(first: Supervisor) -> Result:
             else first
         )
         if folder and first.recipe.get("system") != FROM_PYTHON:
-            command = RunFolder(folder.path / "settings.toml").command("torchsamp", "discover")
-            supervisor.run.rerun = f"{command} {RunFolder(folder.path / 'discovered').command('--out')}"
+            cvs = first.recipe.get("cv") or []
+            kept = [word for spec in ([cvs] if isinstance(cvs, str) else cvs) for word in ("--cv", spec)]
+            supervisor.run.rerun = RunFolder(folder.path / "settings.toml").command("torchsamp", "discover", *kept)
         return supervisor.finish()
 
     return until_right(first.run.problem, attempt)

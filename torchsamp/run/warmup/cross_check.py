@@ -21,7 +21,7 @@ HEATED, CONTROLS = 256, 128
 #: This multiple of the temperature opens barriers of 15 kT within the time below, and leaves those of 30 kT shut.
 HEAT = 2.5
 #: Heating, cooling, and each of the two halves of the comparison: in passages, and at least and at most in steps.
-LENGTHS = ((20, 2000, 40_000), (4, 400, 8000), (6, 600, 12_000), (6, 600, 12_000))
+LENGTHS = ((80, 2000, 50_000), (10, 400, 8000), (15, 600, 12_000), (15, 600, 12_000))
 #: The hot replicas meet steeper walls, and take a shorter step.
 HOT_STEP = 0.8
 #: While they cool and are compared, the friction is this much stronger, which averages V sooner.

@@ -17,7 +17,7 @@ from torchsamp.run.problem import Problem
 from torchsamp.run.survey import Survey
 
 #: A phase of learning ends after this many passages, within these bounds in steps, even without its evidence.
-MOST_PASSAGES, LIMITS = 200, (20_000, 400_000)
+MOST_PASSAGES, LIMITS = 1000, (20_000, 500_000)
 
 
 @dataclass

@@ -11,17 +11,17 @@ from torchsamp.run.warmup.phase import Phase, Tools
 
 #: After a change of the bias, the replicas get this many passages to spread out before the histogram counts.
 RELAXATION = 3.0
-#: A round ends when the mean replica has made this many transitions, or that many in all. Three round trips, shared
+#: The mean replica must make this many transitions, and all together that many. Three round trips, shared
 #: by two configurations, leave e⁻⁶ of their memory of where they began.
 TRANSITIONS, TRANSITIONS_IN_ALL = 6.0, 60
 #: It must also have been round all the wells this often, however many there are.
 TOURS = 1.5
 #: The parked states need this many swaps to be offered,
 SWAPS = 80
-#: and the wells count as weighed after this many transitions.
+#: and the wells count as weighed after this many transitions. The last round must hold as many.
 WEIGHED = 2.0
 #: The histogram agrees with the bias if it is nowhere off by more than this, in its logarithm and beyond its noise,
-AGREEMENT = 0.7
+AGREEMENT = 0.5
 #: among the places that hold at least this share of the fullest.
 TELLING = 0.1
 #: Without its transitions, a round is judged after this many passages: the bias may be what holds the replicas back.
@@ -98,20 +98,20 @@ class Refine(Phase):
         run.pace.measure(terrain.span(max(float(terrain.barriers.max()), 2)))
         run.scout()
         self.began_at, self.counted_from, self.transitions = self.step, 0, 0.0
-        run.survey.watch_wells()
+        if len(terrain.places) != run.survey.travels.count or not self.step:
+            run.survey.watch_wells()
 
     def _begin_counting(self, run: Tools) -> None:
         if not self.began_at:  # what exploring found stays only where no replica comes again
             run.survey.estimator.fade()
         run.survey.estimator.clear_histogram()
-        run.survey.watch_wells()
         run.adaptation.place_sets()
         self.counted_from = self.judged_at = self.step
 
     def _travelled(self, run: Tools) -> bool:
         travels, replicas = run.survey.travels, run.ranks.replicas
         tours = float(run.ranks.sum(travels.own["tours"].sum())) / replicas
-        crossed = self.transitions >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas)
+        crossed = self.crossed >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas) and self.transitions >= WEIGHED
         filled = self.step - self.counted_from >= 4 * run.span_of(1)
         return (
             crossed and filled and self.swaps >= SWAPS * run.chain.swapping and (travels.count == 1 or tours >= TOURS)

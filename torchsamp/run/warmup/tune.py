@@ -25,7 +25,7 @@ STILL, ENOUGH_WINDOWS, MOST_WINDOWS = 4, 8, 32
 #: It is blind if after this many windows they have seen fewer than that many transitions each.
 BLIND_WINDOWS, BLIND_TRANSITIONS = 4, 10
 #: It ends after this many transition times of the fully biased chain, or those steps.
-MOST_TRANSITIONS, MOST_STEPS = 10, 40_000
+MOST_TRANSITIONS, MOST_STEPS = 5, 30_000
 #: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
 #: some replicas for longer than a window shows.
 HEALTHY = 0.6
@@ -39,6 +39,7 @@ class Tune(Phase):
     share = 0.8
 
     window: int = 0  #: in steps; 0 until the first has shown how often replicas cross
+    lasting: float = 0.0  #: the steps that show how lasting a crossing is, of which a window may hold many
     cleared_at: int = 0
     transitions: float = 0.0  #: that the tuner has seen
     search: dict[str, Any] | None = None  #: the tuner's state
@@ -71,7 +72,7 @@ class Tune(Phase):
             wanted = min(
                 WINDOW * steps * run.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, run.pace.transition), room
             )
-            self.window = run.tick * max(1, round(wanted / run.tick))
+            self.lasting, self.window = wanted, run.tick * max(1, round(wanted / run.tick))
         self._try(run, tuner.trials())
         settled = tuner.windows >= ENOUGH_WINDOWS and tuner.still >= STILL
         blind = tuner.windows >= BLIND_WINDOWS and self.transitions < BLIND_TRANSITIONS * tuner.windows
@@ -110,5 +111,5 @@ class Tune(Phase):
         sums = run.ranks.sum(torch.tensor(np.array([np.bincount(self._groups(run), x, groups) for x in columns])))
         score, health, upper, weight = (sums[:-1] / sums[-1]).numpy()
         # Orbits without friction cross often but keep their energy, which a window cannot show either.
-        renewed = 1 - np.exp(-steps * trials.get("damping", np.inf))
+        renewed = 1 - np.exp(-self.lasting * trials.get("damping", np.inf))
         return score * health**2 * renewed, upper, weight
