@@ -1,5 +1,6 @@
 """Checkpoints, signals, kills and several ranks."""
 
+import errno
 import json
 import multiprocessing
 import os
@@ -13,7 +14,7 @@ import time
 import numpy as np
 import pytest
 import torch
-from models import BETA, ROOT, Curved, Tilted, assert_means, assert_same_tree, averages, quietly, sample_tilted
+from models import BETA, Curved, Tilted, assert_means, assert_same_tree, averages, quietly, sample_tilted
 
 import torchsamp
 from torchsamp import InputError
@@ -84,6 +85,43 @@ def test_a_run_stopped_in_every_phase_ends_as_the_uninterrupted_one(options, tmp
         with pytest.raises(KeyboardInterrupt):
             resume_tilted(tmp_path, observables=OBSERVABLES)
     assert_same(resume_tilted(tmp_path, observables=OBSERVABLES), whole)
+
+
+def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_path, monkeypatch):
+    options = {"cv": [Curved(), lambda q: q[:, 1]], "sampler": "mala", "bins": 24, "observables": OBSERVABLES}
+    settings = options | {"replicas": 320, "warmup": None, "steps": 300, "keep_every": 70}
+    monkeypatch.setattr("torchsamp.run.warmup.boost.MOST_GAIN", 100)
+    monkeypatch.setattr("torchsamp.report.dashboard.Dashboard.log", lambda *_, **__: None)  # to save time
+    whole, advance, stopped = sample_tilted(**settings), Run.advance, []
+
+    def interrupted(run):
+        advance(run)
+        phase = run.warmup.phase
+        late = run.phase == "cross-check" and phase.step > phase.ends[1] + 100
+        place = run.phase + " late" * late + " duel" * bool(getattr(phase, "duel", None))
+        if place not in stopped and (phase or run.production).step > 210 and not run.finished:
+            stopped.append(place)
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Run, "advance", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sample_tilted(out=tmp_path, **settings)
+    while stopped[-1] != "production":
+        with pytest.raises(KeyboardInterrupt):
+            resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES)
+    assert_same(resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES), whole)
+    phases = "settle, explore, refine, cross-check, cross-check late, tune, boost, boost duel, production"
+    assert ", ".join(stopped) == phases
+
+
+def test_a_file_system_without_locks_is_no_obstacle(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(RunFolder(tmp_path)._lock.__class__, "acquire", refuse)
+    with pytest.warns(torchsamp.SamplingWarning) as caught:
+        torchsamp.sample(Tilted(), Tilted().initial_positions(8), warmup=0, steps=5, compile=False, out=tmp_path)
+    assert "has no locks" in str(caught[0].message) and torchsamp.load(tmp_path).summary["steps"] == 5
 
 
 def test_a_finished_run_extends_to_the_longer_one(tmp_path):
@@ -172,16 +210,6 @@ def test_a_run_resumes_on_another_device(device, tmp_path):
     result = resume_tilted(tmp_path, steps=3000, device=device)
     assert result.positions.device.type == device.type
     assert_means(result.summary, averages(Tilted(), Curved(), BETA))
-
-
-@pytest.mark.parametrize("name", ["warmup", "production"])
-def test_a_checkpoint_of_format_1_still_resumes(name, tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures" / f"run_v1_{name}", tmp_path / "run")
-    before = torchsamp.load(folder)
-    main(["resume", str(folder), "--steps", "4000", "--device", "cpu"])
-    after = torchsamp.load(folder)
-    assert_means(after.summary, {"potential": averages(DoubleWell(2), DoubleWell().cv, 1)["potential"]}, 0.02)
-    assert before.samples is None if name == "warmup" else torch.equal(before.samples.cv, after.samples.cv[:2])
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -30,7 +30,7 @@ class Observation(NamedTuple):
 def observe(target: Target, point: Point, beta: float | Tensor, noise: Noise) -> Observation:
     """`noise` gives the random probe for the Laplacian of a CV that reads many coordinates."""
     k, lengths = target.cv_dimension, target.lengths[: target.cv_dimension]
-    dual, turn, across, laplacian = target.curvature(point, noise.normal[:, :k].sign() if k > FEW_COORDINATES else None)
+    dual, turn, across, laplacian = target.geometry(point, noise.normal[:, :k].sign() if k > FEW_COORDINATES else None)
     gradient, force = point.cv_gradient.view_as(dual), point.gradient[:, None, :k]
     _, norm, defined = direction(gradient)
     volume, bending = norm.prod(1), (across[..., None] * dual).sum(1, keepdim=True)

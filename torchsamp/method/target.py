@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.batch import widen
+from torchsamp.batch import dot, widen
 from torchsamp.intake.prepare import prepare
 from torchsamp.method.diffusion import direction
 
@@ -33,6 +33,14 @@ class Point(NamedTuple):
 
 
 class Curvature(NamedTuple):
+    """The second derivatives of one CV, along its normal n and across it."""
+
+    turn: Tensor  #: ∇²ξ n, (replicas, k)
+    along: Tensor  #: nᵀ ∇²ξ n
+    across: Tensor  #: Δξ − nᵀ ∇²ξ n
+
+
+class Geometry(NamedTuple):
     """The second derivatives of the m CVs that the divergence of D and the estimators need.
 
     P projects on the CVs' gradients, and uⱼ is their dual basis: uᵢ·∇ξⱼ is 1 if i = j, and else 0.
@@ -100,6 +108,11 @@ class Target:
         return lambda vector: lengths * product(lengths * vector)
 
     def curvature(self, point: Point, probe: Tensor | None = None) -> Curvature:
+        """`geometry`, in the terms of one CV."""
+        (_, turn, across, _), (normal, norm, _) = self.geometry(point, probe), direction(point.cv_gradient)
+        return Curvature(turn * norm[:, None], norm * dot(normal, turn), across[:, 0])
+
+    def geometry(self, point: Point, probe: Tensor | None = None) -> Geometry:
         """Exact, or with a `probe` of random signs, (replicas, k), right on average at a fixed cost."""
         gradient = point.cv_gradient.reshape(len(point.cv), self.cvs, -1)
         normal, norm, _ = direction(gradient)
@@ -112,7 +125,7 @@ class Target:
         weight = torch.stack(weights, 1)
         dual = (weight[..., None] * normal[:, None]).sum(2)
         if not self.cv.smooth:
-            return Curvature(dual, 0 * dual[:, 0], 0 * norm, 0 * norm)
+            return Geometry(dual, 0 * dual[:, 0], 0 * norm, 0 * norm)
 
         hessian, units = self.hessian(point.position), _identity(self.cvs, norm)[:, :, None]
 
@@ -129,11 +142,11 @@ class Target:
         bent = tangents[:, None] * on_tangents
         diagonal = bent.sum(2) + (normal[:, None] * on_normals).sum(2)
         laplacian = (diagonal / self.lengths[: self.cv_dimension].square()).sum(2)
-        return Curvature(dual, (weight[..., None] * on_normals).sum((1, 2)), bent.sum((2, 3)), laplacian)
+        return Geometry(dual, (weight[..., None] * on_normals).sum((1, 2)), bent.sum((2, 3)), laplacian)
 
     def bending(self, point: Point) -> Tensor:
         """div P on the CV's coordinates."""
-        dual, turn, across, _ = self.curvature(point)
+        dual, turn, across, _ = self.geometry(point)
         gradient = point.cv_gradient.view_as(dual)
         return turn + ((across - (gradient * turn[:, None]).sum(2))[..., None] * dual).sum(1)
 

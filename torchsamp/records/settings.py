@@ -52,16 +52,12 @@ class Settings(Checked):
     diffusion: str = option("adaptive", str, "adaptive, constant (D = I), or a free-energy table.")
     energy_unit: float = option(1.0, float, "The table's unit of energy, in the potential's units.")
     beta: float | None = option(None, float, "1/kT. [default: the system's, or 1]")
-    temperature: float | None = option(None, float, "In kelvin, in place of beta, for energies in kJ/mol.")
     bias: float | None = option(
         None,
         float,
         "Lower the barriers of F by this share, and weigh the samples. [default: chosen, and no weights]",
         0,
         1,
-    )
-    masses: Any = option(
-        None, Masses, "learned, equal, or numbers: one for each coordinate or particle. [default: learned]"
     )
     warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
     steps: int | None = option(
@@ -91,7 +87,6 @@ class Settings(Checked):
     )
     keep_learning: bool = option(False, bool, "Update the diffusion in production too, which is not exact.")
     explore_depth: float = option(25.0, float, "The highest barrier that warm-up looks behind, in kT.", 0, 80)
-    cross_check: bool = option(True, bool, "Look for a slow motion that the CV misses, with heated replicas.")
 
     sweeps: int | None = option(None, int, "The budget of each solve. [default: 8; 16 in float64]", 1, 1000)
     tolerance: float | None = option(None, float, "Of the solves. [default: 1e-3; 1e-6 in float64]", most=0.1)
@@ -101,6 +96,13 @@ class Settings(Checked):
     keep_replicas: int | None = option(None, int, "Keep those of the first so many replicas only.", 1)
     checkpoint_every: int | None = option(None, int, "Steps between checkpoints. [default: a minute]", 1)
     compile: bool = option(True, bool, "Compile the step.")
+
+    # New options go last, since these may be given by position.
+    temperature: float | None = option(None, float, "In kelvin, in place of beta, for energies in kJ/mol.")
+    masses: Any = option(
+        None, Masses, "learned, equal, or numbers: one for each coordinate or particle. [default: learned]"
+    )
+    cross_check: bool = option(True, bool, "Look for a slow motion that the CV misses, with heated replicas.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -26,10 +26,21 @@ class Outcome(IntEnum):
     METROPOLIS = 6
 
 
-class Info(NamedTuple):
+class _Verdict(NamedTuple):
     outcome: Tensor  #: (replicas,), int32 values of `Outcome`
     non_finite: Tensor  #: (replicas,), whether the potential was NaN or infinite at the new point
-    energy: Tensor  #: (replicas,), the potential there, accepted or not
+
+
+class Info(_Verdict):
+    """It unpacks as a pair."""
+
+    energy: Tensor  #: (replicas,), the potential at the new point, accepted or not
+
+    @classmethod
+    def of(cls, outcome: Tensor, energy: Tensor, non_finite: Tensor | None = None) -> "Info":
+        info = cls(outcome, ~energy.isfinite() if non_finite is None else non_finite)
+        info.energy = energy
+        return info
 
 
 class Sampler(Protocol):

@@ -64,7 +64,7 @@ class Constrained:
         returned = dot(move + back, move + back) < (10 * TOLERANCE * spread) ** 2
         outcome = metropolis(first_failure(outcome, returned, Outcome.REVERSIBILITY), noise.uniform, log_ratio)
         moved = State(there, state.level, torch.where(gap.abs() <= reach, 1, state.arrived))
-        info = Info(outcome, ~there.energy.isfinite(), there.energy)
+        info = Info.of(outcome, there.energy)
         return select(outcome == int(Outcome.ACCEPTED), moved, state), info
 
     def _project(

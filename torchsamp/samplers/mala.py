@@ -62,5 +62,5 @@ class MALA:
             + 0.5 * (dot(noise.normal, noise.normal) - dot(normal_back, normal_back))
         )
         outcome = metropolis(standing(log_ratio), noise.uniform, log_ratio)
-        info = Info(outcome, ~candidate.point.energy.isfinite(), candidate.point.energy)
+        info = Info.of(outcome, candidate.point.energy)
         return select(outcome == int(Outcome.ACCEPTED), candidate, state), info

@@ -49,7 +49,7 @@ class RMGHMC:
         outcome = metropolis(outcome, level.abs(), log_ratio)
         moved = State(point, end, level * (-log_ratio).exp())
         stayed = State(state.point, -momentum, level)
-        info = Info(outcome, ~point.energy.isfinite(), point.energy)
+        info = Info.of(outcome, point.energy)
         return select(outcome == int(Outcome.ACCEPTED), moved, stayed), info
 
 

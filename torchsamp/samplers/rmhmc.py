@@ -60,4 +60,4 @@ class RMHMC:
         verdict = torch.where(state.remaining < 2, verdict, int(Outcome.UNDER_WAY))
         point = select(verdict == int(Outcome.ACCEPTED), tip, state.point)
         state = State(point, tip, momentum, state.kinetic, state.remaining - 1, outcome)
-        return state, Info(verdict, non_finite, proposed)
+        return state, Info.of(verdict, proposed, non_finite)

@@ -1,0 +1,65 @@
+"""Runs that format 1 saved, in each phase and with each sampler, load whole and resume to a right result."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from models import ROOT, Curved, Tilted, assert_means, averages, quietly, sample_tilted
+
+import torchsamp
+from torchsamp.cli import main
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.systems import DoubleWell
+
+IN_WARM_UP = ["warmup", "settle", "explore", "refine", "learn", "tune"]
+IN_PRODUCTION = ["production", "mala", "rmhmc", "rmghmc"]
+
+
+@pytest.mark.parametrize("name", IN_WARM_UP + IN_PRODUCTION)
+def test_a_checkpoint_of_format_1_resumes(name, tmp_path, capsys):
+    folder = shutil.copytree(ROOT / "tests/fixtures" / f"run_v1_{name}", tmp_path / "run")
+    old = torch.load(folder / "checkpoint.pt", weights_only=True)
+    before = torchsamp.load(folder)
+    assert old["format_version"] == 1 and before.summary == old["summary"]
+    assert torch.equal(before.positions, old["positions"]) and torch.equal(before.traces.cv, old["traces"][1])
+    np.testing.assert_array_equal(before.profile.free_energy, old["profile"]["free_energy"])
+
+    main(["resume", str(folder), "--steps", "4000", "--device", "cpu"])
+    after, system = torchsamp.load(folder), DoubleWell(old["recipe"]["barrier"])
+    middle = np.mean(after.summary["transition_sets"])
+    assert_means(after.summary, averages(system, system.cv, 1, middle, points=1600), 0.05)
+    assert after.summary["bias"] == old["settings"]["bias"] and (after.masses == 1).all()
+    assert (
+        ("began again" in capsys.readouterr().err)
+        == ("began again" in str(after.summary["notes"]))
+        == (name in IN_WARM_UP)
+    )
+    if name in IN_PRODUCTION:
+        assert (
+            after.summary["tuning"] == before.summary["tuning"] and after.summary["warmup"] == before.summary["warmup"]
+        )
+    if before.samples is not None:
+        assert torch.equal(before.samples.positions, after.samples.positions[: len(before.samples.step)])
+
+
+def test_the_other_files_of_format_1_are_read(tmp_path):
+    folder = ROOT / "tests/fixtures/run_v1_rmhmc"
+    profile = torchsamp.read_profile(folder / "free_energy.csv")
+    np.testing.assert_array_equal(profile.free_energy, torchsamp.load(folder).profile.free_energy)
+    main(["run", str(folder / "settings.toml"), "--warmup", "20", "--steps", "5", "--out", str(tmp_path)])
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["sampler"], summary["replicas"], summary["bias"]) == ("rmhmc", 64, 0)
+
+
+def test_a_checkpoint_is_read_by_name_so_that_fields_may_come_and_go(tmp_path):
+    options = {"replicas": 64, "warmup": 300}
+    sample_tilted(steps=100, out=tmp_path, **options)
+    saved = RunFolder(tmp_path).read_checkpoint()
+    own = saved["chain"]["replicas"]
+    del own["tally.proposed"], saved["production"]["totals"]["non_finite"]
+    saved["chain"]["replicas"] = {"state.from_the_future": own["tally.side"]} | dict(reversed(own.items()))
+    RunFolder(tmp_path).write_checkpoint(saved)
+    resumed = quietly(torchsamp.resume, tmp_path, Tilted(), cv=Curved(), steps=200, device="cpu")
+    assert resumed.summary["observables"] == sample_tilted(steps=200, **options).summary["observables"]

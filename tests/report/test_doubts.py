@@ -1,0 +1,176 @@
+"""Runs that would end in a wrong number with a small error bar, if they did not doubt themselves."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from models import BETA, Curved, Tilted, assert_means, averages, quietly, sample_tilted, scattered
+
+import torchsamp
+from torchsamp.report import verdict
+from torchsamp.systems import DoubleWell
+
+LEFT = torch.tensor([-1.0, 0.0])
+
+
+def x(q):
+    return q[:, 0]
+
+
+def run(potential, start=LEFT, replicas=256, **options):
+    return quietly(torchsamp.sample, potential, start.repeat(replicas, 1), **{"cv": x, "steps": 3000} | options)
+
+
+def hidden(q, coupling=0.6):
+    return 3 * (q[:, 0] ** 2 - 1) ** 2 + 15 * (q[:, 1] ** 2 - 1) ** 2 + coupling * q[:, 0] * q[:, 1]
+
+
+@pytest.mark.parametrize("replicas", [16, 512])
+def test_a_hidden_barrier_of_15_kt_is_found_whatever_the_batch(replicas):
+    summary = run(hidden, -torch.ones(2), replicas).summary
+    assert summary["cross_check"] == "disagreed" and not summary["trusted"]
+    assert "the CV misses a slow motion" in str(summary["warnings"]) and "cv by" in str(summary["warnings"])
+    assert_means(summary, {"cv": 0})
+
+
+def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_check_can_be_left_out():
+    def apart(q):
+        return hidden(q, 0)
+
+    options = {"start": -torch.ones(2), "observables": {"y": lambda q: q[:, 1]}}
+    assert_means(run(apart, **options).summary, {"y": 0})
+    assert run(apart, -torch.ones(2)).summary["warnings"] == []  # nothing that this run reports depends on it
+    for more, status, note in (({"cross_check": False}, "off", "turned off"), ({"warmup": 2000}, "skipped", "no room")):
+        summary = run(apart, **options, **more).summary
+        assert summary["cross_check"] == status and note in str(summary["notes"])
+
+
+def test_replicas_that_keep_the_hidden_state_that_they_began_in_are_reported():
+    start = torch.tensor([[-1.0, -1.0]] * 200 + [[-1.0, 1.0]] * 56)
+    options = {"cv": x, "steps": 3000, "cross_check": False, "observables": {"y": lambda q: q[:, 1]}}
+    summary = quietly(torchsamp.sample, lambda q: hidden(q, 0), start, **options).summary
+    assert "remember their start" in str(summary["warnings"]) and not summary["trusted"]
+    assert_means(summary, {"y": 0})
+
+
+def stepped(q):
+    return 2 * (q[:, 0] ** 2 - 1) ** 2 + 2 * q[:, 1] ** 2 + torch.where(q[:, 0] > 0, 1.5, 0.0)
+
+
+def walled(q):
+    return torch.where(q[:, 1] > q[:, 0], 2 * (q[:, 0] ** 2 - 1) ** 2 + 0.5 * q[:, 1] ** 2, math.inf)
+
+
+@pytest.mark.parametrize(
+    ("potential", "truth"), [(stepped, 1.5), (walled, math.log(math.erfc(-(0.5**0.5)) / math.erfc(0.5**0.5)))]
+)
+def test_a_jump_or_a_wall_puts_the_histogram_in_place_of_the_mean_force(potential, truth):
+    result = run(potential, replicas=1024, steps=10_000)
+    with pytest.warns(torchsamp.SamplingWarning, match="jump or a wall"):
+        integrated = torchsamp.integrate(
+            potential, LEFT[None], cv=x, cv_range=(-1.5, 1.5), bins=60, warmup=600, steps=100
+        )
+    for profile in (result.profile, integrated):
+        (left, right), errors = (
+            np.interp([-1, 1], profile.z, y) for y in (profile.free_energy, profile.free_energy_stderr)
+        )
+        assert abs(right - left - truth) < 4 * math.hypot(*errors) < 0.25
+    assert "F is taken from the histogram" in str(result.summary["warnings"])
+
+
+def test_a_cv_with_kinks_runs_without_a_boost_and_gets_its_free_energy_from_the_histogram():
+    result = run(DoubleWell(2), replicas=1024, steps=10_000, cv=lambda q: q[:, 0] + 0.8 * q[:, 1].abs())
+    z, y = result.profile.z, np.linspace(-3, 3, 2001)[:, None]
+    truth = -np.log(np.exp(-2 * ((z - 0.8 * abs(y)) ** 2 - 1) ** 2 - 2 * y**2).sum(0) + 1e-300)
+    error = (result.profile.free_energy - truth)[truth < truth.min() + 3]
+    assert abs(error - error.mean()).max() < 4 * np.nanmedian(result.profile.free_energy_stderr) + 0.03 < 0.2
+    assert (result.boost == 1).all() and "histogram" in str(result.summary["notes"])
+
+
+@pytest.mark.parametrize(
+    ("constant", "centre", "fix"), [(-1e8, 0.0, "Take the constant out"), (0.0, 1e6, "to the origin")]
+)
+def test_too_few_digits_are_named_and_the_errors_withheld(constant, centre, fix):
+    def potential(q):
+        return DoubleWell(3)(q - centre) + constant
+
+    summary = run(potential, LEFT + centre, 64, warmup=600, steps=300).summary
+    assert fix in str(summary["warnings"]) and "float64" in str(summary["warnings"]) and not summary["trusted"]
+    assert all(entry["stderr"] is None for entry in summary["observables"].values())
+    assert "digit" not in str(run(potential, LEFT.double() + centre, 64, warmup=600, steps=300).summary["warnings"])
+
+
+def angle(q):
+    return torch.atan2(q[:, 1], q[:, 0])
+
+
+def on_a_circle(barrier):
+    return lambda q: 100 * (q.norm(dim=1) - 1) ** 2 + torch.tensor(barrier) * (q[:, 1] / q.norm(dim=1)) ** 2
+
+
+def test_an_undeclared_period_and_a_wide_unvisited_stretch_are_reported():
+    circle = {"cv": angle, "periodic": True, "cv_range": (-math.pi, math.pi)}
+    assert "jumps between -3.142 and 3.142" in str(run(on_a_circle(3.0), cv=angle).summary["warnings"])
+    assert "jumps" not in str(run(on_a_circle(3.0), cv=lambda q: angle(q).sin() + 0.1 * q[:, 0]).summary["warnings"])
+    shut, high = (run(on_a_circle(barrier), **circle).summary for barrier in (45.0, 24.0))
+    assert "of the period of the CV was never visited" in str(shut["warnings"])
+    assert shut["observables"]["cv"]["stderr"] is None
+    assert high["warnings"] == [] and len(high["wells"]) == 2
+
+
+def test_a_third_well_cannot_hide_behind_two_that_mix():
+    wells = [{"place": [z], "probability": p, "expected": 1 / 3} for z, p in ((0.0, 0.5), (1.0, 0.5), (5.0, 0.0))]
+    summary = {"wells": wells, "well_transitions": [[0, 900, 0], [900, 0, 0], [0, 0, 0]], "replicas": 100}
+    (finding,) = verdict.isolation(summary, {"cv": {}}, weighed=False)
+    assert "the well at 5 was entered 0 times" in finding.text and finding.floors == {"cv": math.inf}
+
+
+def test_a_warm_up_that_reaches_its_limit_says_so(monkeypatch):
+    monkeypatch.setattr("torchsamp.run.warmup.phase.LIMITS", (200, 200))
+    summary = sample_tilted(64, warmup=None, steps=100, cross_check=False).summary
+    assert (
+        "phase refine ended before replicas had made round trips" in str(summary["warnings"]) and not summary["trusted"]
+    )
+
+
+@pytest.mark.parametrize("log_density", [lambda q: -DoubleWell(2)(q), lambda q: -q.abs().sum(1)])
+def test_a_log_density_in_place_of_an_energy_is_refused(log_density):
+    with pytest.raises(torchsamp.InputError, match="Check its sign"):
+        torchsamp.sample(log_density, scattered(64, 2, dtype=torch.float32), cv=x)
+
+
+def test_autocast_and_a_reversed_array_change_nothing():
+    rotation, start = torch.tensor([[0.6, 0.8], [-0.8, 0.6]]), scattered(64, 2, dtype=torch.float32)
+
+    def sample(start):
+        options = {"cv": x, "warmup": 100, "steps": 20, "observables": {"y": lambda q: (q @ rotation)[:, 1]}}
+        return quietly(torchsamp.sample, lambda q: Tilted()(q @ rotation), start, **options).summary["observables"]
+
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        found = sample(start.flip(0).numpy()[::-1])
+    assert found == sample(start)
+
+
+def traced_otherwise(function, term):
+    """A kernel is traced from one replica, so this stands for any fault of the compiler."""
+    return lambda q: function(q) + (term(q) if len(q) == 1 else 0)
+
+
+@pytest.mark.parametrize(
+    ("role", "term", "named"),
+    [
+        ("potential", lambda q: torch.where(q[:, 1] > 0.3, math.nan, 0.0), "the potential"),  # only ever rejected
+        ("potential", lambda q: (q[:, 0] - 0.5).relu() ** 2, "the potential"),  # only in the other well
+        ("judge", lambda q: torch.where(q[:, 0] > 0.5, -5.0, 0.0), "the judge"),
+    ],
+)
+def test_a_wrong_kernel_is_dropped_and_the_run_comes_out_right(role, term, named, tmp_path):
+    modules = {"potential": Tilted(), "judge": Curved()}
+    modules[role] = traced_otherwise(modules[role], term)
+    options = {"cv": Curved(), "beta": BETA, "warmup": 1000, "steps": 1000, "transition_sets": (-0.8, 0.8)}
+    start = Tilted().initial_positions(256)
+    result = quietly(torchsamp.sample, modules["potential"], start, judge=modules["judge"], out=tmp_path, **options)
+    assert f"differs from PyTorch in {named}" in str(result.summary["warnings"]) and result.summary["path"] == "staged"
+    assert_means(result.summary, averages(Tilted(), Curved(), BETA), largest_error=0.03)
+    assert (tmp_path / "dropped-1/checkpoint.pt").exists() and torchsamp.load(tmp_path).summary == result.summary
