@@ -10,7 +10,7 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.step import first_cv
 from torchsamp.engine.tally import States
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, warn
 from torchsamp.learning.terrain import Terrain, on_even_grid
 from torchsamp.method.landscape import DRIFT, Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
@@ -41,6 +41,12 @@ class Adaptation:
         self.preset, self.bias = problem.preset, problem.settings.bias or 0.0
         if stored:
             _check_stored(stored, survey.estimator.grid.periods, chain.point.cv)
+            own_unit = "kT" if stored.unit == "kT" and problem.beta == 1 else problem.units["energy"]
+            if stored.unit and stored.unit != own_unit and (own_unit or stored.unit == "kT"):
+                warn(
+                    f"the stored profile is in {stored.unit}, and the potential is not. That costs speed, though no "
+                    "exactness. Give the ratio of the two units as energy_unit (--energy-unit)."
+                )
         self.parameters, self.free = self._initial_parameters()
         if not self.is_plain(self.parameters):
             problem.require_hessian()
