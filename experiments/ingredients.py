@@ -7,23 +7,21 @@ from torchsamp.systems import Dimer
 
 experiment = Experiment(__doc__)
 rows = []
+UNBIASED = {"bias": 0}
 for name, barrier, options in (
     ("MALA, D = I", 2, {"sampler": "mala", "diffusion": "constant"}),
-    ("+ tuned diffusion", 2, {"sampler": "mala"}),
-    ("+ bias 1", 2, {"sampler": "mala", "bias": 1}),
-    ("RMHMC, one step, tuned diffusion", 2, {"sampler": "rmhmc", "leaps": 1}),
-    ("+ several steps", 2, {"sampler": "rmhmc"}),
-    ("+ bias 1", 2, {"sampler": "rmhmc", "bias": 1}),
+    ("+ tuned diffusion", 2, {"sampler": "mala"} | UNBIASED),
+    ("+ the chosen bias", 2, {"sampler": "mala"}),
+    ("RMHMC, no bias", 2, {"sampler": "rmhmc"} | UNBIASED),
+    ("+ the chosen bias", 2, {"sampler": "rmhmc"}),
     ("RMGHMC, the paper's best", 2, {"preset": "paper", "step_size": 3.15e-2}),
     ("RMGHMC, D = I, fresh uniform", 2, {"diffusion": "constant", "persistent": False}),
     ("+ persistent uniform", 2, {"diffusion": "constant"}),
-    ("+ tuned diffusion (the default)", 2, {}),
-    ("+ bias 1", 2, {"bias": 1}),
-    ("MALA, D = I", 9, {"sampler": "mala", "diffusion": "constant"}),
-    ("+ tuned diffusion", 9, {"sampler": "mala"}),
-    ("RMGHMC, D = I", 9, {"diffusion": "constant"}),
-    ("+ tuned diffusion (the default)", 9, {}),
-    ("+ bias 1", 9, {"bias": 1}),
+    ("+ tuned diffusion", 2, UNBIASED),
+    ("+ the chosen bias (the default)", 2, {}),
+    ("MALA, no bias, tuned diffusion", 9, {"sampler": "mala"} | UNBIASED),
+    ("RMGHMC, no bias", 9, UNBIASED),
+    ("+ the chosen bias (the default)", 9, {}),
 )[:: experiment.pick(5, 1)]:
     system = Dimer(barrier=barrier)
     lengths = {"warmup": experiment.pick(100, None), "steps": experiment.pick(100, 10_000, 100_000)}

@@ -44,12 +44,17 @@ class CrossCheck(Phase):
     sums: Tensor | None = None  #: (copies, halves, 3, features): the count, the sum and the sum of squares
     centre: Tensor | None = None  #: of the features, about which they are summed
 
+    def __post_init__(self) -> None:
+        self.chains: list[Chain] = []
+        self.tables: Tensor | None = None  # βF and F′ of each bin, on the device
+
     def wanted(self, run: Tools) -> bool:
         lengths = [min(max(passages * run.pace.passage, least), most) for passages, least, most in LENGTHS]
         self.ends = np.cumsum([run.tick * round(length / run.tick + 0.49) for length in lengths]).tolist()
         if not run.settings.cross_check:
             run.findings.cross_check = "off"
-        return run.settings.cross_check and (self.deadline is None or self.ends[-1] <= MOST_SHARE * self.deadline)
+        room = self.deadline is None or self.ends[-1] <= MOST_SHARE * self.deadline
+        return run.settings.cross_check and room and run.ranks.size <= CONTROLS
 
     def begin(self, run: Tools) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
@@ -115,7 +120,6 @@ class CrossCheck(Phase):
 
     def load_state_dict(self, run: Tools, saved: dict[str, Any]) -> None:
         super().load_state_dict(run, saved)
-        self.chains = []
         for state in saved["chains"]:
             positions = run.problem.target.unflatten(state["replicas"]["state.point.position"].to(run.chain.lengths))
             self.chains.append(chain := self._fork(run, positions, len(positions)))
@@ -134,7 +138,7 @@ class CrossCheck(Phase):
     def _features(self, run: Tools) -> Tensor:
         """For `compare`: the wells, F, V and the rest of what a run reports. Like particles are alike in these."""
         (chain,), terrain, travels, device = self.chains, run.survey.terrain, run.survey.travels, run.ranks.device
-        if not hasattr(self, "tables"):
+        if self.tables is None:
             slope = terrain.profile.mean_force.reshape(terrain.grid.size, -1)
             self.tables = torch.tensor(np.column_stack([terrain.free_energy.ravel(), slope]), device=device)
         cv = chain.point.cv.to(device).double().reshape(len(chain.point.cv), -1)
