@@ -97,7 +97,7 @@ def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_pa
     def interrupted(run):
         advance(run)
         phase = run.warmup.phase
-        late = run.phase == "cross-check" and phase.step > phase.ends[1] + 100
+        late = run.phase == "cross-check" and phase.step > phase.ends["cool"] + 100
         place = run.phase + " late" * late + " duel" * bool(getattr(phase, "duel", None))
         if place not in stopped and (phase or run.production).step > 210 and not run.finished:
             stopped.append(place)

@@ -163,8 +163,8 @@ def hidden_motion(entries: Entries, strays: int, shifts: Mapping[str, float], co
         )
         floors = {name: max(entry["sd"], abs(shifts.get(name, 1.0)) / 2) for name, entry in entries.items()}
         yield Finding(
-            f"the CV misses a slow motion: {strays} replicas that were heated and cooled again stay different from the "
-            f"others, in the mean of {largest}. F and the averages hold for the starting state alone, so the errors "
+            f"the CV misses a slow motion: {strays} independently prepared replicas stay different from the others, "
+            f"in the mean of {largest}. F and the averages may give their state a wrong weight, so the errors "
             f"are widened. Add that motion as a further CV, or learn it: {command}",
             floors,
         )

@@ -17,6 +17,8 @@ from torchsamp.run.production import Production
 from torchsamp.run.warmup.phase import Tools
 
 VERSION = 1
+#: A hidden motion must have had the time to relax this often.
+RELAXATIONS = 5
 WITHOUT_EVIDENCE = {
     "explore": "before F and its reach had stopped changing",
     "refine": "before replicas had made round trips under a bias that the histogram agrees with",
@@ -43,8 +45,11 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
     terrain = Terrain(profile, problem.beta)
     summary["wells"] = _wells(run, terrain, entries)
 
+    # A motion that is slow beside the CV does no harm if it is fast beside the run.
+    hidden = found.hidden_time > (warmup + production.step) / RELAXATIONS
+    summary["cross_check"] = ("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check
     findings += [
-        *verdict.hidden_motion(entries, found.strays, found.shifts, rerun),
+        *verdict.hidden_motion(entries, found.strays * hidden, found.shifts, rerun),
         *verdict.digits(entries, *inspection.rounding(chain), chain.lengths.dtype == torch.float32),
         *verdict.seams(inspection.seams(chain, profile) if summary["finished"] else {}, profile.shape),
         *(() if findings else verdict.isolation(summary, entries, found.weighed)),
@@ -132,7 +137,6 @@ def _figures(run: Tools, production: Production, sums: dict[str, Any], entries: 
         "outside_range": run.survey.estimator.share_outside(),
         "tuning": run.adaptation.reported(),
         "tuned": run.adaptation.free,
-        "cross_check": run.findings.cross_check,
         "replica_steps_per_second": replicas * steps / (production.seconds or math.nan),
         "path": chain.stepper.path,
         "ran": chain.stepper.ran | {f"observable {name}": "eager" for name in problem.observables},

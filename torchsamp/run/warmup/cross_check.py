@@ -1,10 +1,12 @@
 """The search for a slow motion that the CV misses.
 
 Replicas that all start behind one hidden barrier agree with each other, so no statistic of theirs can show it. Here
-copies of them are heated and cooled again, and compared with copies that never were. Neither enters any average.
+copies of them are heated and cooled again, and compared with copies that never were. What is found must outlast
+a time under the bias. No copy enters any average.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,28 +22,35 @@ from torchsamp.run.warmup.phase import Phase, Tools
 HEATED, CONTROLS = 256, 128
 #: This multiple of the temperature opens barriers of 15 kT within the time below, and leaves those of 30 kT shut.
 HEAT = 2.5
-#: Heating, cooling, and each of the two halves of the comparison: in passages, and at least and at most in steps.
-LENGTHS = ((80, 2000, 50_000), (10, 400, 8000), (15, 600, 12_000), (15, 600, 12_000))
+#: The stages, each with its length in passages, and at least and at most in steps. A look has two halves.
+STAGES = {
+    "heat": (80, 2000, 50_000),
+    "cool": (10, 400, 8000),
+    "look": (16, 400, 12_000),
+    "wander": (60, 1200, 40_000),
+    "slide": (6, 200, 5000),
+    "look again": (16, 400, 12_000),
+}
 #: The hot replicas meet steeper walls, and take a shorter step.
 HOT_STEP = 0.8
-#: While they cool and are compared, the friction is this much stronger, which averages V sooner.
+#: Without a bias the friction is this much stronger, which averages V sooner.
 COLD_FRICTION = 4.0
-#: Each half of the comparison looks at the replicas about this often.
-LOOKS = 60
+#: A look takes about this many samples.
+SAMPLES = 64
 #: A given warm-up gives it at most this share of what is left.
 MOST_SHARE = 0.7
 
 
 @dataclass
 class CrossCheck(Phase):
-    """The run's own replicas rest meanwhile. The comparison is unbiased, so that each copy slides to its own well."""
+    """The run's own replicas rest meanwhile. The looks are unbiased, so that each copy slides to its own well."""
 
     name = "cross-check"
     share = 1.0
     binned = False
 
-    ends: list[int] | None = None  #: of the four stages
-    sums: Tensor | None = None  #: (copies, halves, 3, features): the count, the sum and the sum of squares
+    ends: dict[str, int] = field(default_factory=dict)  #: of the stages
+    sums: Tensor | None = None  #: for `compare`
     centre: Tensor | None = None  #: of the features, about which they are summed
 
     def __post_init__(self) -> None:
@@ -49,11 +58,13 @@ class CrossCheck(Phase):
         self.tables: Tensor | None = None  # βF and F′ of each bin, on the device
 
     def wanted(self, run: Tools) -> bool:
-        lengths = [min(max(passages * run.pace.passage, least), most) for passages, least, most in LENGTHS]
-        self.ends = np.cumsum([run.tick * round(length / run.tick + 0.49) for length in lengths]).tolist()
+        end = 0
+        for stage, (passages, least, most) in STAGES.items():
+            end += run.tick * math.ceil(min(max(passages * run.pace.passage, least), most) / run.tick)
+            self.ends[stage] = end
         if not run.settings.cross_check:
             run.findings.cross_check = "off"
-        room = self.deadline is None or self.ends[-1] <= MOST_SHARE * self.deadline
+        room = self.deadline is None or end <= MOST_SHARE * self.deadline
         return run.settings.cross_check and room and run.ranks.size <= CONTROLS
 
     def begin(self, run: Tools) -> None:
@@ -67,50 +78,50 @@ class CrossCheck(Phase):
         controls.tuning = scout_tuning(controls.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
 
     def limit(self, run: Tools) -> int:
-        return self._end(3)
+        return self.ends["look again"]
 
     def advance(self, run: Tools, steps: int) -> None:
         for chain in self.chains:
             chain.advance(steps)
 
     def look(self, run: Tools) -> None:
-        every = run.pace.observe_every
-        if (
-            self.step > self._end(1)
-            and self.step // every % max((self._end(2) - self._end(1)) // every // LOOKS, 1) == 0
-        ):
-            assert self.sums is not None and self.centre is not None
-            values = self._features(run) - self.centre
-            finite = values.isfinite()
-            values = torch.where(finite, values, 0)
-            self.sums[:, int(self.step > self._end(2))] += torch.stack([finite, values, values.square()], 1)
+        every, length = run.pace.observe_every, self.ends["look"] - self.ends["cool"]
+        for number, start in enumerate((self.ends["cool"], self.ends["slide"])):
+            if start < self.step <= start + length and self.step // every % max(length // every // SAMPLES, 1) == 0:
+                assert self.sums is not None and self.centre is not None
+                values = self._features(run) - self.centre
+                finite = values.isfinite()
+                values = torch.where(finite, values, 0)
+                half = int(self.step > start + length / 2)
+                self.sums[:, number, half] += torch.stack([finite, values, values.square()], 1)
 
     def update(self, run: Tools, sums: Tensor) -> bool:
-        if self.step == self._end(0):
+        ended, pace = next((stage for stage, end in self.ends.items() if end == self.step), None), run.pace
+        if ended == "heat":
             positions = torch.cat([chain.ranks.gather(chain.positions) for chain in self.chains])
-            self.chains = [cold := self._fork(run, positions, len(positions))]
-            pace = run.pace
-            cold.tuning = scout_tuning(
-                cold.point.energy, pace.step_size, COLD_FRICTION * pace.damping, pace.leaps / 2, 0
+            self.chains = [self._fork(run, positions, len(positions))]
+        chain = self.chains[0]
+        if ended in ("heat", "wander"):
+            chain.tuning = scout_tuning(
+                chain.point.energy, pace.step_size, COLD_FRICTION * pace.damping, pace.leaps / 2, 0
             )
-        if self.step == self._end(1):
+        if ended == "cool":
             values = self._features(run)
-            self.centre = (
-                self.chains[0].ranks.gather(values)[HEATED:].nanmedian(0).values.nan_to_num().to(values.device)
-            )
-            self.sums = values.new_zeros(len(values), 2, 3, values.shape[1])
-        return self.step >= self._end(3)
+            self.centre = chain.ranks.gather(values)[HEATED:].nanmedian(0).values.nan_to_num().to(values.device)
+            self.sums = values.new_zeros(len(values), 2, 2, 3, values.shape[1])
+        if ended == "look":
+            chain.tuning = scout_tuning(chain.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
+        return ended == "look again"
 
     def end(self, run: Tools, evident: bool) -> None:
         assert self.sums is not None
-        problem, sums = run.problem, self.chains[0].ranks.gather(self.sums).numpy()
+        problem, findings, wells = run.problem, run.findings, run.survey.travels.count
+        found = compare(self.chains[0].ranks.gather(self.sums).numpy(), HEATED, wells, problem.beta)
         reported = ["potential", "cv", *problem.further_cvs, *problem.observables]
-        wells = run.survey.travels.count
-        found = compare(sums[:HEATED], sums[HEATED:], wells, problem.beta)
-        run.findings.cross_check, run.findings.strays = "disagreed" if found.replicas else "agreed", found.replicas
-        run.findings.shifts = (
-            dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False)) if found.replicas else {}
-        )
+        findings.cross_check, findings.strays = "made", found.replicas
+        findings.shifts = dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False))
+        gap = self.ends["slide"] - self.ends["cool"]
+        findings.hidden_time = gap / max(-math.log(found.survival), 1e-9) if found.replicas else 0.0
 
     def state_dict(self, run: Tools) -> dict[str, Any]:
         saved = super().state_dict(run) | {"chains": [chain.state_dict() for chain in self.chains]}
@@ -126,10 +137,6 @@ class CrossCheck(Phase):
             chain.load_state_dict(state)
         if self.sums is not None and self.centre is not None:
             self.sums, self.centre = self.sums[chain.ranks.own].to(run.ranks.device), self.centre.to(run.ranks.device)
-
-    def _end(self, stage: int) -> int:
-        assert self.ends
-        return self.ends[stage]
 
     def _fork(self, run: Tools, positions: Tensor, salt: int) -> Chain:
         seed = int(np.random.default_rng([run.settings.seed, salt]).integers(2**62))

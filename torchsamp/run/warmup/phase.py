@@ -27,8 +27,9 @@ class Findings:
     explored: bool = False  #: whether the search for wells came to its end
     weighed: bool = False  #: whether replicas crossed often enough to give the wells their weights
     cut_short: list[str] = field(default_factory=list)  #: the phases that ended without their evidence
-    cross_check: str = "skipped"  #: or "off", "agreed" or "disagreed"
-    strays: int = 0  #: the independently prepared replicas that stayed different
+    cross_check: str = "skipped"  #: or "off" or "made"
+    strays: int = 0  #: the copies that stayed different from the others in it,
+    hidden_time: float = 0.0  #: for about this many steps
     shifts: dict[str, float] = field(default_factory=dict)  #: by how much their averages differ
     notes: list[str] = field(default_factory=list)
 
