@@ -54,8 +54,16 @@ def sample_ring(replicas=1024, **options):
     return torchsamp.sample(ring, start, cv=[Angle(), height], beta=BETA, observables=mixed, **options)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize("sampler", ["mala", "rmhmc"])
+def test_a_boost_on_coarse_bins_is_exact(sampler):
+    result = quietly(sample_ring, sampler=sampler, alpha=0.3, balance=2, bins=24, warmup=4000, steps=3000)
+    assert_means(result.summary, truths(), largest_error=0.03)
+
+
+RUNS = [pytest.param(name, seed, marks=pytest.mark.slow) for name in SAMPLERS for seed in range(3)]
+
+
+@pytest.mark.parametrize(("sampler", "seed"), [("rmghmc", 3), *RUNS])
 def test_each_sampler_is_exact_under_a_boost_and_finds_the_map(sampler, seed):
     result = sample_ring(sampler=sampler, alpha=0.3, balance=2, steps=6000, seed=seed)
     assert_means(result.summary, truths(), largest_error=0.015)

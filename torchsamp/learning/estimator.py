@@ -173,7 +173,11 @@ class Estimator:
         known = count >= self.min_count
         used, norm = (np.where(known[:, None], sums[name], 1) for name in ("used", "norm"))
         offset = np.where(known[:, None], sums["cv"] / used - self.grid.centres, 0)
-        integral = self.grid.integrate(sums["normal_force"] / norm, offset, count, known)
+        slope = sums["normal_force"] / norm
+        integral = self.grid.integrate(slope, offset, count, known)
+        # A bin's mean slope errs by a 24th of width² times the third derivative, and the trapezoidal rule by a 12th.
+        for axis, width in enumerate(self.grid.width):
+            integral -= width**2 / 8 * self.grid.slopes(slope[..., axis].T, offset.mean(0), known, axis).T
         log_norm = self.grid.at_centres(np.log(norm / used)[..., 0].T, offset.mean(0), known).T
         return integral + log_norm / self.beta
 

@@ -124,18 +124,21 @@ class Grid(NamedTuple):
         first, second = map(np.concatenate, zip(*links, strict=True))
         return _fit(flat, first, second, np.ones(len(first)), np.zeros(len(first))).reshape(values.shape)
 
+    def slopes(self, values: Array, offset: Array, known: Any, axis: int) -> Array:
+        """Along one axis, of values (cells, columns) at `offset` from the centres, between each cell's known neighbours."""
+        first, second, steps = self.links(known, axis)
+        before, after, way = np.arange(self.size), np.arange(self.size), np.zeros(self.size)
+        after[first], before[second] = second, first
+        way[first] += steps * self.width[axis]
+        way[second] += steps * self.width[axis]
+        way += offset[after, axis] - offset[before, axis]
+        return (values[after] - values[before]) / np.where(way > 0, way, np.inf)[:, None]
+
     def at_centres(self, values: Array, offset: Array, known: Any) -> Array:
-        """Move the cells' values, (cells, columns), from `offset` to the centres, along their neighbours' slope."""
-        moved = values.copy()
-        for axis, width in enumerate(self.width):
-            first, second, steps = self.links(known, axis)
-            before, after, way = np.arange(self.size), np.arange(self.size), np.zeros(self.size)
-            after[first], before[second] = second, first
-            way[first] += steps * width
-            way[second] += steps * width
-            way += offset[after, axis] - offset[before, axis]
-            moved -= (values[after] - values[before]) * (offset[:, axis] / np.where(way > 0, way, np.inf))[:, None]
-        return moved
+        """Move the cells' values, (cells, columns), from `offset` to the centres."""
+        return values - sum(
+            self.slopes(values, offset, known, axis) * offset[:, [axis]] for axis in range(len(self.shape))
+        )
 
     def gradient(self, table: Array) -> Array:
         """Central differences of a full table, with a last axis over the CVs."""

@@ -75,7 +75,8 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
 
     size = (SMOOTH_COUNT * visits.sum() / (visits**2).sum()) ** (1 / len(grid.shape))
     fine, count = surpluses(min(int(size / 2), 2 * coarse_reach(grid)))
-    shifts = [grid.filled(np.where(known & (count >= LEAST_COUNT), -ratio / beta, np.nan)) for ratio in fine]
+    used = known & (count >= LEAST_COUNT) if disagrees or always else telling  # else the force serves better there
+    shifts = [grid.filled(np.where(used, -ratio / beta, np.nan)) for ratio in fine]
     mended = np.array([curve + shift for (_, curve), shift in zip(cases, shifts, strict=True)]).reshape(len(cases), -1)
     if not (disagrees or always):
         errors = (_typical_error(each.reshape(len(curves), -1)[:, telling.ravel()]) for each in (mended[1:], curves))

@@ -29,6 +29,8 @@ MOST_TRANSITIONS, MOST_STEPS = 5, 30_000
 #: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
 #: some replicas for longer than a window shows.
 HEALTHY = 0.6
+#: Before the search, the step is shortened until the acceptance is this share of the usual.
+SHORTENED_BELOW = 0.85
 
 
 @dataclass
@@ -63,6 +65,9 @@ class Tune(Phase):
         room = (self.limit(run) if self.deadline is None else self.deadline) / FEWEST_WINDOWS
         if not tuner.start or steps < (self.window or min(FIRST_WINDOW, room)):
             return not tuner.start
+        if not self.window and "step_size" in tuner.start and self._shorten_step(run):
+            self._begin_search(run, list(tuner.start))
+            return False
         crossed = run.transitions(self.own["totals"]) * run.ranks.replicas
         if self.window:
             tuner.learn(*self._scores(run, steps, tuner.trials()))
@@ -80,6 +85,14 @@ class Tune(Phase):
 
     def end(self, run: Tools, evident: bool) -> None:
         run.adaptation.use_parameters()
+
+    def _shorten_step(self, run: Tools) -> bool:
+        """A boost may need a much shorter step than the search could reach in its windows."""
+        outcomes = run.ranks.sum(self.own["totals"][:, OUTCOMES].sum(0))
+        share = float(outcomes[0] / outcomes.sum()) / ACCEPTANCE[run.settings.sampler]
+        if share < SHORTENED_BELOW:
+            run.adaptation.parameters["step_size"] *= max(share, 0.5)
+        return share < SHORTENED_BELOW
 
     def _begin_search(self, run: Tools, names: list[str]) -> None:
         self.search = Tuner({name: run.adaptation.parameters[name] for name in names}, 1, 0).state_dict()
