@@ -26,7 +26,7 @@ def test_the_unit_of_another_coordinate_changes_neither_the_cost_nor_the_mean():
     for sd, result in results.items():
         assert_means(result.summary, {"y2": 1}, largest_error=0.02)
         assert result.summary["steps_per_effective_sample"] < 1.5 * results[1].summary["steps_per_effective_sample"]
-        assert result.masses[0] / result.masses[1] == pytest.approx(20 * sd**2, rel=0.25)  # ⟨V″⟩ is about 20
+        assert result.masses[0] / result.masses[1] / sd**2 == pytest.approx(np.divide(*results[1].masses), rel=0.25)
         assert result.summary["warnings"] == []
 
 

@@ -107,6 +107,11 @@ class Estimator:
         count = torch.from_numpy(self._totals()["used"][:, 0])
         self.sums *= (2 * self.min_count / count.clamp(min=1)).clamp(share, 1).to(self.sums.device)[:, None]
 
+    def rescale(self, norm: float, speed2: list[float]) -> None:
+        """Multiply the sums that depend on the masses by what other masses make of them, on average."""
+        for name, factors in (("norm", [norm]), ("normal_force", [norm]), ("speed2", speed2)):
+            self.sums[..., self._columns[name]] *= self.sums.new_tensor(factors)
+
     def clear_histogram(self) -> None:
         for name in ("weight", "visits"):
             self.sums[..., self._columns[name]] = 0

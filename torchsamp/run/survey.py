@@ -85,6 +85,19 @@ class Survey:
             profile = dataclasses.replace(profile, drift=None)  # type: ignore[arg-type]
         return self._reconciled(profile) if in_equilibrium else Reconciled(profile, 0.0)
 
+    def change_masses(self, lengths: torch.Tensor) -> None:
+        """The sums depend on the masses. They start again, but for a rough trace where no replica comes back."""
+        sums = []
+        for masses in (self.chain.lengths, lengths):
+            self.chain.set_lengths(masses)
+            seen = self.chain.observe()
+            sums.append(self.ranks.sum(torch.column_stack([seen.norm, seen.speed2]).sum(0)))
+        norm, *speed2 = (sums[1] / sums[0]).nan_to_num(1).tolist()
+        self.estimator.fade()
+        self.estimator.rescale(norm, speed2)
+        profile = self.terrain.profile
+        self.terrain = Terrain(dataclasses.replace(profile, sigma2=profile.sigma2 * np.squeeze(speed2)), self.beta)
+
     def log_weight(self) -> Array:
         """β times the bias that the replicas feel, at the bins' centres."""
         return self.tabulated(Landscape.log_weight, self.chain.tuning)

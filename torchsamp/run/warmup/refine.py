@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsamp.learning.grid import resampled
 from torchsamp.learning.histogram import coarse_reach, surplus
+from torchsamp.run.warmup import weighing
 from torchsamp.run.warmup.phase import Phase, Tools
 
 #: After a change of the bias, the replicas get this many passages to spread out before the histogram counts.
@@ -26,6 +27,9 @@ AGREEMENT = 0.5
 TELLING = 0.1
 #: Without its transitions, a round is judged after this many passages: the bias may be what holds the replicas back.
 PATIENCE, FEWEST_PATIENT_STEPS = 20.0, 2000
+#: The masses were learned in a well, whose stiffness the bias takes away. They are learned once more under it, and
+#: kept if a length changes by more than the first of these, in its logarithm. None changes by more than the second.
+LEAST_CHANGE, MOST_CHANGE = 0.2, 0.7
 
 
 @dataclass
@@ -55,6 +59,7 @@ class Refine(Phase):
     def look(self, run: Tools) -> None:
         run.chain.swap()
         run.survey.follow()
+        weighing.add_sample(run, self.own)
         self.swaps += run.pace.observe_every if run.chain.parks else 1
 
     def update(self, run: Tools, sums: Tensor) -> bool:
@@ -74,12 +79,21 @@ class Refine(Phase):
         if not travelled and self.step - self.judged_at < max(run.span_of(PATIENCE), FEWEST_PATIENT_STEPS):
             return False
         self.judged_at = self.step
-        if self._histogram_agrees(run):
-            return travelled
-        if self.deadline is None or self.deadline - self.step > self.step - self.began_at:
+        agrees, room = (
+            self._histogram_agrees(run),
+            self.deadline is None or self.deadline - self.step > self.step - self.began_at,
+        )
+        found, self.own = weighing.weigh(run, self.own, MOST_CHANGE), {}
+        reweighed = room and found is not None and found.change > LEAST_CHANGE
+        if room and (reweighed or not agrees):
             run.survey.read(in_equilibrium=True)
+            if found and reweighed:
+                run.survey.change_masses(found.lengths)
+                run.pace.step_size, run.pace.ceiling = (
+                    found.step_factor * x for x in (run.pace.step_size, run.pace.ceiling)
+                )
             self._begin_round(run)
-        return False
+        return agrees and travelled and not reweighed
 
     def end(self, run: Tools, evident: bool) -> None:
         run.findings.weighed = self.crossed >= WEIGHED
@@ -104,6 +118,8 @@ class Refine(Phase):
     def _begin_counting(self, run: Tools) -> None:
         if not self.began_at:  # what exploring found stays only where no replica comes again
             run.survey.estimator.fade()
+            if run.survey.travels.count > 1 and (run.problem.chooses_bias or run.settings.bias == 1):
+                self.own = weighing.empty_sums(run)
         run.survey.estimator.clear_histogram()
         run.adaptation.place_sets()
         self.counted_from = self.judged_at = self.step

@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError
-from torchsamp.learning.masses import thermal_lengths
 from torchsamp.run.pace import ACCEPTANCE
+from torchsamp.run.warmup import weighing
 from torchsamp.run.warmup.phase import Phase, Tools
 
 #: A strong friction and short trajectories carry off the heat of a strained start, before it can cross any barrier.
@@ -20,8 +19,8 @@ RESPONSE = 15
 #: A flat potential accepts any step. The step size stays below this multiple of the first that was found.
 CEILING = 30.0
 FEWEST_WINDOWS, MOST_WINDOWS = 3, 20
-#: The masses are those of the first so many replicas, and a window holds at least that many of their steps.
-MOST_REPLICAS, FEWEST_STEPS = 1024, 1600
+#: A window holds at least this many steps of all replicas together.
+FEWEST_STEPS = 1600
 #: They have settled when no length changes by more than this in its logarithm, beyond the noise.
 STEADY_LENGTHS = 0.25
 #: The mean energy has settled when it falls by less than this many standard deviations of the energy in a window.
@@ -39,7 +38,6 @@ class Settle(Phase):
     binned = False
 
     windows: int = 0
-    samples: int = 0  #: in this window
     start_energy: float = 0.0  #: βV of the median replica,
     energy: float = 0.0  #: and that after the last window
     falling: bool = True
@@ -49,32 +47,26 @@ class Settle(Phase):
         run.pace.ceiling = CEILING * run.pace.step_size
         run.adaptation.use_scout(run.pace.step_size, damping=DAMPING, leaps=LEAPS)
         self.start_energy = self.energy = self._median_energy(run)
-        self._clear(run)
+        self.own = weighing.empty_sums(run)
 
     def limit(self, run: Tools) -> int:
         return MOST_WINDOWS * self._window(run)
 
     def look(self, run: Tools) -> None:
-        chain, point, own = run.chain, run.chain.point, self.own
-        outcomes = chain.take_sums()[:, OUTCOMES].to(point.energy)
+        chain = run.chain
+        outcomes = chain.take_sums()[:, OUTCOMES].to(chain.lengths)
         surplus = outcomes[:, 0] - ACCEPTANCE[run.settings.sampler] * outcomes.sum(1)
         _set_step_sizes(run, chain.tuning.step_size * (surplus / outcomes.sum(1).clamp(min=RESPONSE)).exp())
-        if run.problem.masses == "learned":
-            force = (run.problem.beta * point.gradient / chain.lengths).to(own["force2"])
-            shift = point.position.to(force) - own["origin"]
-            own["force2"] += force.square()
-            own["first"] += shift
-            own["second"] += shift.square()
-            self.samples += 1
+        weighing.add_sample(run, self.own)
 
     def update(self, run: Tools, sums: Tensor) -> bool:
         if self.step % self._window(run) and self.step != self.deadline:
             return False
-        steady = not self.samples or self._learn_masses(run)
+        steady = self._learn_masses(run)
         before, self.energy = self.energy, self._median_energy(run)
         self.falling = before - self.energy > STEADY_ENERGY * math.sqrt(run.problem.target.dimension) + 1
         self.windows += 1
-        self._clear(run)
+        self.own = weighing.empty_sums(run)
         self._refuse_if_bottomless(run, at_the_end=False)
         return steady and not self.falling and self.windows >= FEWEST_WINDOWS
 
@@ -87,38 +79,19 @@ class Settle(Phase):
         ticks = 1 if self.deadline is not None else math.ceil(max(FEWEST_STEPS / run.ranks.replicas, 200) / run.tick)
         return ticks * run.tick
 
-    def _clear(self, run: Tools) -> None:
-        position = run.chain.point.position
-        if run.problem.masses == "learned":
-            origin = run.ranks.gather(position, 1).double().to(run.ranks.device).expand(len(position), -1)
-            self.own = {name: torch.zeros_like(origin) for name in ("force2", "first", "second")} | {"origin": origin}
-        self.samples = 0
-
     def _learn_masses(self, run: Tools) -> bool:
-        """Their geometric mean is 1, so that the step size keeps the user's units."""
-        target, chain = run.problem.target, run.chain
-        means = (
-            run.ranks.gather(target.unflatten(self.own[name]), MOST_REPLICAS).reshape(-1, target.dimension)
-            / self.samples
-            for name in ("force2", "first", "second")
-        )
-        force2, first, second = (mean.numpy() for mean in means)
-        found = torch.from_numpy(thermal_lengths(force2, first, second, target.shape))
-        thermal, old = target.flatten(found.to(run.ranks.device))[0].cpu().numpy(), chain.lengths.cpu().double().numpy()
-        if not (np.isfinite(thermal) & (thermal > 0)).all():
-            return False
-        new = thermal / np.exp(np.log(thermal).mean())
-        # The energy error of a step grows with the fourth power of each frequency.
-        slower = float(((old / thermal) ** 4).sum() / ((new / thermal) ** 4).sum()) ** 0.25
-        factor = slower**2 if run.settings.sampler == "mala" else slower
-        run.pace.ceiling *= factor
-        _set_step_sizes(run, chain.tuning.step_size * factor)
-        chain.set_lengths(torch.from_numpy(new))
-        noise = 3 * math.sqrt(10 / (self._window(run) * len(force2)))
-        return bool(np.abs(np.log(new / old)).max() < STEADY_LENGTHS + noise)
+        """Whether they have settled."""
+        if not (found := weighing.weigh(run, self.own)):
+            return not self.own
+        run.pace.ceiling *= found.step_factor
+        _set_step_sizes(run, run.chain.tuning.step_size * found.step_factor)
+        run.chain.set_lengths(found.lengths)
+        return found.change < STEADY_LENGTHS + 10 / math.sqrt(self._window(run) * run.ranks.replicas)
 
     def _median_energy(self, run: Tools) -> float:
-        return run.problem.beta * float(run.ranks.gather(run.chain.point.energy, MOST_REPLICAS).double().median())
+        return run.problem.beta * float(
+            run.ranks.gather(run.chain.point.energy, weighing.MOST_REPLICAS).double().median()
+        )
 
     def _refuse_if_bottomless(self, run: Tools, at_the_end: bool) -> None:
         """A fall that outruns the digits stops, for lack of moves that the Metropolis test can tell apart."""
