@@ -116,11 +116,15 @@ def test_torsions_of_any_phase_and_maps_of_any_shape_equal_openmms():
 
 
 def test_atoms_within_each_others_screens_equal_openmms():
-    solvent = openmm.GBSAOBCForce()
+    from openmm.app.internal.customgbforces import GBSAOBC2Force
+
+    built_in, custom = openmm.GBSAOBCForce(), GBSAOBC2Force(SA="ACE")
     for charge, radius in ((0.5, 0.05), (-0.3, 0.4), (0.2, 0.15)):
-        solvent.addParticle(charge, radius, 0.9)
-    system, positions = alone(solvent, atoms=3), shaken(np.zeros((3, 3)), 0.08, 30)
-    assert Molecule(system)(positions).numpy() == pytest.approx(reference(system, positions)[0], rel=1e-8)
+        built_in.addParticle(charge, radius, 0.9)
+        custom.addParticle([charge, radius, 0.9])
+    custom.finalize()
+    for force in (built_in, custom):
+        assert_covered(alone(force, atoms=3), shaken(np.zeros((3, 3)), 0.08, 30))
 
 
 def waters(method, **options):
@@ -165,7 +169,10 @@ def test_the_fused_kernel_equals_openmm_in_float32():
 
 def test_second_derivatives_are_right():
     assert torch.autograd.gradgradcheck(
-        alanine_dipeptide(), shaken(STRUCTURE, 0.005, 1).requires_grad_(), rtol=1e-4, fast_mode=True
+        alanine_dipeptide([AMBER, "amber99_obc.xml"]),
+        shaken(STRUCTURE, 0.005, 1).requires_grad_(),
+        rtol=1e-4,
+        fast_mode=True,
     )
 
 

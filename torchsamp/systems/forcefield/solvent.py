@@ -1,6 +1,6 @@
 """The generalised Born solvent of Onufriev, Bashford and Case, with a term for the surface."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -57,17 +57,7 @@ class Solvent(Term):
     def _inverse_born_radii(self, squares: Tensor) -> Tensor:
         own, screen, radius, outer = self.constants("own screen radius outer", squares)
         squares = squares[:, None]  # each pair both ways
-        inverse = squares.rsqrt()
-        distance = squares * inverse
-        far, gap = distance + screen, (distance - screen).abs()
-        near = torch.where(gap < own, own, gap)
-        lower, upper = near.reciprocal(), far.reciprocal()
-        shell = (lower - upper) * (1 - (distance - screen.square() * inverse) / 4 * (lower + upper))
-        shell = shell + inverse / 2 * (near * upper).log()
-        # These two arise only where atoms all but coincide, or differ much in size.
-        if self.model.engulfs:
-            shell = shell + torch.where(distance < screen - own, 2 * (1 / own - lower), 0)
-        shell = self._within_cutoff(squares, torch.where(far < own, 0, shell)).flatten(0, 1)
+        shell = self._within_cutoff(squares, _Shell.apply(squares, own, screen, self.model.engulfs)).flatten(0, 1)
         total = shell.new_zeros(len(radius), shell.shape[1]).index_add(0, self.squares.ends.to(shell.device), shell)
         psi, (alpha, beta, gamma) = total * (radius / 2), self.model.rescaling
         return 1 / radius - (psi * (alpha + psi * (gamma * psi - beta))).tanh() * (1 / outer)
@@ -78,3 +68,37 @@ class Solvent(Term):
 
     def _within_cutoff(self, squares: Tensor, values: Tensor) -> Tensor:
         return torch.where(squares > self.model.cutoff.distance**2, 0, values) if self.model.cutoff else values
+
+
+class _Shell(torch.autograd.Function):
+    """Twice the integral of r⁻⁴ / 4π over the part of another atom's screen that lies outside an atom.
+
+    The integrand vanishes at the limits that move, which autograd cannot know, so the derivative is written out.
+    """
+
+    @staticmethod
+    def forward(context: Any, squares: Tensor, own: Tensor, screen: Tensor, engulfs: bool) -> Tensor:
+        context.save_for_backward(squares, own, screen)
+        context.engulfs = engulfs
+        inverse, distance, lower, upper, spread, logarithm = _limits(squares, own, screen)
+        shell = lower - upper + (screen.square() * inverse - distance) * spread + logarithm
+        return shell + torch.where(distance < screen - own, 2 / own - 2 * lower, 0) if engulfs else shell
+
+    @staticmethod
+    def backward(context: Any, weight: Tensor) -> tuple[Tensor, None, None, None]:
+        squares, own, screen = context.saved_tensors
+        inverse, distance, lower, _, spread, logarithm = _limits(squares, own, screen)  # a kernel shares them
+        slope = (screen.square() * inverse * spread + logarithm) * inverse + spread
+        if not context.engulfs:
+            slope = slope - torch.where(distance < screen - own, 2 * lower.square(), 0)
+        return (weight * slope).sum(1, keepdim=True) * (inverse * -0.5), None, None, None
+
+
+def _limits(squares: Tensor, own: Tensor, screen: Tensor) -> tuple[Tensor, ...]:
+    """1/r and r; the inverse limits l and u of the integral; (l² − u²) / 4; and ln(u / l) / 2r."""
+    inverse = squares.rsqrt()
+    distance = squares * inverse
+    near, far = (torch.where(limit < own, own, limit) for limit in ((distance - screen).abs(), distance + screen))
+    both = (near * far).reciprocal()
+    lower, upper = far * both, near * both
+    return inverse, distance, lower, upper, (lower - upper) * (lower + upper) / 4, inverse / 2 * (near * upper).log()
