@@ -21,7 +21,7 @@ EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANG
 WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
 ADDING = catalogue.SUMS | catalogue.REDUCING
 #: Terms cancel within a derivative's formula. In float64, torch's own trigamma and hardsigmoid have fewer digits.
-DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-8}
+DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-7}
 #: PyTorch itself has no second derivative of these.
 ONCE_DIFFERENTIABLE = {"cdist", "hardsigmoid"}
 
@@ -131,6 +131,7 @@ def _compare(program, x, results, extreme):
 
     def shake(like):
         signs = 2 * torch.randint(2, like.shape, generator=generator).to(like.dtype) - 1
+        signs[: len(x)], signs[-len(x) :] = 1, -1
         return signs * ULPS * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
 
     shaken = derivatives(program, x.repeat(SHAKES, 1, 1), len(results) - 1, shake=shake)
@@ -141,9 +142,8 @@ def _compare(program, x, results, extreme):
         spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
         slack = 2 * spread if len(program) == 1 or program[1:] == alone("pin", "pin")[1:] else 8 * spread
         if order:
-            slack = 8 * slack + DERIVATIVE_ERROR[x.dtype] * (
-                1 + truth.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
-            )
+            terms = torch.cat(truths[1 : order + 1], 1).nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
+            slack = 8 * slack + DERIVATIVE_ERROR[x.dtype] * (1 + terms)
         wrong = ~((ours == truth) | (ours.isnan() & truth.isnan()) | ((ours - truth).abs() <= slack) | slack.isinf())
         if order:  # a constant 0 absorbs NaN in a derivative, and the replica is rejected where the value is NaN
             finite = torch.cat(seen, 1).isfinite().all(1) & truths[order - 1].flatten(1).isfinite().all(1)

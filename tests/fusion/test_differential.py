@@ -12,25 +12,29 @@ from differential import alone, differences, inputs, random_program
 pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
 DTYPES = torch.float32, torch.float64
 PROGRAMS_TO_A_KERNEL = 12
-both_dtypes = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+def dtypes(slow=None):
+    cases = [pytest.param(dtype, marks=[pytest.mark.slow] * (dtype == slow)) for dtype in DTYPES]
+    return pytest.mark.parametrize("dtype", cases, ids=str)
 
 
 def assert_none(found):
     assert not found, "\n".join(found)
 
 
-@both_dtypes
+@dtypes()
 def test_elementwise_operations_have_torchs_values_over_the_whole_range(dtype):
     programs = [alone(name, "pin") for name in catalogue.ELEMENTWISE]
     assert_none(differences(programs, inputs(0, dtype, 1, extreme=True, replicas=6000), order=0, extreme=True))
 
 
-@both_dtypes
+@dtypes(slow=torch.float64)
 def test_elementwise_operations_have_torchs_derivatives(dtype):
     assert_none(differences(list(map(alone, catalogue.ELEMENTWISE)), inputs(1, dtype, 1)))
 
 
-@both_dtypes
+@dtypes(slow=torch.float32)
 def test_operations_along_an_axis_have_torchs_values_and_derivatives(dtype):
     assert_none(differences(list(map(alone, catalogue.REARRANGING | catalogue.REDUCING)), inputs(2, dtype, 4)))
 
@@ -63,3 +67,8 @@ def test_random_programs_for_minutes():
             break
     print(f"{(seed + 1 - first) * PROGRAMS_TO_A_KERNEL} programs, with the seeds {first} to {seed}")
     assert not failed
+
+
+def test_autograds_zeros_without_memory_are_recorded():
+    program = [("norm 0", (0,)), ("alpha", (3, 0)), ("abs", (4,)), ("common factor", (5, 3))]
+    assert_none(differences([program], inputs(0, torch.float32, 4)))

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp.fusion.functions import FUNCTIONS
 from torchsamp.fusion.primitives import quotient, require, shift
 
 
@@ -106,45 +107,6 @@ def _round(x: Tensor, decimals: int = 0) -> Tensor:
     return (x * power).round() / power if decimals >= 0 else (x / power).round() * power
 
 
-def _hypot(a: Tensor, b: Tensor) -> Tensor:
-    """Scaled by a power of 2, so that no square overflows and no digit changes."""
-    size, far = torch.maximum(a.abs(), b.abs()), 2.0 ** (600 if a.dtype == torch.float64 else 90)
-    one = torch.ones((), dtype=a.dtype, device=a.device)
-    scale = torch.where(size > far**0.6, one / far, torch.where(size < far**-0.6, one * far, one))
-    length = ((a * scale).square() + (b * scale).square()).sqrt() / scale
-    return torch.where(a.isinf() | b.isinf(), math.inf, length)
-
-
-#: Beyond this, 1 is lost beside x² and exp(−x) beside exp(x), in either dtype.
-_HUGE, _STEEP = 1e9, 20
-
-
-def _half_exp(x: Tensor) -> Tensor:
-    """exp(x)/2, which is finite a little longer than exp(x)."""
-    root = (0.5 * x).exp()
-    return 0.5 * root * root
-
-
-def _sinh(x: Tensor) -> Tensor:
-    grown = x.abs().expm1()
-    return torch.where(x.abs() > _STEEP, _half_exp(x.abs()), 0.5 * (grown + grown / (grown + 1))).copysign(x)
-
-
-def _cosh(x: Tensor) -> Tensor:
-    grown = x.abs().exp()
-    return torch.where(x.abs() > _STEEP, _half_exp(x.abs()), 0.5 * (grown + 1 / grown))
-
-
-def _asinh(x: Tensor) -> Tensor:
-    near = (x.abs() + x * x / (1 + (1 + x * x).sqrt())).log1p()
-    return torch.where(x.abs() > _HUGE, x.abs().log() + math.log(2), near).copysign(x)
-
-
-def _acosh(x: Tensor) -> Tensor:
-    near = (x - 1 + (x - 1).sqrt() * (x + 1).sqrt()).log1p()
-    return torch.where(x > _HUGE, x.log() + math.log(2), near)
-
-
 def _mean(x: Tensor, dim: Any = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
     total = x.sum(dim, keepdim, dtype=dtype)
     return total / (x.numel() // total.numel())
@@ -220,21 +182,8 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("round", "floor", "trunc"), _round),
     "ceil": lambda x: -(-x).floor(),
     "frac": lambda x: x - x.trunc(),
-    # Elementary and special functions.
-    "rsqrt": lambda x: x.sqrt().reciprocal(),
-    "hypot": _real(_hypot),
-    "log2": lambda x: x.log() / math.log(2),
-    "log10": lambda x: x.log() / math.log(10),
-    "exp2": _real(lambda x: torch.pow(2.0, x)),
-    "sigmoid": _real(lambda x: (1 + (-x).exp()).reciprocal()),
-    "tan": lambda x: x.sin() / x.cos(),
-    "sinh": _real(_sinh),
-    "cosh": _real(_cosh),
-    "asinh": _real(_asinh),
-    "acosh": _real(_acosh),
-    "atanh": _real(lambda x: 0.5 * (x.log1p() - (-x).log1p())),
-    "digamma": lambda x: x.polygamma(0),
     **dict.fromkeys(("softshrink_backward", "hardshrink_backward"), lambda g, x, gap: g.where(~(x.abs() <= gap), 0)),
+    **{name: _real(function) for name, function in FUNCTIONS.items()},
     # Along axes.
     "mean": _mean,
     "var": _variance,

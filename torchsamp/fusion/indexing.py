@@ -133,6 +133,11 @@ def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool | Non
     return _top(x, x.shape[dim], dim, descending)
 
 
+def _ranked(x: Tensor, k: int, dim: int = -1, keepdim: bool = False) -> tuple[Tensor, ...]:
+    parts = (part.narrow(dim, k - 1, 1).contiguous() for part in _top(x, k, dim, largest=False))
+    return tuple(part if keepdim else part.squeeze(dim) for part in parts)
+
+
 def _search(
     edges: Tensor, x: Any, *, out_int32: bool = False, right: bool = False, side: str | None = None, sorter: Any = None
 ) -> Tensor:
@@ -164,6 +169,7 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "argmax": partial(_argument, torch.amax),
     "argmin": partial(_argument, torch.amin),
     "topk": _top,
+    "kthvalue": _ranked,
     "sort": _sort,
     "searchsorted": _search,
     "bucketize": lambda x, edges, **options: _search(edges, x, **options),

@@ -68,14 +68,13 @@ def _log_determinant(matrix: Tensor) -> Tensor:
     return torch.where(sign < 0, torch.nan, logarithm)
 
 
-def _substitute(rows: list[Tensor], rights: list[Tensor]) -> Tensor:
-    """Solve with an upper triangle, whose rows are given from the diagonal on."""
-    solved: list[Tensor] = []
-    for row, right in zip(reversed(rows), reversed(rights), strict=True):
-        for column, known in enumerate(solved, 1):
-            right = right - row[..., column, None] * known
-        solved.insert(0, right / row[..., :1])
-    return torch.stack(solved, -2)
+def _substitute(triangle: Tensor, right: Tensor) -> Tensor:
+    """Solve with an upper triangle."""
+    solved = []
+    for row in reversed(range(triangle.shape[-1])):
+        solved.append(right[..., row:, :] / triangle[..., row, row, None, None])
+        right = right[..., :row, :] - triangle[..., :row, row, None] * solved[-1]
+    return torch.cat(solved[::-1], -2)
 
 
 def _solve(matrix: Tensor, right: Tensor, *, left: bool = True) -> Tensor:
@@ -85,8 +84,9 @@ def _solve(matrix: Tensor, right: Tensor, *, left: bool = True) -> Tensor:
     right = right[..., None] if is_vector else right
     batch = torch.broadcast_tensors(matrix[..., 0, 0], right[..., 0, 0])[0].shape
     rows, _ = _eliminate(torch.cat([matrix.expand(*batch, -1, -1), right.expand(*batch, -1, -1)], -1))
-    require(torch.stack([row[..., 0] for row in rows]) != 0)
-    solution = _substitute(rows, [row[..., size - place :] for place, row in enumerate(rows)])
+    reduced = torch.stack([torch.nn.functional.pad(row, (place, 0)) for place, row in enumerate(rows)], -2)
+    require(reduced.diagonal(0, -2, -1) != 0)
+    solution = _substitute(reduced[..., :size], reduced[..., size:])
     return solution[..., 0] if is_vector else solution
 
 
@@ -97,8 +97,7 @@ def _solve_triangular(
         return _solve_triangular(matrix.mT, right.mT, upper=not upper, unitriangular=unitriangular).mT
     if not upper:
         return _solve_triangular(matrix.flip(-2, -1), right.flip(-2), upper=True, unitriangular=unitriangular).flip(-2)
-    matrix = matrix.triu(1) + _identity(matrix) if unitriangular else matrix
-    return _substitute([matrix[..., row, row:] for row in range(_size(matrix))], list(right.unbind(-2)))
+    return _substitute(matrix.triu(1) + _identity(matrix) if unitriangular else matrix, right)
 
 
 def _factor(matrix: Tensor) -> Tensor:

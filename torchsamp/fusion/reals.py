@@ -1,7 +1,8 @@
 """Makes the nodes of real numbers, in the simplest form that the present operation's `Care` allows.
 
-Signs and constant factors move outwards, where they merge. Autograd leaves factors all along its chains of
-products, and with signs outside, the pairs (i, j) and (j, i) of a full matrix of distances become one.
+A real is held as a term: a node times a constant factor, which gets a node of its own only once that is needed.
+Factors thus move outwards and merge. Autograd leaves them all along its chains of products, and with signs
+outside, the pairs (i, j) and (j, i) of a full matrix of distances become one.
 Each rewrite is a method's early return, since a large step calls these methods millions of times.
 """
 
@@ -14,6 +15,9 @@ from torchsamp.fusion.graph import MASK, REAL, Care, Graph
 from torchsamp.fusion.integers import Integers
 
 SAMPLER, DERIVATIVE, VALUE, ROUNDED, SIGNED = map(int, Care)
+#: A term is one integer: its node in these low bits, and its factor's number above. A node is thus a term too.
+NODE_BITS = 28
+_NODE = (1 << NODE_BITS) - 1
 #: Only a factor within this ratio of 1 moves, so that the point of overflow hardly does.
 MODERATE = 1e4
 #: Multiplying out a higher power would lose too many digits.
@@ -30,123 +34,114 @@ class Reals:
         self.nodes, self.values, self.node = graph.nodes, graph.values, graph.add
         self.care = SAMPLER
         self.written: set[int] = set()  #: the sums that must round as they are written
-        self._negated: dict[int, int] = {}  # what a node is the negative of
-        self._scaled: dict[int, tuple[int, float]] = {}  # a node as another one times a moderate constant
+        self._factors, self._tags = [1.0], {1.0: 0}
+
+    def _term(self, node: int, factor: float) -> int:
+        if (tag := self._tags.get(factor)) is None:
+            tag = self._tags[factor] = len(self._factors) << NODE_BITS
+            self._factors.append(factor)
+        return node | tag
+
+    def _signed(self, a: int) -> tuple[int, float]:
+        """A term as a node and a sign."""
+        node, factor = a & _NODE, self._factors[a >> NODE_BITS]
+        if factor == 1 or factor == -1:
+            return node, factor
+        return self.node("mul", REAL, (node, self.graph.constant(abs(factor)))), math.copysign(1, factor)
+
+    def _parts(self, a: int) -> tuple[int, float]:
+        """A term as a node and the factor that may move."""
+        if a <= _NODE:
+            return a, 1.0
+        return (a & _NODE, self._factors[a >> NODE_BITS]) if self.care < ROUNDED else self._signed(a)
+
+    def plain(self, a: int) -> int:
+        """A term as a node."""
+        if a <= _NODE:
+            return a
+        node, sign = self._signed(a)
+        return node if sign > 0 else self.node("neg", REAL, (node,))
 
     def constant(self, value: float) -> int:
         return self.graph.constant(value) if value or self.care == SIGNED else 0
 
     def neg(self, a: int) -> int:
-        if (value := self.values[a]) is not None:
+        if (value := self.values[a & _NODE]) is not None:
             return self.constant(-value)
-        if a in self._negated:
-            return self._negated[a]
-        number = self.node("neg", REAL, (a,))
-        inner, factor = self._scaled.get(a) or (a, 1.0)
-        self._negated[number], self._scaled[number] = a, (inner, -factor)
-        return number
+        return self._term(a & _NODE, -self._factors[a >> NODE_BITS])
+
+    def sub(self, a: int, b: int) -> int:
+        return self.add(a, self.neg(b))
 
     def add(self, a: int, b: int) -> int:
-        first, second, negated = self.values[a], self.values[b], self._negated
+        first, second = self.values[a & _NODE], self.values[b & _NODE]
         if first is not None:
             return self.add(b, a) if second is None else self.constant(first + second)
         if second == 0 and (self.care < SIGNED or self._never_negative_zero(a)):
             return a
         if a == b:
             return self.scale(a, 2.0)
-        if b in negated:
-            return self.sub(a, negated[b])
-        if a in negated:
-            return self.sub(b, negated[a])
-        return self._sum("add", a, b) if a < b or second is not None else self._sum("add", b, a)
-
-    def sub(self, a: int, b: int) -> int:
-        first, second, negated = self.values[a], self.values[b], self._negated
-        if second is not None:
-            return a if b == 0 else self.add(a, self.graph.constant(-second))
-        if b in negated:
-            return self.add(a, negated[b])
-        if self.care < SIGNED:  # these turn the sign of a zero
-            if first == 0:
-                return self.neg(b)
-            if a in negated:
-                return self.neg(self.add(negated[a], b))
-            if a > b and first is None:
-                return self.neg(self._sum("sub", b, a))
-        return self._sum("sub", a, b)
-
-    def _sum(self, op: str, a: int, b: int) -> int:
+        (left, one), (right, other) = self._parts(a), self._parts(b)
+        if (one != other and one != -other) or second is not None:
+            (left, one), (right, other) = self._signed(a), self._signed(b)
+        if self.care == SIGNED and one < 0:  # −(a + b) and −a − b differ in the sign of a zero
+            op, left, right, one = "sub", self.plain(b), left, 1.0
+        else:
+            op = "add" if one == other else "sub"
+            if left > right and second is None and (op == "add" or self.care < SIGNED):
+                left, right, one = right, left, other
+        node = self.node(op, REAL, (left, right))
         if self.care >= ROUNDED:
-            number = self.node(op, REAL, (a, b))
-            self.written.add(number)
-            return number
-        left, right = self._scaled.get(a), self._scaled.get(b)
-        if left and right and left[1] == right[1]:
-            return self.scale((self.add if op == "add" else self.sub)(left[0], right[0]), left[1])
-        return self.node(op, REAL, (a, b))
+            self.written.add(node)
+        return node if one == 1 else self._term(node, one)
 
     def mul(self, a: int, b: int) -> int:
-        if (second := self.values[b]) is not None:
+        if (second := self.values[b & _NODE]) is not None:
             return self.scale(a, second)
-        if (first := self.values[a]) is not None:
+        if (first := self.values[a & _NODE]) is not None:
             return self.scale(b, first)
-        if a in self._scaled or b in self._scaled:
-            (left, one), (right, other) = self._factored(a), self._factored(b)
-            if (left != a or right != b) and 1 / MODERATE < abs(one * other) < MODERATE:
-                return self.scale(self.node("mul", REAL, (left, right) if left < right else (right, left)), one * other)
-        return self.node("mul", REAL, (a, b) if a < b else (b, a))
+        (left, one), (right, other) = self._parts(a), self._parts(b)
+        if not 1 / MODERATE < abs(one * other) < MODERATE:
+            (left, one), (right, other) = self._signed(a), self._signed(b)
+        return self._term(self.node("mul", REAL, (left, right) if left < right else (right, left)), one * other)
 
-    def scale(self, a: int, factor: float) -> int:
-        """A node times a number."""
-        if factor == 1:
-            return a
-        if (value := self.values[a]) is not None:
-            return 0 if self.care < VALUE and not (value and factor) else self.constant(value * factor)
-        if not factor and self.vanishes(a):
+    def scale(self, a: int, number: float) -> int:
+        if (value := self.values[a & _NODE]) is not None:
+            return 0 if self.care < VALUE and not (value and number) else self.constant(value * number)
+        if not number and self.vanishes(a):
             return 0
-        if a in self._scaled:
-            inner, other = self._factored(a)
-            if inner != a and 1e-30 < abs(other * factor) < 1e30:
-                a, factor = inner, other * factor
-        if factor < 0:
-            return self.neg(self.scale(a, -factor))
-        if factor == 1:
-            return a
-        number = self.node("mul", REAL, (a, self.graph.constant(factor)))
-        if 1 / MODERATE < factor < MODERATE and a not in self._scaled:
-            self._scaled.setdefault(number, (a, factor))
-        return number
-
-    def _factored(self, a: int) -> tuple[int, float]:
-        if self.care < ROUNDED:
-            return self._scaled.get(a) or (a, 1.0)
-        return (self._negated[a], -1.0) if a in self._negated else (a, 1.0)
+        node, factor = self._parts(a)
+        size = abs(factor * number)
+        if size == 1 or (self.care < ROUNDED and 1 / MODERATE < size < MODERATE):
+            return self._term(node, factor * number)
+        if not 1e-30 < size < 1e30:  # the merged constant might not fit the dtype
+            (node, factor), size = self._signed(a), abs(number)
+        return self._term(self.node("mul", REAL, (node, self.graph.constant(size))), math.copysign(1, factor * number))
 
     def div(self, a: int, b: int) -> int:
-        first, second = self.values[a], self.values[b]
+        first, second = self.values[a & _NODE], self.values[b & _NODE]
         if second and first is not None:
             return self.constant(first / second)
         if second and 1e-30 < abs(second) < 1e30 and (self.care < ROUNDED or abs(math.frexp(second)[0]) == 0.5):
             return self.scale(a, 1 / second)
         if first == 1 or self.care < VALUE:
             return self.mul(a, self.inverse(b)) if a else 0
-        if a in self._negated:
-            return self.neg(self.div(self._negated[a], b))
-        return self.node("div", REAL, (a, b))
+        node, factor = self._parts(a)
+        return self._term(self.node("div", REAL, (node, self.plain(b))), factor)
 
     def inverse(self, a: int) -> int:
-        if value := self.values[a]:
+        if value := self.values[a & _NODE]:
             return self.constant(1 / value)
-        inner, factor = self._factored(a)
-        return self.scale(self.node("quick_inverse" if self.care == SAMPLER else "inverse", REAL, (inner,)), 1 / factor)
+        node, factor = self._parts(a)
+        return self._term(self.node("quick_inverse" if self.care == SAMPLER else "inverse", REAL, (node,)), 1 / factor)
 
     def power(self, base: int, exponent: int) -> int:
-        value = self.values[exponent]
+        value = self.values[exponent & _NODE]
         if value is None or not abs(value) <= HIGHEST_POWER or 2 * value % 1:
-            return self.node("pow", REAL, (base, exponent))
+            return self.binary("pow", base, exponent)
         if value % 1 and self.care >= VALUE:  # unlike a root, such a power takes −0 for 0 and −∞ for ∞
             lowest = self.compare("eq", base, self.constant(-math.inf))
-            base = self.where(lowest, self.constant(math.inf), self.node("add", REAL, (base, 0)))
+            base = self.where(lowest, self.constant(math.inf), self.binary("add", base, 0))
         if value == -2 and self.care >= VALUE:
             return self.inverse(self.mul(base, base))
         return self._multiply_out(self.inverse(base) if value < 0 else base, abs(value))
@@ -160,37 +155,39 @@ class Reals:
         square = self.mul(root, root)
         return self.mul(square, base) if exponent % 2 else square
 
+    def binary(self, op: str, a: int, b: int) -> int:
+        return self.node(op, REAL, (self.plain(a), self.plain(b)))
+
     def function(self, op: str, a: int) -> int:
-        if (value := self.values[a]) is not None and op in _FOLDS:
+        if (value := self.values[a & _NODE]) is not None and op in _FOLDS:
             with contextlib.suppress(ArithmeticError, ValueError):  # the kernel will give the infinity or NaN
                 return self.constant(_FOLDS[op](value))
-        if a in self._negated and (op in _ODD or op in _EVEN):
-            plain = self.function(op, self._negated[a])
-            return self.neg(plain) if op in _ODD else plain
         if self.care == SAMPLER:
-            turns, factor = self._factored(a)
+            turns, factor = self._parts(a)
             if op in ("sin", "cos") and factor == self.values[self.constant(2 * math.pi)]:
                 op, a = f"{op}pi", self.scale(turns, 2.0)
             elif op == "sqrt":
                 op = "quick_sqrt"
-            elif op == "log" and (bounds := self._bounds(a)) and 1e-30 < bounds[0] <= bounds[1] < 1e30:
+            elif op == "log" and (bounds := self._bounds(self.plain(a))) and 1e-30 < bounds[0] <= bounds[1] < 1e30:
                 op = "plain_log"
-        return self.node(op, REAL, (a,))
+        if op in _ODD or op in _EVEN:
+            node, sign = self._signed(a)
+            return self._term(self.node(op, REAL, (node,)), sign if op in _ODD else 1.0)
+        return self.node(op, REAL, (self.plain(a),))
 
     def compare(self, op: str, a: int, b: int) -> int:
-        first, second = self.values[a], self.values[b]
+        first, second = self.values[a & _NODE], self.values[b & _NODE]
         if first is not None and second is not None:
             return self.graph.constant(getattr(operator, op)(first, second), MASK)
-        return self.node(op, MASK, (a, b))
+        return self.node(op, MASK, (self.plain(a), self.plain(b)))
 
     def where(self, mask: int, a: int, b: int) -> int:
         if (known := self.values[mask]) is not None or a == b:
             return a if known else b
-        if self.care < SIGNED and (a in self._scaled or b in self._scaled):
-            (left, one), (right, other) = self._factored(a), self._factored(b)
-            if (left != a or right != b) and (one == other or not a or not b):
-                return self.scale(self.node("where", REAL, (mask, left, right)), one if a else other)
-        return self.node("where", REAL, (mask, a, b))
+        (left, one), (right, other) = self._parts(a), self._parts(b)
+        if one == other or (self.care < SIGNED and not (a and b)):
+            return self._term(self.node("where", REAL, (mask, left, right)), one if a else other)
+        return self.node("where", REAL, (mask, self.plain(a), self.plain(b)))
 
     def extreme(self, a: int, b: int, larger: bool) -> int:
         """NaN wins, as in torch."""
@@ -199,19 +196,21 @@ class Reals:
         return self.where(self.integers.logic("or", beaten, undefined), b, a)
 
     def vanishes(self, a: int, depth: int = 4) -> bool:
-        """Whether 0 times this node may be taken for 0."""
+        """Whether 0 times this term may be taken for 0."""
         if self.care < VALUE or not self.finite_inputs:
             return self.care < VALUE
-        op, _, arguments, value = self.nodes[a]
+        op, _, arguments, value = self.nodes[a & _NODE]
         if op in ("add", "sub", "mul", "neg"):
             return depth > 0 and all(self.vanishes(argument, depth - 1) for argument in arguments)
         return op == "input" or (op == "constant" and math.isfinite(value))
 
     def _never_negative_zero(self, a: int) -> bool:
         """True of a square, and of a sum that ends in one, which spares each distance an addition."""
+        if a > _NODE:
+            return False
         op, _, arguments, _ = self.nodes[a]
-        terms = (self.nodes[term] for term in (arguments if op == "add" else (a,)))
-        return any(term.op == "mul" and term.arguments[0] == term.arguments[1] for term in terms)
+        parts = (self.nodes[part] for part in (arguments if op == "add" else (a,)))
+        return any(part.op == "mul" and part.arguments[0] == part.arguments[1] for part in parts)
 
     def _bounds(self, a: int) -> tuple[float, float] | None:
         """Known of an integer that has been shifted and scaled, as the noise's uniform numbers are."""

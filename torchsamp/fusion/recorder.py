@@ -120,8 +120,7 @@ class _Recorder(TorchDispatchMode):
             return View(storage, tuple(value.shape), value.stride(), int(value.storage_offset()), value.dtype)
         if value.layout != torch.strided or value.is_complex():
             raise Unsupported("it uses sparse or complex tensors")
-        copy = torch.zeros(value.shape, dtype=value.dtype, device="cpu")
-        return Constant(copy if value._is_zerotensor() else copy.copy_(value.detach()))
+        return Constant(torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach()))
 
     def _destination(self, tensor: Tensor) -> View:
         """From now on the tensor's storage depends on the inputs."""
@@ -189,6 +188,8 @@ class _Recorder(TorchDispatchMode):
     def _dispatch(self, func: Any, name: str, args: Any, kwargs: Any) -> Any:
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Untraceable(f"it draws random numbers ({name})")
+        if name == "_efficientzerotensor":  # it has no memory, and from here nothing keeps operations off that
+            return torch.ops.aten.zeros(*args, **kwargs)
         if "empty" in name:  # what memory happens to hold would make each recording another
             result = func(*args, **kwargs)
             return result if result.is_meta else result.zero_()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsamp.fusion.graph import INTEGER, KINDS, LONG, MASK, REAL, Care, Graph, Matrix
 from torchsamp.fusion.integers import Integers
-from torchsamp.fusion.reals import Reals
+from torchsamp.fusion.reals import NODE_BITS, Reals
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -29,7 +29,7 @@ Rule = Callable[..., int]
 
 
 class Rules:
-    """Tensors here hold node numbers.
+    """Tensors here hold node numbers, or for reals the terms that `Reals` describes.
 
     Attributes:
         scalar: for each kind, the elementwise operations on operands that have been cast to it.
@@ -43,10 +43,10 @@ class Rules:
         real: dict[str, Rule] = {
             **{name: getattr(reals, name) for name in ("add", "sub", "mul", "div", "neg")},
             **{name: partial(reals.function, name) for name in functions.split()},
-            **{name: partial(_binary, graph, name) for name in ("atan2", "fmod", "copysign")},
+            **{name: partial(reals.binary, name) for name in ("atan2", "fmod", "copysign")},
             "reciprocal": reals.inverse,
             "pow": reals.power,
-            "polygamma": lambda order, a: graph.add("polygamma", REAL, (a,), int(graph.values[order])),
+            "polygamma": lambda order, a: graph.add("polygamma", REAL, (reals.plain(a),), int(graph.values[order])),
         }
         whole: dict[str, Rule] = {
             **{name: partial(integers.arithmetic, name) for name in ("add", "sub", "mul")},
@@ -72,6 +72,7 @@ class Rules:
         return self.integers.constant(int(value)) if kind == LONG else self.graph.constant(value, kind)
 
     def cast(self, number: int, kind: str) -> int:
+        number = self.reals.plain(number)
         graph, source, value = self.graph, self.graph.nodes[number].kind, self.graph.values[number]
         if source == kind or (source, kind) == (INTEGER, LONG):
             return number
@@ -111,6 +112,8 @@ class Rules:
     def _place(self, matrix: Tensor, vectors: Tensor) -> Matrix | None:
         """Where a loop finds the matrix. It cannot if that differs between replicas, and need not if it is sparse."""
         (rows, columns), numbers = matrix.shape, tuple(matrix.flatten().tolist())
+        if max(numbers) >> NODE_BITS:  # it has a factor, and so has been computed
+            return None
         values = [self.graph.values[number] for number in numbers]
         if None not in values:
             sparse = sum(map(bool, values)) < max(LOOPED_MATRIX, len(values) // 2)
@@ -135,12 +138,13 @@ class Rules:
     def _looped_product(self, matrix: Matrix, vector: list[int]) -> list[int]:
         if not any(vector) and self.reals.care < Care.VALUE:
             return [0] * matrix.rows
-        product = self.graph.add("product", REAL, tuple(vector), matrix)
+        product = self.graph.add("product", REAL, tuple(map(self.reals.plain, vector)), matrix)
         return [self.graph.add("entry", REAL, (product,), row) for row in range(matrix.rows)]
 
     def look_up(self, kind: str, table: Tensor, indices: Tensor) -> Tensor:
         """The rows of a table at computed indices, which are 32-bit and within its length."""
-        readers = [self._reader(kind, tuple(column)) for column in table.reshape(len(table), -1).T.tolist()]
+        columns = table.reshape(len(table), -1).T.tolist()
+        readers = [self._reader(kind, tuple(map(self.reals.plain, column))) for column in columns]
         return numbered([[read(index) for read in readers] for index in indices.flatten().tolist()])
 
     def _reader(self, kind: str, entries: tuple[int, ...]) -> Callable[[int], int]:
@@ -167,10 +171,6 @@ class Rules:
             return self.cast(entry, INTEGER if kind == LONG else kind)
 
         return read
-
-
-def _binary(graph: Graph, op: str, a: int, b: int) -> int:
-    return graph.add(op, REAL, (a, b))
 
 
 def kind_of(tensor: Tensor) -> str:

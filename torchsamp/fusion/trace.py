@@ -51,7 +51,7 @@ def lower(recording: Recording, most_nodes: int = MOST_NODES, finite_inputs: boo
     with _without_collection():
         for step, place in recording.live_steps():
             lowering.run(step, recording.builders.get(place))
-        outputs = [number for leaf in recording.outputs for number in lowering.read(leaf).flatten().tolist()]
+        outputs = [number for leaf in recording.outputs for number in lowering.nodes(leaf)]
         contract(graph, outputs, lowering.rules.reals.written)
     table = torch.tensor(graph.table, dtype=recording.dtype, device="cpu")
     return Trace(graph, recording.inputs, recording.result, outputs, recording.dtype, table)
@@ -87,11 +87,14 @@ class _Lowering:
     def run(self, step: Step, build: Any) -> None:
         self.rules.reals.care, self.rules.integers.wide = int(step.care), KINDS[step.dtype] == LONG
         if build:
-            made = map(numbered, build(self.graph, [self.read(item).flatten().tolist() for item in step.arguments]))
+            made = map(numbered, build(self.graph, list(map(self.nodes, step.arguments))))
         else:
             made = map(partial(self._narrowed, step.results[0].dtype), [self._apply(step)])
         for view, numbers in zip(step.results, made, strict=True):
             self._numbers(view).copy_(numbers.reshape(view.shape))
+
+    def nodes(self, value: View | Constant) -> list[int]:
+        return list(map(self.rules.reals.plain, self.read(value).flatten().tolist()))
 
     def read(self, value: Any, dtype: torch.dtype | None = None) -> Any:
         """The node numbers of a view, a constant, a number or a list of them, cast to `dtype`."""
