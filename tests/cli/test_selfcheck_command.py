@@ -74,7 +74,7 @@ def test_every_sampler_builds_for_every_gpu(nvrtc, architecture, sampler, dtype)
         "--particles 256",
         "--system alanine-dipeptide",
         "--system peptide.pdb --forcefield amber99sbildn.xml --cv phi:3",
-        "--cv network.py:cv --descriptors distances:0..9",
+        "--cv network.py:cv --descriptors distances:all --particles 10",
     ],
 )
 def test_large_steps_build(nvrtc, flags, tmp_path, monkeypatch):

@@ -73,9 +73,9 @@ class Processor:
     dialect = Dialect(
         "vector",
         headers(*HEADERS, "call.h", "driver.h"),
-        most_written_out=45_000,
-        part_lines=1000,  # a compiler's time grows faster than a function's length
-        most_rolled=60_000,
+        most_written_out=60_000,
+        part_lines=250,  # GCC builds short functions sooner, and allots their registers better
+        most_rolled=150_000,
     )
 
     def __init__(self) -> None:

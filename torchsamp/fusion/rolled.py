@@ -26,7 +26,7 @@ LENGTHS = ((48, 200), (24, 72), (12, 36), (6, 16), (3, 8))
 #: A constant with fewer uses goes into the table, so that pieces which differ only in it share a function.
 COMMON = 64
 #: The operations in one function. NVRTC's time grows faster than the number of functions, and than their length.
-GROUP = 500
+GROUP = 256
 #: The table counts memory in this part of a slot, which an x86 address can scale without a shift. See call.h.
 SLOT_UNITS = 8
 # Where a piece finds a value that it does not compute.
@@ -222,8 +222,10 @@ class _Pieces:
     def step(self) -> Step:
         stream, words = self.stream, self.stream.words
         slots = self._allocate()
-        table, starts = self._table()
-        lines = list(self._players(starts))
+        groups = np.diff(self.cuts)[self.examples].cumsum() // GROUP
+        labels = groups * GROUP + np.arange(len(groups)) - np.searchsorted(groups, groups)
+        table, starts = self._table(labels)
+        lines = list(self._players(labels.tolist(), table, starts))
         lines.append(STEP + " {")
         for start, end in itertools.pairwise(stream.edges.tolist()):
             if start in stream.loops:
@@ -234,19 +236,20 @@ class _Pieces:
             lines.append(f"play(memory, shared, table + {first}, table + {last});")
         return Step([*lines, "if (LOOPED) hand_over(memory); }"], slots, table)
 
-    def _players(self, starts: Numbers) -> Iterator[str]:
+    def _players(self, labels: list[int], table: NDArray[np.int32], starts: Numbers) -> Iterator[str]:
         """A function to each group of forms. It plays pieces until one is another group's, and returns where it is."""
-        groups = np.diff(self.cuts)[self.examples].cumsum() // GROUP
-        calls = []
-        for group, members in itertools.groupby(enumerate(self.examples.tolist()), lambda item: groups[item[0]]):
+        calls, uses = [], np.bincount(self.function)
+        forms = zip(labels, self.examples.tolist(), uses, strict=True)
+        for group, members in itertools.groupby(forms, lambda form: form[0] // GROUP):
             yield f"PIECE const int* group{group}({_PARAMETERS}) {{ while (at < end) switch (*at) {{"
-            for function, piece in members:
-                yield f"case {function}: {{"
-                yield from self._text(piece)
-                yield f"at += {starts[piece + 1] - starts[piece]}; break; }}"
+            for label, piece, count in members:
+                words = table[starts[piece] : starts[piece + 1]].tolist()
+                yield f"case {label}: {{"
+                yield from self._text(piece, words if count == 1 else None)
+                yield f"at += {len(words)}; break; }}"
             yield "default: return at; } return at; }"
-            calls.append(f"if (*at <= {function}) at = group{group}(memory, shared, at, end); else")
-        yield from (f"PIECE void play({_PARAMETERS}) {{ while (at < end)", *calls, "return; }")
+            calls.append(f"case {group}: at = group{group}(memory, shared, at, end); break;")
+        yield from (f"PIECE void play({_PARAMETERS}) {{ while (at < end) switch (*at / {GROUP}) {{", *calls, "} }")
 
     def _allocate(self) -> int:
         """Give each kept value a slot. A piece writes last, so it can reuse the slots that it has finished reading."""
@@ -265,18 +268,19 @@ class _Pieces:
         stream.words[self.kept, 0] = np.array(chosen, np.int32) * SLOT_UNITS
         return slots
 
-    def _table(self) -> tuple[NDArray[np.int32], Numbers]:
-        """For each piece, its function and then its operands. Also where each piece starts."""
+    def _table(self, labels: Numbers) -> tuple[NDArray[np.int32], Numbers]:
+        """For each piece, its form's label and then its operands. Also where each piece starts."""
         stream, count = self.stream, len(self.function)
         values = np.concatenate([self.read, self.written])
         owner = np.concatenate([np.arange(count), self.read_by, self.piece[self.writer]])
-        words = np.concatenate([np.stack([self.function] * 2, 1), stream.words[values]])
+        words = np.concatenate([np.stack([labels[self.function]] * 2, 1), stream.words[values]])
         width = np.concatenate([np.ones(count, np.int64), stream.width[values]])
         order = owner.argsort(kind="stable")
         lengths = np.bincount(owner, width).astype(np.int64)
         return words[order][np.arange(2) < width[order, None]].astype(np.int32), np.append(0, lengths.cumsum())
 
-    def _text(self, piece: int) -> Iterator[str]:
+    def _text(self, piece: int, words: list[int] | None) -> Iterator[str]:
+        """A piece that has no like is given its `words`, and reads no table."""
         stream, (start, end) = self.stream, self.cuts[piece : piece + 2].tolist()
         names: dict[int, str] = {}
         word = 1
@@ -284,7 +288,7 @@ class _Pieces:
             for number in operation.arguments:
                 if number not in names:
                     names[number], node = f"x{len(names)}", stream.nodes[number]
-                    yield f"v{node.kind} {names[number]} = {_operand(node, stream.home[number], word)};"
+                    yield f"v{node.kind} {names[number]} = {_operand(node, stream.home[number], word, words)};"
                     word += stream.width[number]
             name, arguments = f"v{place - start}", [names[number] for number in operation.arguments]
             names[stream.results[place]] = name
@@ -293,15 +297,21 @@ class _Pieces:
             else:
                 yield definition(stream.nodes, operation, name, arguments)
         for index, place in enumerate(self.writer[slice(*np.searchsorted(self.writer, [start, end]))].tolist(), word):
-            yield f"SLOT(at[{index}]).{stream.operations[place].kind} = v{place - start};"
+            yield f"{_slot(index, words)}.{stream.operations[place].kind} = v{place - start};"
 
 
-def _operand(node: Node, home: int, word: int) -> str:
-    if home == IN_TABLE:
-        return f"F(real_at(at + {word}))" if node.kind == REAL else f"I(at[{word}])"
-    if home == IN_TEXT:
+def _operand(node: Node, home: int, word: int, words: list[int] | None) -> str:
+    if home == IN_MEMORY:
+        return f"{_slot(word, words)}.{node.kind}"
+    if home == IN_SHARED:
+        return f"F(shared[{node.detail if words else f'at[{word}]'}])"
+    if home == IN_TEXT or words:
         return constant(node)
-    return f"F(shared[at[{word}]])" if home == IN_SHARED else f"SLOT(at[{word}]).{node.kind}"
+    return f"F(real_at(at + {word}))" if node.kind == REAL else f"I(at[{word}])"
+
+
+def _slot(word: int, words: list[int] | None) -> str:
+    return f"memory[{words[word] // SLOT_UNITS}]" if words else f"SLOT(at[{word}])"
 
 
 def _split(numbers: Numbers, edges: Numbers) -> list[bytes]:

@@ -77,7 +77,7 @@ def check_steps(
     problem = Problem(potential, positions, settings, **modules)
     reference = Problem(potential, positions.cpu().double(), dataclasses.replace(settings, compile=False), **modules)
     ours, theirs = _chain(problem), _chain(reference)
-    verdict = functools.partial(_verdict, positions.dtype, host)
+    verdict = functools.partial(_verdict, problem, host)
     step_size = _scatter(ours, problem)
     positions, axes = ours.positions, _axes(ours)
     for plain in (True, False) if problem.target.cv.smooth or settings.sampler == "mala" else (True,):
@@ -134,10 +134,11 @@ def _make_up_tables(chain: Chain, problem: Problem, step_size: float, axes: tupl
 
 
 def _verdict(
-    dtype: torch.dtype, host: GpuOnHost | None, name: str, program: Program, ours: Any, theirs: Any
+    problem: Problem, host: GpuOnHost | None, name: str, program: Program, ours: Any, theirs: Any
 ) -> Iterator[Finding]:
-    """Calling a large model between kernels is a fast path too. What a program warns of is not."""
-    fast = program.path != "eager" and not program.warnings
+    """Calling a large model between kernels is a fast path too, but calling one that cannot be fused is not."""
+    dtype, called = problem.positions.dtype, (role for role, how in program.ran.items() if how != "fused")
+    fast = program.path != "eager" and not program.warnings and all(problem.modules[role].by_choice for role in called)
     yield Finding(fast, " ".join([f"{name} takes the {program.path} path.", *program.notes]))
     while host and host.built:
         usage = host.built.pop(0)
