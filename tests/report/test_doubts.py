@@ -112,10 +112,10 @@ def on_a_circle(barrier):
 def test_an_undeclared_period_and_a_wide_unvisited_stretch_are_reported():
     circle = {"cv": angle, "periodic": True, "cv_range": (-math.pi, math.pi)}
     assert "jumps between -3.142 and 3.142" in str(run(on_a_circle(3.0), cv=angle).summary["warnings"])
-    assert "jumps" not in str(run(on_a_circle(3.0), cv=lambda q: angle(q).sin() + 0.1 * q[:, 0]).summary["warnings"])
+    assert run(on_a_circle(3.0), cv=lambda q: angle(q).sin() + 0.1 * q[:, 0]).summary["warnings"] == []  # it only turns
     shut, high = (run(on_a_circle(barrier), **circle).summary for barrier in (45.0, 24.0))
     assert "of the period of the CV was never visited" in str(shut["warnings"])
-    assert shut["observables"]["cv"]["stderr"] is None
+    assert len(shut["warnings"]) == 1 and shut["observables"]["cv"]["stderr"] is None
     assert high["warnings"] == [] and len(high["wells"]) == 2
 
 

@@ -106,7 +106,7 @@ def test_a_swap_is_no_transition_and_training_follows_each_configuration():
     assert hops[same].float().mean() < 0.3 * hops[~same].float().mean()
     cv = torchsamp.train_cv(swapped.samples, hidden=(), epochs=2)
     positions = swapped.positions.double()
-    assert torch.corrcoef(torch.stack([cv(positions), positions[:, 0]]))[0, 1] > 0.99
+    assert cv(positions[positions[:, 0] > 0]).min() > cv(positions[positions[:, 0] < 0]).max()
 
 
 class StandIn(TorchFunctionMode):

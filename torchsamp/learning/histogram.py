@@ -16,6 +16,8 @@ LEAST_DIFFERENCE, ERRORS, FEWEST_GROUPS = 0.05, 6.0, 8
 SMOOTH_COUNT, LEAST_COUNT = 2500, 10
 #: Where both are right, the histogram is used if its error is below this share of the other's, as among stiff bonds.
 SHARPER = 0.7
+#: A bin is left out where the second difference of the energy exceeds this many kT.
+MOST_BEND = 1.0
 
 
 class Reconciled(NamedTuple):
@@ -29,13 +31,26 @@ def surplus(grid: Grid, visits: Array, energy: Array, reach: int) -> tuple[Array
     Args:
         energy: β(F + bias) at the bins' centres, NaN where it is not known.
     """
-    known = np.isfinite(energy)
+    known = _resolved(grid, energy)
+    if not visits[known].any():
+        return np.zeros(grid.shape), np.zeros(grid.shape)
     half_rise = (0.5 * np.abs(grid.gradient(grid.filled(energy)) * grid.width)).clip(1e-9, 20)
     # A bin holds more than its centre tells, where the density falls steeply across it.
-    expected = np.nan_to_num(np.exp(np.nanmin(energy) - energy)) * (np.sinh(half_rise) / half_rise).prod(-1)
+    expected = np.where(known, np.exp(np.nanmin(energy[known]) - np.where(known, energy, np.inf)), 0) * (
+        np.sinh(half_rise) / half_rise
+    ).prod(-1)
     found = grid.summed(visits * known, reach).clip(0)
     expected = grid.summed(expected * visits[known].sum() / expected.sum(), reach).clip(0)
     return np.log((found + 0.5) / (expected + 0.5)), np.maximum(found, expected)
+
+
+def _resolved(grid: Grid, energy: Array) -> Any:
+    """The bins whose centre speaks for them. At a wall, or where a CV turns back, a part of a bin holds all its samples."""
+    bend = np.zeros(grid.shape)
+    for axis, circle in enumerate(grid.periodic):
+        ends = [energy.take([end], axis) if circle else np.nan for end in (-1, 0)]
+        bend += np.abs(np.diff(energy, 2, axis, *ends))
+    return bend < MOST_BEND
 
 
 def coarse_reach(grid: Grid) -> int:

@@ -67,8 +67,8 @@ class Terrain:
     def transition_sets(self) -> tuple[float, float]:
         """Of one CV: a tenth of the way in from each well of the `pair`, or the flanks of a single well."""
         if len(self.wells.cells) == 1:
-            mass = np.cumsum(np.exp(-self.free_energy) * self.known + 1e-300)
-            low, high = np.interp([0.16, 0.84], mass / mass[-1], self.z + self.grid.width[0] / 2)
+            z, share = self._shares_below()
+            low, high = np.interp([0.16, 0.84], np.sort(share), np.sort(z))
         else:
             step = np.exp(-0.5 * self.log_sigma2)
             arc = np.cumsum(step) - step / 2
@@ -79,12 +79,18 @@ class Terrain:
     def states(self) -> Array:
         """Of several CVs: −1 and 1 in the two transition sets, ½ in the rest of the upper state, and −½ elsewhere."""
         if len(self.wells.cells) == 1:  # the flanks along the first CV
-            mass = (np.exp(-self.free_energy) * self.known).reshape(self.grid.shape[0], -1).sum(1) + 1e-300
-            share = (mass.cumsum() - mass / 2) / mass.sum()
+            share = self._shares_below()[1]
             line = np.array([-1, -0.5, 0.5, 1])[np.searchsorted([0.16, 0.5, 0.84], share)]
             return np.repeat(line, self.grid.size // len(line)).reshape(self.grid.shape)
         (lower, upper), (*_, basin, core) = self.pair, self.wells
         return np.select([core == lower, core == upper, basin == upper], [-1, 1, 0.5], -0.5).reshape(self.grid.shape)
+
+    def _shares_below(self) -> tuple[Array, Array]:
+        """The first CV's points, on a circle those within half a period of the well, and the probability below each."""
+        z, period = self.grid.axes[0], self.grid.periods[0]
+        z = z - period * np.round((z - self.places[0, 0]) / period) if period else z
+        mass, order = (np.exp(-self.free_energy) * self.known).reshape(len(z), -1).sum(1) + 1e-300, z.argsort()
+        return z, (mass[order].cumsum()[order.argsort()] - mass / 2) / mass.sum()
 
     def span(self, depth: float) -> float:
         """The arc length of what is known below `depth`, along the CV for which it is longest."""

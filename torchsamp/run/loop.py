@@ -24,8 +24,8 @@ from torchsamp.run.warmup.phase import Findings, Tools
 from torchsamp.run.warmup.schedule import Warmup, tick_of
 
 WRAP_EVERY = 2000
-#: A batch of this size is binned only once a block in production, where the bins mostly sharpen the reported F.
-LARGE_BATCH = 320
+#: Where the bins only sharpen the reported F, production fills them this many times more rarely.
+THINNING = 5
 #: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
 FIRST_AUDIT = 4000
 
@@ -75,9 +75,7 @@ class Run:
         """Take the steps up to the next at which anything is due."""
         settings, producing, started = self.settings, self.warmup.done, time.perf_counter()
         learn_every = (self.update_every or BLOCK) if producing and settings.keep_learning else None
-        observe_every = min(self.pace.observe_every, learn_every or BLOCK if producing else self.tools.tick)
-        if producing and self.ranks.replicas >= LARGE_BATCH and not self.problem.observables:
-            observe_every = observe_every if (learn_every or BLOCK) < BLOCK else BLOCK
+        observe_every = self._production_interval(learn_every or BLOCK) if producing else self.warmup.interval()
         periods = observe_every, settings.checkpoint_every, learn_every, self.problem.wrap_positions and WRAP_EVERY
         stage = self.production if producing else self.warmup
         steps = min(stage.until_due(), *(period - self.step % period for period in periods if period))
@@ -101,6 +99,11 @@ class Run:
                 audit(self.chain)
         elif self.warmup.done:
             self._begin_production()
+
+    def _production_interval(self, learn_every: int) -> int:
+        """A slow CV is binned rarely enough already."""
+        thinned = learn_every >= BLOCK and not self.problem.observables and self.pace.observe_every * THINNING <= BLOCK
+        return min(self.pace.observe_every * (THINNING if thinned else 1), learn_every)
 
     def _begin_production(self) -> None:
         self.chain.set_unbiasing(self.adaptation.bias * self.problem.chooses_bias)

@@ -13,6 +13,9 @@ from torchsamp.method.target import Point, Target
 from torchsamp.samplers.base import Info, Outcome, metropolis, standing
 from torchsamp.samplers.integrator import Integrator, Solver
 
+#: A trajectory whose V has risen by this many kT is lost. If V then overflows, that says nothing of the potential.
+DIVERGED = 1e3
+
 
 class State(NamedTuple):
     point: Point  #: the last accepted one
@@ -50,6 +53,7 @@ class RMHMC:
 
         tip, momentum, outcome = integrator.step(state.tip, state.momentum)
         proposed = tip.energy
+        diverged = landscape.beta * (state.tip.energy - state.point.energy) > DIVERGED
         alive = state.outcome == int(Outcome.ACCEPTED)
         non_finite = alive & ~tip.energy.isfinite()
         outcome = torch.where(non_finite, int(Outcome.METROPOLIS), torch.where(alive, outcome, state.outcome))
@@ -60,4 +64,4 @@ class RMHMC:
         verdict = torch.where(state.remaining < 2, verdict, int(Outcome.UNDER_WAY))
         point = select(verdict == int(Outcome.ACCEPTED), tip, state.point)
         state = State(point, tip, momentum, state.kinetic, state.remaining - 1, outcome)
-        return state, Info.of(verdict, proposed, non_finite)
+        return state, Info.of(verdict, proposed, non_finite & ~diverged)

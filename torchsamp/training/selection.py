@@ -58,6 +58,18 @@ def fewest_descriptors(candidates: Sequence[nn.Module], positions: Tensor) -> li
     return [candidates[index] for index in sorted(chosen)]
 
 
+def as_its_own_cv(descriptor: nn.Module, shape: Sequence[int]) -> NeuralCV | None:
+    """A lone periodic descriptor, unchanged. A network would have to fold the circle, and lay two places on one value."""
+    period, cv = getattr(descriptor, "periodic_range", None), NeuralCV(descriptor, shape=shape, hidden=())
+    if period is None or cv.features > 1:
+        return None
+    cv.double().requires_grad_(False)
+    cv.head.skip.weight.fill_(1)
+    cv.head.skip.bias.zero_()
+    cv.periodic_range = period
+    return cv.eval()
+
+
 def reliance(cv: NeuralCV, positions: Tensor) -> dict[str, float]:
     """Each descriptor's share of the CV's squared slope, in units of its spread over the frames; the greatest first."""
     features = over_frames(cv.descriptors, positions, "descriptors").flatten(0, 1)

@@ -25,7 +25,13 @@ from torchsamp.run.warmup.cross_check import HEAT, HEATED
 from torchsamp.systems.planar import Coordinate
 from torchsamp.training.dataset import over_frames
 from torchsamp.training.fitting import train_cv
-from torchsamp.training.selection import fewest_descriptors, reliance, standard_features, typical_replicas
+from torchsamp.training.selection import (
+    as_its_own_cv,
+    fewest_descriptors,
+    reliance,
+    standard_features,
+    typical_replicas,
+)
 from torchsamp.workflows.sampling import FROM_PYTHON, plain_torch, start
 
 log = logging.getLogger("torchsamp")
@@ -149,13 +155,17 @@ class _Search:
         kept = typical_replicas(self._features(samples))
         samples = Samples(samples.step, *(field[:, kept] for field in samples[1:]))
         parts = fewest_descriptors(self.candidates, samples.positions)
-        return self._keep(self._train(samples, parts[0] if len(parts) == 1 else Concatenate(*parts)), samples)
+        inputs = parts[0] if len(parts) == 1 else Concatenate(*parts)
+        angle = as_its_own_cv(inputs, samples.positions.shape[2:])
+        return self._keep(angle or self._train(samples, inputs), samples)
 
     def cold(self, cvs: list[Any]) -> Result:
         return self._round("cold", cvs, {"beta": self.beta, "bias": COLD_BIAS})
 
     def improve(self, cv: NeuralCV, result: Result) -> NeuralCV:
         assert result.samples
+        if hasattr(cv, "periodic_range"):
+            return self._keep(cv, result.samples)
         better = self._train(result.samples, cv.descriptors)
         values = torch.stack([over_frames(each, result.samples.positions, "CV").flatten() for each in (cv, better)])
         return self._keep(better if values.corrcoef()[0, 1].abs() > SAME_MODE else cv, result.samples)

@@ -17,7 +17,7 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.learning.comparison import compare
 from torchsamp.run.adaptation import scout_tuning
-from torchsamp.run.warmup.phase import Phase, Tools
+from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
 
 HEATED, CONTROLS = 256, 128
 #: This multiple of the temperature opens barriers of 15 kT within the time below, and leaves those of 30 kT shut.
@@ -77,6 +77,9 @@ class CrossCheck(Phase):
         hot.tuning = scout_tuning(like, HOT_STEP * pace.step_size, pace.damping, pace.leaps, 0)
         controls.tuning = scout_tuning(controls.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
 
+    def interval(self, run: Tools) -> int:
+        return max(run.pace.observe_every, SPARSE)
+
     def limit(self, run: Tools) -> int:
         return self.ends["look again"]
 
@@ -85,7 +88,7 @@ class CrossCheck(Phase):
             chain.advance(steps)
 
     def look(self, run: Tools) -> None:
-        every, length = run.pace.observe_every, self.ends["look"] - self.ends["cool"]
+        every, length = self.interval(run), self.ends["look"] - self.ends["cool"]
         for number, start in enumerate((self.ends["cool"], self.ends["slide"])):
             if start < self.step <= start + length and self.step // every % max(length // every // SAMPLES, 1) == 0:
                 assert self.sums is not None and self.centre is not None

@@ -18,6 +18,8 @@ from torchsamp.run.survey import Survey
 
 #: A phase of learning ends after this many passages, within these bounds in steps, even without its evidence.
 MOST_PASSAGES, LIMITS = 1000, (20_000, 500_000)
+#: A phase that hardly needs the bins looks at a small batch only this often, since a look costs many of its steps.
+SPARSE = 10
 
 
 @dataclass
@@ -89,6 +91,10 @@ class Phase:
     def limit(self, run: Tools) -> int:
         """Its steps at most, in a warm-up of no given length."""
         return round(min(max(MOST_PASSAGES * run.pace.passage, LIMITS[0]), LIMITS[1]))
+
+    def interval(self, run: Tools) -> int:
+        """The steps between two calls of `look`."""
+        return run.pace.observe_every
 
     def advance(self, run: Tools, steps: int) -> None:
         run.chain.advance(steps)

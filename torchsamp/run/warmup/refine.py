@@ -74,7 +74,7 @@ class Refine(Phase):
                 self._begin_counting(run)
             return False
         self.transitions += crossed
-        run.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1 / run.ranks.replicas)
+        run.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1)
         travelled = self._travelled(run)
         if not travelled and self.step - self.judged_at < max(run.span_of(PATIENCE), FEWEST_PATIENT_STEPS):
             return False
@@ -146,4 +146,4 @@ class Refine(Phase):
             return False
         ratio, count = surplus(grid, visits, energy, coarse_reach(grid))
         noise = 4 / np.sqrt(1 + self.transitions * run.ranks.replicas)
-        return bool(np.abs(ratio[count > TELLING * count.max()]).max() < AGREEMENT + min(noise, 1))
+        return bool(np.abs(ratio[count > TELLING * count.max()]).max(initial=0) < AGREEMENT + min(noise, 1))

@@ -50,6 +50,10 @@ class Warmup:
             self.begun = True
             self._enter(self.names.index(self.name))
 
+    def interval(self) -> int:
+        assert self.phase
+        return min(self.phase.interval(self.tools), self.tools.tick)
+
     def until_due(self) -> int:
         assert self.phase
         due = self.tools.tick - self.phase.step % self.tools.tick

@@ -12,7 +12,7 @@ from torchsamp.learning.tuner import KNOBS, MALA_KNOBS, Tuner
 from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import PLAIN
 from torchsamp.run.pace import ACCEPTANCE
-from torchsamp.run.warmup.phase import Phase, Tools
+from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
 
 MOST_GROUPS = 256
 #: A window lasts this many transition times, which shows how lasting a crossing is. If that is more than these steps,
@@ -54,6 +54,9 @@ class Tune(Phase):
         adaptation.parameters |= {name: measured[name] for name in adaptation.free if name in measured}
         plain = adaptation.is_plain(adaptation.parameters)
         self._begin_search(run, [name for name in adaptation.free if not (plain and name in (*PLAIN, "cap"))])
+
+    def interval(self, run: Tools) -> int:
+        return max(run.pace.observe_every, SPARSE)
 
     def limit(self, run: Tools) -> int:
         return round(max(MOST_STEPS, MOST_TRANSITIONS * run.pace.transition))
