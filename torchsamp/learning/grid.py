@@ -125,7 +125,7 @@ class Grid(NamedTuple):
         return _fit(flat, first, second, np.ones(len(first)), np.zeros(len(first))).reshape(values.shape)
 
     def slopes(self, values: Array, offset: Array, known: Any, axis: int) -> Array:
-        """Along one axis, of values (cells, columns) at `offset` from the centres, between each cell's known neighbours."""
+        """Along one axis, of values (cells, columns) at `offset` from the centres, between known neighbours."""
         first, second, steps = self.links(known, axis)
         before, after, way = np.arange(self.size), np.arange(self.size), np.zeros(self.size)
         after[first], before[second] = second, first

@@ -45,7 +45,7 @@ def surplus(grid: Grid, visits: Array, energy: Array, reach: int) -> tuple[Array
 
 
 def _resolved(grid: Grid, energy: Array) -> Any:
-    """The bins whose centre speaks for them. At a wall, or where a CV turns back, a part of a bin holds all its samples."""
+    """The bins whose centre speaks for them. At a wall, or where a CV turns back, a part of a bin holds it all."""
     bend = np.zeros(grid.shape)
     for axis, circle in enumerate(grid.periodic):
         ends = [energy.take([end], axis) if circle else np.nan for end in (-1, 0)]

@@ -34,7 +34,7 @@ def slowest(features: Tensor) -> tuple[Tensor, float]:
 
 
 def typical_replicas(features: Tensor) -> Tensor:
-    """Leave out the very few that crossed some barrier by luck. Theirs would be the slowest mode, however high it is."""
+    """Leave out the very few that crossed some barrier by luck. Theirs would be the slowest mode, at any height."""
     kept = torch.arange(features.shape[1])
     for _ in range(features.shape[2]):
         squares = slowest(features[:, kept])[0].square().mean(0)
@@ -59,7 +59,7 @@ def fewest_descriptors(candidates: Sequence[nn.Module], positions: Tensor) -> li
 
 
 def as_its_own_cv(descriptor: nn.Module, shape: Sequence[int]) -> NeuralCV | None:
-    """A lone periodic descriptor, unchanged. A network would have to fold the circle, and lay two places on one value."""
+    """A lone periodic descriptor, unchanged. A network would fold the circle, and give two places one value."""
     period, cv = getattr(descriptor, "periodic_range", None), NeuralCV(descriptor, shape=shape, hidden=())
     if period is None or cv.features > 1:
         return None
