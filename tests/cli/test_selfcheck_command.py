@@ -87,3 +87,9 @@ def test_large_steps_build(nvrtc, flags, tmp_path, monkeypatch):
     (tmp_path / "network.py").write_text(f"from torch.nn import *\ncv = Sequential({layers})\n")
     result = check(f"--build-for sm_80 {flags}")
     assert result.exit_code == 0 and "staged" not in result.output, result.output
+
+
+@pytest.mark.slow
+def test_a_device_steps_as_the_cpu_does_and_gives_the_dimers_averages(device):
+    result = check(f"--device {device} --replicas 256")
+    assert result.exit_code == 0 and result.output.count("standard errors") == 9, result.output

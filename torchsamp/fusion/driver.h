@@ -15,7 +15,7 @@ static __attribute__((noinline)) void product(const real* matrix, const vf* x, v
                 sum[row] = v_fma(F(matrix[row * DOWN + column * ACROSS]), x[column], sum[row]);
         _Pragma("GCC unroll 12") for (int row = 0; row < COUNT; row++) y[row] = sum[row];
     }
-    if constexpr (ROWS % COUNT) product<ROWS % COUNT, COLUMNS, DOWN, ACROSS>(matrix, x, y);
+    if constexpr (ROWS % COUNT > 0) product<ROWS % COUNT, COLUMNS, DOWN, ACROSS>(matrix, x, y);
 }
 
 template <class A, class B> constexpr bool SAME = false;
