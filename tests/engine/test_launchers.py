@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchsamp import InputError, SamplingWarning
-from torchsamp.cli.runs import _next_free_folder
+from torchsamp.cli.runs import next_free_folder
 from torchsamp.engine import ranks
 
 CPU = torch.device("cpu")
@@ -69,5 +69,5 @@ def test_each_rank_takes_the_gpu_of_its_local_rank(environment, monkeypatch):
 
 def test_jobs_that_have_written_nothing_yet_get_folders_of_their_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with _next_free_folder() as first, _next_free_folder() as second:
+    with next_free_folder() as first, next_free_folder() as second:
         assert (first, second) == (Path("runs/1"), Path("runs/2"))
