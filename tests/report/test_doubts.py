@@ -28,7 +28,9 @@ def hidden(q, coupling=0.6):
 
 @pytest.mark.parametrize("replicas", [16, 512])
 def test_a_hidden_barrier_of_15_kt_is_found_whatever_the_batch(replicas):
-    summary = run(hidden, -torch.ones(2), replicas).summary
+    result = run(hidden, -torch.ones(2), replicas)
+    summary = result.summary
+    assert np.isnan(result.profile.free_energy_stderr).all()
     assert summary["cross_check"] == "disagreed" and not summary["trusted"]
     assert "the CV misses a slow motion" in str(summary["warnings"]) and "cv by" in str(summary["warnings"])
     assert_means(summary, {"cv": 0})

@@ -1,5 +1,6 @@
 """What summary.json holds."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -74,6 +75,8 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
         notes.append(f"there was no check for a slow motion that the CV misses: {reason}.")
 
     verdict.widen_errors(entries, findings)
+    if hidden or any(entry["stderr"] == math.inf for entry in entries.values()):
+        profile = dataclasses.replace(profile, free_energy_stderr=None)  # type: ignore[arg-type]
     for number, well in enumerate(summary["wells"], 1):
         well |= {"stderr": entries[f"well {number}"]["stderr"]}
         del well["expected"]
