@@ -121,6 +121,15 @@ def test_an_undeclared_period_and_a_wide_unvisited_stretch_are_reported():
     assert high["warnings"] == [] and len(high["wells"]) == 2
 
 
+def test_transitions_are_counted_between_wells_that_are_nearest_over_the_seam():
+    def potential(q):  # its wells are at ±2.1
+        return 50 * (q.norm(dim=1) - 1) ** 2 + 4 * (q[:, 0] / q.norm(dim=1) + 0.5) ** 2
+
+    summary = run(potential, cv=angle, periodic=True, cv_range=(-math.pi, math.pi)).summary
+    assert summary["warnings"] == [] and np.ptp(summary["transition_sets"]) > math.pi
+    assert_means(summary, {"upper_state": 0.5}, largest_error=0.01)
+
+
 def test_a_third_well_cannot_hide_behind_two_that_mix():
     wells = [{"place": [z], "probability": p, "expected": 1 / 3} for z, p in ((0.0, 0.5), (1.0, 0.5), (5.0, 0.0))]
     summary = {"wells": wells, "well_transitions": [[0, 900, 0], [900, 0, 0], [0, 0, 0]], "replicas": 100}

@@ -64,7 +64,9 @@ class Watch(NamedTuple):
         def distance(well: Tensor) -> Tensor:
             return (value - well - self.period * ((value - well) / self.period).round()).abs()
 
-        folded = 0.5 * (self.low + self.high + distance(self.low - margin) - distance(self.high + margin))
+        apart = self.high - self.low + 2 * margin
+        stretch = apart / torch.minimum(apart, (self.period - apart).abs())  # the near arc may be the one over the seam
+        folded = 0.5 * (self.low + self.high + stretch * (distance(self.low - margin) - distance(self.high + margin)))
         return torch.where(self.period > 0, folded, value)
 
 

@@ -17,6 +17,7 @@ from torchsamp.run.adaptation import Adaptation
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
+from torchsamp.run.sizes import steps_per_observation
 from torchsamp.run.summary import summarise
 from torchsamp.run.survey import Survey
 from torchsamp.run.tracing import Tracing
@@ -45,7 +46,9 @@ class Run:
         self.survey = Survey(problem, chain, ranks)
         self.adaptation = Adaptation(problem, chain, ranks, self.survey, stored)
         self.pace, self.update_every = (
-            Pace(settings.sampler, problem.beta, ranks.replicas),
+            Pace(
+                settings.sampler, problem.beta, ranks.replicas, steps_per_observation(problem.target, settings.sampler)
+            ),
             settings.update_every or problem.preset.update_every,
         )
         tick = tick_of(self.update_every, settings.warmup)

@@ -22,6 +22,7 @@ class Pace:
     sampler: str
     beta: float
     replicas: int
+    fewest_between: float = 1.0  #: the steps between two observations, for them to cost little beside those
     step_size: float = 0.0  #: as steered by the acceptance
     ceiling: float = 0.0  #: for that step size, which a flat potential would raise for ever
     passage: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
@@ -43,7 +44,7 @@ class Pace:
     @property
     def observe_every(self) -> int:
         """Successive samples of a replica are much alike, so a large batch or a slow CV is binned only now and then."""
-        wanted = max(1, min(self.replicas // 16, 20), self.passage / SAMPLES_PER_PASSAGE)
+        wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.passage / SAMPLES_PER_PASSAGE)
         return max(interval for interval in INTERVALS if interval <= wanted)
 
     def measure(self, span: float) -> None:

@@ -14,13 +14,15 @@ STEPS, TRANSITIONS = 50_000, 40
 MOST_OPERATIONS = 2e12
 #: A model that costs more operations than this takes fewer steps, down to the least.
 COSTLY, FEWEST_STEPS = 1e6, 5000
+#: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
+OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
 MOST_KEPT_BYTES = 2**33
 MOST_CELLS = 2**21
 
 
 def step_cost(target: Target, sampler: str, plain: bool) -> float:
     """The counted operations of one replica's step. The sampler's own share was fitted to compiled steps."""
-    k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost * target.cvs
+    k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost
     cost = target.potential.cost + cv + 60 * target.dimension + 100 * 3**cvs
     if plain:
         return cost
@@ -64,3 +66,9 @@ def check_grid(bins: int, cvs: int) -> None:
         raise InputError(
             f"{bins:,} bins along each of {cvs} CV(s) do not fit in the memory. Use at most {most:,} bins (--bins)."
         )
+
+
+def steps_per_observation(target: Target, sampler: str) -> float:
+    """How rarely to bin a CV whose second derivatives are costly, so that this takes a small share of the time."""
+    observation = OBSERVATION * target.cv.cost * target.cvs * target.cv.smooth
+    return max(1.0, observation / (OBSERVATIONS_SHARE * step_cost(target, sampler, plain=True)))

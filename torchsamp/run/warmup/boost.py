@@ -23,6 +23,8 @@ BALANCE, MALA_ALPHA = 2.0, 0.9
 DUEL_WINDOWS = 4
 #: With fewer transitions than this, they decide nothing.
 FEWEST_TRANSITIONS = 50
+#: About two standard errors of the logarithm of the two rates' ratio, times the root of the transitions.
+NOISE = 6.0
 
 
 @dataclass
@@ -76,7 +78,10 @@ class Boost(Tune):
         if transitions >= FEWEST_TRANSITIONS:
             # Both halves share one equilibrium, which is better known from both.
             upper, weight = (scores[1] + scores[4]) / 2, (scores[2] + scores[5]) / 2
-            wins = mixing_rate(scores[3], upper, weight) > _cost_ratio(run) * mixing_rate(scores[0], upper, weight)
+            boosted, plain = (mixing_rate(score, upper, weight) for score in (scores[3], scores[0]))
+            # Where the duel cannot tell them apart, the choice stays what it would have been without one.
+            doubt = math.exp(NOISE / math.sqrt(transitions) * (-1 if wins else 1))
+            wins = boosted > doubt * _cost_ratio(run) * plain
         if not wins:
             run.adaptation.parameters = self.plain
         run.adaptation.use_parameters()
