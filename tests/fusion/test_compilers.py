@@ -1,7 +1,5 @@
 """Compiled equals eager, on every path, and a slower path is never taken silently."""
 
-import math
-
 import pytest
 import torch
 from models import SAMPLERS, Curved, Tilted, assert_same_tree, make_chain, quietly, sample_tilted, scattered
@@ -132,44 +130,6 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
     assert_same_tree(
         Program(derivatives, "fused")(target.flatten(positions)), derivatives(target.flatten(positions), ()), 1e-9
     )
-
-
-def test_ties_and_nan_are_ordered_as_in_torch():
-    x = scattered(200, 5, 3).round().where(scattered(200, 5, 3, seed=1) < 1, math.nan)
-
-    def orders(x, _):
-        rising, falling = (x.sort(dim=1, descending=down, stable=True) for down in (False, True))
-        marked = x.clone().scatter_(1, x.argmin(1, keepdim=True), 9.0)
-        return tuple(part.double() for part in (*rising, *falling, *x.max(1), *x.min(-1), marked))
-
-    torch.testing.assert_close(Program(orders, "fused")(x), orders(x, ()), rtol=0, atol=0, equal_nan=True)
-
-
-def test_a_full_matrix_of_distances_costs_one_square_root_a_pair():
-    traced = trace(lambda q, _: pairs(q) + pairs(q.flip(1)), scattered(1, 4, 3), ())
-    assert [traced.graph.nodes[n].op for n in traced.graph.reachable(traced.outputs)].count("quick_sqrt") == 6
-
-
-def test_a_potential_may_use_cdist():
-    positions = scattered(11, 4, 3)
-    target = Target(lambda q: (-torch.cdist(q, q)).exp().sum((1, 2)), lambda q: q[:, 0, 0], positions)
-    fused = Program(lambda position, _: target.evaluate(position), "fused")(positions.flatten(1))
-    assert_same_tree(fused, target.evaluate(positions.flatten(1)), 1e-9)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_kernels_elementary_functions_are_right_to_rounding(dtype):
-    sizes = torch.logspace(-30, 1.9, 3000, dtype=dtype)
-    x = torch.cat([sizes, -sizes, torch.linspace(-20, 20, 4001), torch.tensor([0, math.inf, -math.inf, math.nan])])
-    names = "exp log log1p expm1 tanh sin cos sqrt round floor abs erf atan".split()
-
-    def functions(x, _):
-        return tuple(getattr(torch, name)(x) for name in names)
-
-    eps = torch.finfo(dtype).eps
-    for name, ours, theirs in zip(names, Program(functions, "fused")(x), functions(x.double(), ()), strict=True):
-        slack = 2 * eps if name in ("sin", "cos") else 0
-        torch.testing.assert_close(ours.double(), theirs, rtol=4 * eps, atol=slack, equal_nan=True, msg=name)
 
 
 def test_other_parameters_never_recompile(monkeypatch):

@@ -75,7 +75,9 @@ class _Counter(TorchDispatchMode):
         return False  # otherwise the first operation imports all of Dynamo, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, result = func.overloadpacket.__name__, func(*args, **kwargs or {})
+        name = func.overloadpacket.__name__
+        # Under a dispatch mode, the zero without memory that a second derivative makes can crash the process.
+        result = (torch.ops.aten.zeros if name == "_efficientzerotensor" else func)(*args, **kwargs or {})
         made = [item for item in (result if isinstance(result, list | tuple) else [result]) if isinstance(item, Tensor)]
         if not made or func.is_view or name == "_unsafe_view":
             return result
