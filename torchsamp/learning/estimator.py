@@ -120,16 +120,16 @@ class Estimator:
         weight = self._totals()["weight"][:, 0]
         return float(weight[-1] / weight.sum()) if weight.any() else 0.0
 
-    def profile(self, errors: bool = True, inertial: bool = False) -> Profile:
+    def profile(self, errors: bool = True, inertial: bool = False, min_count: int | None = None) -> Profile:
         """The current estimates, with F's least value at 0. Unknown bins hold NaN.
 
-        With `inertial`, σ² is that of the run's masses.
+        With `inertial`, σ² is that of the run's masses. `min_count` replaces the estimator's own, for F's estimate.
         """
         totals, grid = self._totals(), self.grid
         count, weight = totals["used"][:-1, 0], totals["weight"][:, 0]
         columns = {"free_energy": np.full(grid.size, np.nan)}
-        if (count >= self.min_count).any():
-            curves = self._free_energies({name: sums[None, :-1] for name, sums in totals.items()}, count)
+        if (known := count >= (min_count or self.min_count)).any():
+            curves = self._free_energies({name: sums[None, :-1] for name, sums in totals.items()}, count, known)
             columns = self._means(totals, np.isfinite(curves[0]), "speed2" if inertial else "sigma2")
             columns["free_energy"] = curves[0] - np.nanmin(curves)
             if errors:
@@ -149,7 +149,7 @@ class Estimator:
         rest = total - groups
         visits = rest[..., self._columns["visits"].start].copy()
         rest = np.where(rest[..., :1] > 1e-9 * total[:, :1], rest, total)  # a bin that only this group has seen
-        return self._free_energies(self._named(rest), total[:, 0]), visits
+        return self._free_energies(self._named(rest), total[:, 0], total[:, 0] >= self.min_count), visits
 
     def visits(self) -> Array:
         return self._totals()["visits"][:-1, 0].reshape(self.grid.shape)
@@ -170,12 +170,11 @@ class Estimator:
     def _totals(self) -> dict[str, Array]:
         return self._named(self.reduce(self.sums.sum(0)).numpy())
 
-    def _free_energies(self, sums: dict[str, Array], count: Array) -> Array:
+    def _free_energies(self, sums: dict[str, Array], count: Array, known: Any) -> Array:
         """F integrates ⟨n·∇V − div n/β⟩/⟨|∇ξ|⟩ and adds ln⟨|∇ξ|⟩/β, for each entry of the sums' first axis.
 
         That equals the integral of ⟨f⟩, but stays well behaved where ∇ξ nearly vanishes and f does not.
         """
-        known = count >= self.min_count
         used, norm = (np.where(known[:, None], sums[name], 1) for name in ("used", "norm"))
         offset = np.where(known[:, None], sums["cv"] / used - self.grid.centres, 0)
         slope = sums["normal_force"] / norm

@@ -71,10 +71,10 @@ class Survey:
                 if np.isfinite(high[axis]):
                     self.estimator.cover(-negative_low[axis], high[axis], axis)
 
-    def read(self, in_equilibrium: bool = False) -> None:
+    def read(self, in_equilibrium: bool = False, min_count: int | None = None) -> None:
         """Read the bins. The histogram has a say only if the replicas were `in_equilibrium`."""
         self.grow_grid()
-        profile = self.estimator.profile(errors=False, inertial=True)
+        profile = self.estimator.profile(errors=False, inertial=True, min_count=min_count)
         self.terrain = Terrain(self._reconciled(profile).profile if in_equilibrium else profile, self.beta)
 
     def report(self, in_equilibrium: bool) -> Reconciled:

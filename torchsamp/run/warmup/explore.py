@@ -17,8 +17,12 @@ STEADY = 0.3
 #: It must do so this often in a row, if all that borders on the unknown lies above the search. Otherwise a wall
 #: or the end of the CV's range may be in the way, or the replicas may just be slow, so it must do so that often.
 CALM_IF_ENCLOSED, CALM = 1, 5
+MOST_COMPARISONS = 50
 #: The bins are read this often between two comparisons at most, which matters where several CVs have many.
 READS = 8
+#: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
+#: a bin for known after this many samples. Its neighbours along the other axes steady it.
+HASTY_COUNT = 2
 
 
 @dataclass
@@ -37,9 +41,12 @@ class Explore(Phase):
         self._follow(run)
         run.adaptation.place_sets()
 
+    def limit(self, run: Tools) -> int:
+        return max(super().limit(run), round(MOST_COMPARISONS * run.span_of(0, _min_count(run))))
+
     def update(self, run: Tools, sums: Tensor) -> bool:
         run.steer(sums)
-        interval, depth = run.span_of(PASSAGES), run.settings.explore_depth
+        interval, depth = run.span_of(PASSAGES, _min_count(run)), run.settings.explore_depth
         if self.step - self.read_at < interval / READS:
             run.survey.grow_grid()
             run.scout()
@@ -60,8 +67,12 @@ class Explore(Phase):
         run.findings.cut_short += [self.name] * (not evident)
 
     def _follow(self, run: Tools) -> None:
-        run.survey.read()
+        run.survey.read(min_count=_min_count(run))
         terrain, depth = run.survey.terrain, run.settings.explore_depth
         run.adaptation.use_bias(terrain.height.clip(max=depth))
         run.pace.measure(terrain.span(max(depth, 2)))
         run.scout()
+
+
+def _min_count(run: Tools) -> int:
+    return run.settings.min_count or (HASTY_COUNT if run.problem.target.cvs > 1 else run.problem.min_count)

@@ -63,10 +63,10 @@ class Tools(NamedTuple):
         """Of the mean replica."""
         return float(self.ranks.sum(sums[:, TRANSITIONS].sum())) / self.ranks.replicas
 
-    def span_of(self, passages: float) -> float:
-        """The steps of so many passages, and no fewer than it takes this batch to fill the bins anew."""
+    def span_of(self, passages: float, count: int | None = None) -> float:
+        """The steps of so many passages, and no fewer than it takes this batch to put `count` samples in each bin."""
         cells = self.problem.bins**self.problem.target.cvs
-        filling = cells * self.problem.min_count * self.pace.observe_every / self.ranks.replicas
+        filling = cells * (count or self.problem.min_count) * self.pace.observe_every / self.ranks.replicas
         return max(passages * self.pace.passage, self.tick, min(filling, 50 * self.tick))
 
 

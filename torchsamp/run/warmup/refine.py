@@ -128,7 +128,7 @@ class Refine(Phase):
         travels, replicas = run.survey.travels, run.ranks.replicas
         tours = float(run.ranks.sum(travels.own["tours"].sum())) / replicas
         crossed = self.crossed >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas) and self.transitions >= WEIGHED
-        filled = self.step - self.counted_from >= 4 * run.span_of(1)
+        filled = self.step - self.counted_from >= max(run.span_of(4), 4 * run.tick)
         return (
             crossed and filled and self.swaps >= SWAPS * run.chain.swapping and (travels.count == 1 or tours >= TOURS)
         )
