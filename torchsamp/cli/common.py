@@ -55,6 +55,8 @@ def with_error(mean: float | None, stderr: float | None) -> str:
     """As many digits as the error leaves meaningful."""
     if mean is None:
         return "n/a"
+    if stderr is None:  # withheld, so the mean must not look exact
+        return f"{mean:.4g} ± ?"
     if not stderr:
         return f"{mean:.6g}"
     digits = max(0, 1 - math.floor(math.log10(stderr)))
