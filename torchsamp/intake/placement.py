@@ -108,6 +108,6 @@ def _with_curvature(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]
     positions = positions.detach().requires_grad_()
     value = prepared(positions)
     (gradient,) = torch.autograd.grad(value.sum(), positions, create_graph=True)
-    linear = not gradient.requires_grad
-    products = () if linear else torch.autograd.grad(gradient, positions, positions.detach(), materialize_grads=True)
+    along = (gradient * positions.detach()).sum()  # handing autograd the vector would import SymPy, which is slow
+    products = torch.autograd.grad(along, positions, materialize_grads=True) if along.requires_grad else ()
     return value.detach(), gradient.detach(), *products
