@@ -38,9 +38,9 @@ def _flat_index(x: Tensor, indices: list[Tensor | None]) -> tuple[list[int], Ten
     axes, flat = [], torch.zeros((), dtype=torch.int32, device=x.device)
     for axis, index in enumerate(spread):
         if index is not None:
-            size = x.shape[axis]
-            require((index >= -size) & (index < size))
-            index = index.to(x.device, torch.int32)
+            size, given = x.shape[axis], index.to(x.device)
+            index = given.int()  # vectors compare 64 bits slowly, so that is done once
+            require((index == given) & (index >= -size) & (index < size))
             flat = flat * size + torch.where(index < 0, index + size, index).clamp(0, size - 1)
             axes.append(axis)
     return axes, flat, axes[0] if axes[-1] - axes[0] < len(axes) else 0

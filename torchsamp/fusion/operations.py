@@ -26,6 +26,8 @@ def expression(node: Node, operand_kind: str, names: list[str]) -> str:
     if op in INFIX:
         return f"{first} {INFIX[op]} {last}"
     if op in COMPARISONS:
+        if op == "eq" and operand_kind == LONG:  # in halves, since GCC compares such long vectors lane by lane
+            return f"TO(vb, (TO(vi, {first} ^ {last}) | TO(vi, (vul)({first} ^ {last}) >> 32)) == I(0))"
         test = f"{first} {COMPARISONS[op]} {last}"
         return test if operand_kind == REAL else f"TO(vb, {test})"
     match op:

@@ -90,7 +90,7 @@ class _Recorder(TorchDispatchMode):
         conditions: list[Tensor] = []
 
         def checked(value: Tensor) -> Tensor:
-            return value * torch.where(torch.stack(conditions).all(), 1, torch.nan) if conditions else value
+            return value * value.new_ones(()).where(torch.stack(conditions).all(), torch.nan) if conditions else value
 
         self.conditions.append(conditions)
         try:
@@ -197,7 +197,7 @@ class _Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
         if name.startswith("_assert"):
             if name == "_assert_async" and self.care == Care.VALUE:
-                self.conditions[-1].append(args[0])
+                self.conditions[-1].append(args[0].reshape(()))
             return None
         if name in ("_local_scalar_dense", "is_nonzero", "equal", "allclose", "_is_all_true", "_is_any_true"):
             raise Untraceable("it branches on a tensor's value, or calls .item(); use torch.where")
