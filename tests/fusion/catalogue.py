@@ -133,7 +133,7 @@ BRANCHING = {
     "table with two axes": lambda x, y: GRID.to(x)[whole(x) % 3, whole(y) % 4],
     "take": lambda x: GRID.to(x).take(whole(x * 3) % 12),
     "embedding": lambda x: functional.embedding(whole(x) % 3, GRID.to(x))[..., 1],
-    "bucketize": lambda x: torch.bucketize(x, EDGES.to(x)) + 8 * torch.searchsorted(EDGES.to(x), x + 0, right=True),
+    "bucketize": lambda x: torch.bucketize(x + 0, EDGES.to(x)) + 8 * torch.searchsorted(EDGES.to(x), x + 0, right=True),
 }
 #: Exact but for the sign of a zero.
 CHOOSING = {
