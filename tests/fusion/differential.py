@@ -129,10 +129,12 @@ def _compare(program, x, results, extreme):
     generator, eps, seen = torch.Generator().manual_seed(0), torch.finfo(x.dtype).eps, []
     truths = derivatives(program, x, len(results) - 1, seen=seen)
 
+    ulps = ULPS if len(program) < 3 else 4 * ULPS  # the roundings that follow can swallow a small shake
+
     def shake(like):
         signs = 2 * torch.randint(2, like.shape, generator=generator).to(like.dtype) - 1
         signs[: len(x)], signs[-len(x) :] = 1, -1
-        return signs * ULPS * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
+        return signs * ulps * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
 
     shaken = derivatives(program, x.repeat(SHAKES, 1, 1), len(results) - 1, shake=shake)
     sizes = torch.cat(seen, 1).detach().nan_to_num(1, 1, 1).abs()
@@ -140,7 +142,7 @@ def _compare(program, x, results, extreme):
         spread = (others.view(SHAKES, *truth.shape) - truth).abs()
         agreed = (others.view(spread.shape) == truth) | (others.view(spread.shape).isnan() & truth.isnan())
         spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
-        slack = 2 * spread if len(program) == 1 or program[1:] == alone("pin", "pin")[1:] else 8 * spread
+        slack = 2 * spread if len(program) < 3 else 4 * spread
         if order:
             terms = torch.cat(truths[1 : order + 1], 1).nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
             slack = 8 * slack + DERIVATIVE_ERROR[x.dtype] * (1 + terms)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import hashlib
 import json
 import operator
@@ -21,7 +20,7 @@ from torchsamp.fusion.graph import LONG, Unsupported
 from torchsamp.fusion.native import Announce, Processor
 from torchsamp.fusion.rolled import rolled
 from torchsamp.fusion.schedule import schedule
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.trace import Trace, without_collection
 
 Backend = Processor | Gpu | GpuOnHost
 _stand_ins: list[GpuOnHost] = []
@@ -110,7 +109,7 @@ def find(key: str, device: torch.device, announce: Announce) -> Kernel | None:
 
 
 def print_kernel(traced: Trace, looped: bool, dialect: cpp.Dialect) -> Printed:
-    with _no_collection():
+    with without_collection():
         order = schedule(traced.graph, traced.outputs)
         if sum(map(len, order.values())) > dialect.most_written_out:
             step = rolled(traced, order, dialect.most_rolled)
@@ -141,15 +140,3 @@ def _backend(device: torch.device) -> Backend:
     if device.type == "cpu":
         return _stand_ins[-1] if _stand_ins else Processor()
     raise Unsupported(f"there are no fused kernels for {device.type} devices")
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Python's collector would walk millions of nodes again and again, and find no cycle."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

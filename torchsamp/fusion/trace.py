@@ -48,7 +48,7 @@ def lower(recording: Recording, most_nodes: int = MOST_NODES, finite_inputs: boo
         raise too_large(most_nodes)
     graph = Graph(most_nodes, recording.dtype, recording.shared)
     lowering = _Lowering(Rules(graph, finite_inputs), recording.sizes)
-    with _without_collection():
+    with without_collection():
         for step, place in recording.live_steps():
             lowering.run(step, recording.builders.get(place))
         outputs = [number for leaf in recording.outputs for number in lowering.nodes(leaf)]
@@ -68,7 +68,7 @@ def inputs_read(function: Callable[[Tensor], Tensor], example: Tensor) -> list[i
 
 
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
+def without_collection() -> Iterator[None]:
     """Nodes form no cycles, and the collector would walk the millions of them again and again."""
     enabled = gc.isenabled()
     gc.disable()
