@@ -106,6 +106,14 @@ def test_nvrtc_rounds_each_operation_as_it_is_written(with_nvrtc):
     assert arithmetic == {"mul.rn.f32", "add.rn.f32", "div.rn.f32", "sqrt.rn.f32"}
 
 
+def test_nvrtc_loads_and_stores_each_word_of_a_large_state_once_and_keeps_it_on_the_chip(with_nvrtc):
+    width = 100
+    traced = trace(lambda x, _: x * x.roll(1, 1), torch.ones(1, width), ())
+    ptx = nvrtc.build(backends.print_kernel(traced, True, gpu.Gpu.dialect).source, 999, print).image.decode()
+    assert ptx.count("ld.global") == ptx.count("st.global") == width
+    assert ptx.count("st.shared") > width and not re.search(r"\.local|atom\.|bar\.", ptx)
+
+
 def test_a_kernel_is_built_once_for_each_architecture(with_nvrtc, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHSAMP_CACHE", str(tmp_path))
     source, said = (
