@@ -148,7 +148,7 @@ CHOOSING = {
 #: Right to a few ulp, with arguments that are exact. Torch's own `sqrt` is not always correctly rounded.
 BOUNDED = {
     **methods("sqrt log log1p log2 log10 asin acos acosh atanh"),
-    **powers(0.5, 2.5, -1.5, 0.3, -3, -7, 40),
+    **powers(0.5, 2.5, -1.5, 0.3, -3, -7),
     "contact": lambda x: (1 - x.clamp(max=1.1) / 1.1) ** 2.5,
     "pow": lambda x, y: x**y,
     "atan2": lambda x, y: torch.atan2(x, y),
@@ -159,7 +159,7 @@ BOUNDED = {
 SMOOTH = {
     **methods("exp expm1 exp2 sin cos tan atan sinh cosh tanh asinh erf erfc sigmoid deg2rad"),
     **activations("softplus softsign"),
-    **powers(6),
+    **powers(6, 40),
     "div": lambda x, y: x / y,
     "hypot": lambda x, y: torch.hypot(x, y),
     "power of a number": lambda x: 1.7**x,

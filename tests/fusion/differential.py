@@ -15,7 +15,7 @@ from catalogue import OPERATIONS
 from torchsamp.fusion.marks import user_values
 from torchsamp.fusion.program import Program
 
-INPUTS, SHAKES, ULPS = 3, 8, 4
+INPUTS, SHAKES, ULPS = 3, 10, 4
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
 WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
@@ -133,7 +133,9 @@ def _compare(program, x, results, extreme):
 
     def shake(like):
         signs = 2 * torch.randint(2, like.shape, generator=generator).to(like.dtype) - 1
-        signs[: len(x)], signs[-len(x) :] = 1, -1
+        # Two runs go all up and all down, and two more by about one ulp, which can land exactly on an edge.
+        for run, sign in zip(signs.split(len(x)), (1, -1, 0.7 / ulps, -0.7 / ulps), strict=False):
+            run.fill_(sign)
         return signs * ulps * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
 
     shaken = derivatives(program, x.repeat(SHAKES, 1, 1), len(results) - 1, shake=shake)
