@@ -24,9 +24,9 @@ from torchsamp.samplers.mala import MALA
 from torchsamp.samplers.rmghmc import RMGHMC
 from torchsamp.samplers.rmhmc import RMHMC
 from torchsamp.systems.planar import Coordinate
+from torchsamp.systems.toolkit import GAS_CONSTANT
 
-#: In kJ/(mol K), for a potential that names no `boltzmann_constant` of its own.
-GAS_CONSTANT = 0.00831446261815324
+
 Range = tuple[float, float]
 
 
