@@ -26,7 +26,6 @@ from torchsamp.samplers.rmhmc import RMHMC
 from torchsamp.systems.planar import Coordinate
 from torchsamp.systems.toolkit import GAS_CONSTANT
 
-
 Range = tuple[float, float]
 
 
