@@ -3,10 +3,10 @@
 import logging
 
 import torch
-from models import assert_means
+from models import ROOT, assert_means, scattered
 
 import torchsamp
-from torchsamp.cvs import Coordinates
+from torchsamp.cvs import Coordinates, Dihedrals
 from torchsamp.training.selection import typical_replicas
 
 QUICK = {"epochs": 3, "hidden": (4,)}
@@ -38,3 +38,10 @@ def test_a_barrier_that_two_replicas_crossed_by_luck_is_not_learned():
     features[:, :2, 0] += 30
     features[:, 50:70, 1] += 6
     assert typical_replicas(features).tolist() == list(range(2, 100))
+
+
+def test_the_shipped_cv_of_the_molecule_is_its_torsion_phi():
+    cv = torchsamp.load_cv(ROOT / "checkpoints/alanine_dipeptide.pt")
+    positions = scattered(50, 22, 3)
+    torch.testing.assert_close(cv(positions), Dihedrals([(4, 6, 8, 14)])(positions)[:, 0])
+    assert cv.periodic_range == (-torch.pi, torch.pi)

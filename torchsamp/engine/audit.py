@@ -40,7 +40,7 @@ def audit(chain: Chain) -> None:
 
 
 def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
-    cost = chain.target.potential.cost + chain.target.cv.cost
+    cost = sum(max(module.cost, module.counts.called) for module in (chain.target.potential, chain.target.cv))
     count = max(2, min(REPLICAS, int(BUDGET / cost)))
     rows = torch.arange(count * len(STRIDES), device=chain.lengths.device)
     batch = chain.batch if chain.parks else chain.batch._replace(parked=())

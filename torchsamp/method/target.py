@@ -176,9 +176,13 @@ class Target:
         gradient = self._differentiated(coordinates, again=True)[1]
         if not gradient.requires_grad:  # a linear CV
             return lambda _: torch.zeros_like(coordinates)
-        return lambda vector: torch.autograd.grad(
-            gradient, coordinates, vector, retain_graph=True, materialize_grads=True
-        )[0]
+
+        @torch.enable_grad()
+        def product(vector: Tensor) -> Tensor:
+            along = (gradient * vector.detach()).sum()  # handed the vector itself, autograd would import SymPy
+            return torch.autograd.grad(along, coordinates, retain_graph=True, materialize_grads=True)[0]
+
+        return product
 
     def _hessian_product(self, coordinates: Tensor, vector: Tensor) -> Tensor:
         return self._hessian_at(coordinates)(vector)
