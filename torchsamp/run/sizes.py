@@ -17,7 +17,8 @@ COSTLY, FEWEST_STEPS = 1e6, 5000
 #: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
 OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
 MOST_KEPT_BYTES = 2**33
-MOST_CELLS = 2**21
+#: So that the profile's table can be read back.
+MOST_CELLS = 490_000
 
 
 def step_cost(target: Target, sampler: str, plain: bool) -> float:

@@ -72,10 +72,13 @@ class Survey:
                     self.estimator.cover(-negative_low[axis], high[axis], axis)
 
     def read(self, in_equilibrium: bool = False, min_count: int | None = None) -> None:
-        """Read the bins. The histogram has a say only if the replicas were `in_equilibrium`."""
         self.grow_grid()
+        self.terrain = self.latest(in_equilibrium, min_count)
+
+    def latest(self, in_equilibrium: bool, min_count: int | None = None) -> Terrain:
+        """What the bins show now. The histogram has a say only if the replicas were `in_equilibrium`."""
         profile = self.estimator.profile(errors=False, inertial=True, min_count=min_count)
-        self.terrain = Terrain(self._reconciled(profile).profile if in_equilibrium else profile, self.beta)
+        return Terrain(self._reconciled(profile).profile if in_equilibrium else profile, self.beta)
 
     def report(self, in_equilibrium: bool) -> Reconciled:
         """The profile that the user sees."""

@@ -85,13 +85,14 @@ class Refine(Phase):
         )
         found, self.own = weighing.weigh(run, self.own, MOST_CHANGE), {}
         reweighed = room and found is not None and found.change > LEAST_CHANGE
-        if room and (reweighed or not agrees):
+        # A dip that was only noise would have to be visited on every tour.
+        outdated = not travelled and len(run.survey.latest(in_equilibrium=True).places) < run.survey.travels.count
+        if room and (reweighed or outdated or not agrees):
             run.survey.read(in_equilibrium=True)
             if found and reweighed:
                 run.survey.change_masses(found.lengths)
-                run.pace.step_size, run.pace.ceiling = (
-                    found.step_factor * x for x in (run.pace.step_size, run.pace.ceiling)
-                )
+                run.pace.step_size *= found.step_factor
+                run.pace.ceiling *= found.step_factor
             self._begin_round(run)
         return agrees and travelled and not reweighed
 
