@@ -22,7 +22,7 @@ MOST_COMPARISONS = 50
 READS = 8
 #: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
 #: a bin for known after this many samples. Its neighbours along the other axes steady it.
-HASTY_COUNT = 2
+HASTY_COUNT = 4
 
 
 @dataclass
