@@ -22,6 +22,7 @@ SLIGHT = 1e-3
 WIDE_GAP = 1 / 8
 #: The kT that a last digit may be worth. The bias is about a twelfth of its square.
 MOST_ROUNDING = 0.03
+FROM_WARM_UP = "The weights of the states come from the warm-up's biased sampling."
 
 
 class Finding(NamedTuple):
@@ -62,7 +63,7 @@ def convergence(
         happened = f"only {crossings} transitions among {replicas} replicas" if crossings else "no replica crossed"
         text = f"not converged: {happened} in production."
         if weighed and entries["upper_state"]["sd"] > 0:
-            yield Finding(f"{text} The weights of the states come from the warm-up's biased sampling. {cure}")
+            yield Finding(f"{text} {FROM_WARM_UP} {cure}")
             return
         # Replicas that never crossed agree with each other, not with the truth: they count as one sample.
         low, high = summary["transition_sets"] if sets_of_cv else (0, 0)
@@ -78,11 +79,13 @@ def convergence(
 
     if slow := list(filter(remembers, entries)):
         worst = max(entries[name]["rhat"] for name in slow)
-        kept = {name: max(1 - entries[name]["rhat"] ** -2, np.nan_to_num(changes[name].memory)) for name in slow}
-        floors = {name: entries[name]["sd"] * math.sqrt(share) for name, share in kept.items()}
-        yield Finding(
-            f"not converged: replicas remember their start (R-hat {worst:.3f} for {', '.join(slow)}). {cure}", floors
-        )
+        text = f"not converged: replicas remember their start (R-hat {worst:.3f} for {', '.join(slow)})."
+        if weighed and "upper_state" in slow:  # they began at equilibrium, so the errors hold
+            yield Finding(f"{text} {FROM_WARM_UP} {cure}")
+        else:
+            kept = {name: max(1 - entries[name]["rhat"] ** -2, np.nan_to_num(changes[name].memory)) for name in slow}
+            cause = "" if "upper_state" in slow else " The CV's own states mix, so the CV misses a slow motion."
+            yield Finding(f"{text}{cause} {cure}", {name: entries[name]["sd"] * kept[name] ** 0.5 for name in slow})
     if replicas >= 16 and (moving := [name for name, change in changes.items() if change.errors > MOST_DRIFT]):
         floors = {name: np.nan_to_num(change.size) for name, change in changes.items()}
         yield Finding(
@@ -102,7 +105,7 @@ def isolation(summary: dict[str, Any], entries: Entries, weighed: bool) -> Itera
             visits < summary["replicas"] * min(max(probability, well["expected"]), 0.5) / 2
             and max(probability, well["expected"]) > SLIGHT
         ):
-            source = "Its weight comes from the warm-up's biased sampling." if weighed else "Its weight is a guess."
+            source = FROM_WARM_UP if weighed else "Its weight is a guess."
             place = ", ".join(f"{z:.3g}" for z in well["place"])
             floors = None if weighed else _withheld(entries)
             yield Finding(f"not converged: the well at {place} was entered {visits} times. {source} Run on.", floors)
