@@ -82,7 +82,7 @@ class Terrain:
             share = self._shares_below()[1]
             line = np.array([-1, -0.5, 0.5, 1])[np.searchsorted([0.16, 0.5, 0.84], share)]
             return np.repeat(line, self.grid.size // len(line)).reshape(self.grid.shape)
-        (lower, upper), (*_, basin, core) = self.pair, self.wells
+        (lower, upper), (*_, basin, core) = sorted(self.pair), self.wells
         return np.select([core == lower, core == upper, basin == upper], [-1, 1, 0.5], -0.5).reshape(self.grid.shape)
 
     def _shares_below(self) -> tuple[Array, Array]:

@@ -25,6 +25,8 @@ from torchsamp.run.progress import progress_bar
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop only once in this many steps.
 POLL_STEPS = 200
+#: Of the time, at most, for the summaries that are logged. That of several CVs takes long.
+SUMMARY_SHARE = 0.03
 #: An export holds one shard of the samples at a time.
 SHARD_BYTES = 2**25
 
@@ -49,7 +51,7 @@ class Supervisor:
         self.shards: list[str] = []
         self.frames_saved = self.signal = 0
         self.dashboard: Dashboard | None = None
-        self._last_saved = time.monotonic()
+        self._last_saved = self._quiet_until = time.monotonic()
         self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
 
     def finish(self) -> Result:
@@ -95,7 +97,9 @@ class Supervisor:
                 command = self.folder.command("torchsamp", "resume")
                 raise Stopped(stop, f"stopped and saved at step {run.step:,}. Continue with: {command}")
             if log or phase != run.phase:
-                self._log(run.result())
+                began, result = time.monotonic(), run.result()
+                self._quiet_until = began + (time.monotonic() - began) / SUMMARY_SHARE
+                self._log(result)
             if phase == "production":
                 run.production.seconds += time.perf_counter() - started
 
@@ -105,7 +109,8 @@ class Supervisor:
         if run.ranks.size > 1 and run.step % POLL_STEPS:
             return [0, 0, 0]
         save = not run.settings.checkpoint_every and time.monotonic() - self._last_saved > CHECKPOINT_SECONDS
-        flags = [self.signal, int(save), int(bool(self.dashboard and self.dashboard.due()))]
+        log = bool(self.dashboard and self.dashboard.due()) and time.monotonic() > self._quiet_until
+        flags = [self.signal, int(save), int(log)]
         return run.ranks.max(torch.tensor(flags)).tolist() if run.ranks.size > 1 else flags
 
     def _save(self) -> Result:
