@@ -89,7 +89,7 @@ def check_steps(
             chain.advance(STEPS)
         name = f"{settings.sampler}, the {'plain' if plain else 'boosted'} step"
         yield from verdict(name, pair[0].stepper, *(chain.batch for chain in pair))
-        if not (pair[1].positions != positions.cpu()).flatten(1).any(1).double().mean() > 0.3:
+        if not (pair[1].batch.tally.sums[:, OUTCOMES.start] > 0).double().mean() > 0.3:
             yield Finding(False, f"{name}: too few replicas move to tell")
     observations = [chain.observe() for chain in pair]
     yield from verdict("the observation", ours.observer, *observations)
