@@ -10,21 +10,15 @@ from models import BETA, Curved, Tilted, averages, quietly, sample_tilted
 
 import torchsamp
 from torchsamp import InputError
-from torchsamp.fusion import program
 from torchsamp.report.statistics import describe
 from torchsamp.systems import Dimer
 
 
-@pytest.mark.parametrize(("sampler", "bias"), [("rmghmc", 0), ("mala", 1)])
-def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias, monkeypatch):
-    traces, trace = {}, program.trace
-
-    def trace_once(function, *arguments):  # the runs differ in their seeds alone, and tracing takes most of each
-        if function.__qualname__ not in traces:
-            traces[function.__qualname__] = trace(function, *arguments)
-        return traces[function.__qualname__]
-
-    monkeypatch.setattr(program, "trace", trace_once)
+@pytest.mark.parametrize(
+    ("sampler", "bias"),
+    [("rmghmc", None), *(pytest.param(*case, marks=pytest.mark.slow) for case in (("rmghmc", 0), ("mala", 1)))],
+)
+def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias):
     truth = averages(Tilted(), Curved(), BETA)
     runs = [
         sample_tilted(320, warmup=1200, steps=1500, seed=n, sampler=sampler, bias=bias, update_every=100).summary
