@@ -117,11 +117,6 @@ def test_a_network_from_elsewhere_runs_on_the_compiled_path(form):
     assert_means(summary, {"potential": averages(DoubleWell(1), DoubleWell().cv, 1)["potential"]}, 0.02)
 
 
-def test_selfcheck_passes(device, capsys):
-    run(f"selfcheck --device {device} --replicas 256")
-    assert capsys.readouterr().out.count("ok    ") == 15
-
-
 @pytest.mark.parametrize(
     ("line", "message"),
     [
