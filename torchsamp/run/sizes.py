@@ -22,7 +22,7 @@ MOST_CELLS = 490_000
 
 
 def step_cost(target: Target, sampler: str, plain: bool) -> float:
-    """The counted operations of one replica's step. The sampler's own share was fitted to compiled steps."""
+    """The counted operations of one replica's step. The sampler's own share is a rough fit to compiled steps."""
     k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost
     cost = target.potential.cost + cv + 60 * target.dimension + 100 * 3**cvs
     if plain:
@@ -30,7 +30,7 @@ def step_cost(target: Target, sampler: str, plain: bool) -> float:
     if sampler == "mala":
         return cost + 10 * k * cvs + 100 * 3**cvs + 2 * cv * k * (k <= FEW_COORDINATES)
     sweeps = 6  # of each kind, forwards and backwards together, while a vector's lanes wait for the slowest
-    return cost + sweeps * (3 * cv + 20 * k * cvs**2 + 50 * 3**cvs)
+    return cost + sweeps * (3 * cv + 30 * k * cvs**2 + 80 * 3**cvs)
 
 
 def default_steps(cost: float, replicas: int, transition_time: float) -> int:
