@@ -1,35 +1,37 @@
-"""What each ingredient adds, in steps per effective sample of the dimer's state."""
+"""What each ingredient adds, in steps per effective sample of the slow state: the dimer's, and Müller–Brown's."""
 
 from common import Experiment
 
 import torchsamp
-from torchsamp.systems import Dimer
+from torchsamp.systems import Dimer, MullerBrown
 
 experiment = Experiment(__doc__)
 rows = []
-UNBIASED = {"bias": 0}
-for name, barrier, options in (
-    ("MALA, D = I", 2, {"sampler": "mala", "diffusion": "constant"}),
-    ("+ tuned diffusion", 2, {"sampler": "mala"} | UNBIASED),
-    ("+ the chosen bias", 2, {"sampler": "mala"}),
-    ("RMHMC, no bias", 2, {"sampler": "rmhmc"} | UNBIASED),
-    ("+ the chosen bias", 2, {"sampler": "rmhmc"}),
-    ("RMGHMC, the paper's best", 2, {"preset": "paper", "step_size": 3.15e-2}),
-    ("RMGHMC, D = I, fresh uniform", 2, {"diffusion": "constant", "persistent": False}),
-    ("+ persistent uniform", 2, {"diffusion": "constant"}),
-    ("+ tuned diffusion", 2, UNBIASED),
-    ("+ the chosen bias (the default)", 2, {}),
-    ("MALA, no bias, tuned diffusion", 9, {"sampler": "mala"} | UNBIASED),
-    ("RMGHMC, no bias", 9, UNBIASED),
-    ("+ the chosen bias (the default)", 9, {}),
+UNBIASED, LOW, HIGH = {"bias": 0}, Dimer(barrier=2), Dimer(barrier=9)
+# Both coordinates are CVs, so P is the identity, and the boost is a change of the step's length from place to place.
+SURFACE = MullerBrown()
+PLANE = {"cv": lambda q: 1 * q, "judge": SURFACE.cv, "transition_sets": (0.3, 1.2), "beta": 0.08, "sampler": "mala"}
+for name, system, options in (
+    ("MALA, D = I", LOW, {"sampler": "mala", "diffusion": "constant"}),
+    ("+ tuned diffusion", LOW, {"sampler": "mala"} | UNBIASED),
+    ("+ the chosen bias", LOW, {"sampler": "mala"}),
+    ("RMHMC, the chosen bias", LOW, {"sampler": "rmhmc"}),
+    ("RMGHMC, the paper's best", LOW, {"preset": "paper", "step_size": 3.15e-2}),
+    ("RMGHMC, D = I, persistent uniform", LOW, {"diffusion": "constant"}),
+    ("+ tuned diffusion", LOW, UNBIASED),
+    ("+ the chosen bias (the default)", LOW, {}),
+    ("barrier 9: MALA, no bias, tuned diffusion", HIGH, {"sampler": "mala"} | UNBIASED),
+    ("barrier 9: RMGHMC, no bias", HIGH, UNBIASED),
+    ("barrier 9: the default", HIGH, {}),
+    ("two CVs: MALA, D = I", SURFACE, PLANE | {"diffusion": "constant"}),
+    ("+ tuned diffusion", SURFACE, PLANE | UNBIASED),
+    ("+ the chosen bias", SURFACE, PLANE),
 )[:: experiment.pick(5, 1)]:
-    system = Dimer(barrier=barrier)
     lengths = {"warmup": experiment.pick(100, None), "steps": experiment.pick(100, 10_000, 100_000)}
-    summary = torchsamp.sample(
-        system, experiment.positions(experiment.pick(64, 2048, 131_072), system), **lengths, **options
-    ).summary
+    positions = experiment.positions(experiment.pick(64, 1024, 131_072), system)
+    summary = torchsamp.sample(system, positions, **lengths, **options).summary
     # Chains that remember their start have no effective sample size to speak of.
     converged = not any(warning.startswith("not converged") for warning in summary["warnings"])
     cost = summary["steps_per_effective_sample"] if converged else "not converged"
-    rows.append({"setting": name, "barrier": barrier, "τ": summary["transition_time"]["mean"], "steps per ESS": cost})
+    rows.append({"setting": name, "τ": summary["transition_time"]["mean"], "steps per ESS": cost})
 experiment.show("ingredients", rows)
