@@ -133,13 +133,13 @@ def test_a_finished_run_extends_to_the_longer_one(tmp_path):
         resume_tilted(tmp_path, steps=100)
 
 
-def test_twenty_kills_at_random_moments_lose_nothing(uninterrupted, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+def test_kills_at_random_moments_lose_nothing(kills, uninterrupted, tmp_path, monkeypatch):
     monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # in the resumes, to save time
-    launch(tmp_path / "timed", "--checkpoint-every", "150").join()
-    process, started = launch(tmp_path / "timed again", "--checkpoint-every", "150"), time.monotonic()
+    process, started = launch(tmp_path / "timed", "--checkpoint-every", "150"), time.monotonic()
     process.join()
     lifetime, moments, killed, reached = time.monotonic() - started, random.Random(0), 0, set()
-    while killed < 20:
+    while killed < kills:
         folder = tmp_path / "killed"
         process = launch(folder, "--checkpoint-every", "150")
         time.sleep(moments.uniform(0, lifetime))
@@ -150,7 +150,7 @@ def test_twenty_kills_at_random_moments_lose_nothing(uninterrupted, tmp_path, mo
         main(["resume", str(folder), "--device", "cpu"])
         assert_same(torchsamp.load(folder), uninterrupted)
         shutil.rmtree(folder)
-    assert len(reached) > 5
+    assert len(reached) > kills // 4
 
 
 def test_sigterm_saves_and_a_second_process_is_kept_out(uninterrupted, tmp_path):
