@@ -1,5 +1,6 @@
 """The shipped neural CVs beside the analytic ones, and the dimer's bond in other units."""
 
+import math
 from pathlib import Path
 
 import torch
@@ -39,6 +40,6 @@ for name, system, options in (
     means = {name: summary["observables"][name] for name in ("potential", "upper_state")}
     rows.append(
         {"run": name, "τ": summary["transition_time"]["mean"], "steps per ESS": summary["steps_per_effective_sample"]}
-        | {name: f"{entry['mean']:.4f} ± {entry['stderr']:.4f}" for name, entry in means.items()}
+        | {name: f"{entry['mean']:.4f} ± {entry['stderr'] or math.nan:.4f}" for name, entry in means.items()}
     )
 experiment.show("neural_cvs", rows)

@@ -133,7 +133,7 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
 
 
 def test_other_parameters_never_recompile(monkeypatch):
-    sample_tilted(replicas=64, warmup=100, steps=20)
+    sample_tilted(replicas=64, warmup=100, steps=20, alpha=0.5)  # a boost has a kernel of its own
     monkeypatch.setattr("torchsamp.fusion.native._build", None)
     other = {"alpha": 0.3, "step_size": 0.05, "beta": 1.1, "seed": 5, "bias": 0.5, "cv_range": (-3, 3)}
     assert sample_tilted(replicas=100, warmup=50, steps=30, **other).summary["path"] == "fused"
@@ -149,8 +149,9 @@ def test_a_module_whose_trace_is_wrong_is_caught():
     def treacherous(q):
         return Tilted()(q) * (1 if len(q) > 1 else 1 + q[:, 1] ** 2 * 9)
 
-    with pytest.raises(torchsamp.InputError, match=r"compile=False|replica"):
-        quietly(torchsamp.sample, treacherous, Tilted().initial_positions(64), cv=Curved(), warmup=200, steps=20)
+    start = Tilted().initial_positions(64)
+    summary = quietly(torchsamp.sample, treacherous, start, cv=Curved(), warmup=200, steps=20).summary
+    assert summary["path"] == "staged" and "differs from PyTorch in the potential" in str(summary["warnings"])
 
 
 @pytest.mark.parametrize("wrong", ["potential's gradient", "CV's gradient", "CV's Laplacian"])

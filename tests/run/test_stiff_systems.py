@@ -33,7 +33,7 @@ def test_the_unit_of_another_coordinate_changes_neither_the_cost_nor_the_mean():
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_masses_change_neither_the_averages_nor_the_reported_profile(sampler):
     result = sample_tilted(
-        sampler=sampler, masses=[3, 0.4], balance=2, alpha=0.3, cv_range=(-1.6, 1.6), bins=32, bias=1
+        sampler=sampler, masses=[3, 0.4], balance=2, alpha=0.3, cv_range=(-1.6, 1.6), bins=32, bias=1, warmup=None
     )
     assert_means(result.summary, averages(Tilted(), Curved(), BETA), largest_error=0.01)
     truth = curved_profile(result.profile.z)

@@ -23,6 +23,8 @@ ROUNDING = 64
 TOLERANCE, SOLVED_TOLERANCE = 1e-3, 3e-2
 #: A single replica may sit on a tie that no shift shows.
 FEWEST_WITNESSES = 2
+#: These values are compared at the step's start and at its end.
+PAIRED = ("the potential", "the potential's gradient", "the CV", "the CV's gradient")
 
 
 class WrongKernel(Exception):
@@ -82,7 +84,9 @@ def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
     solved = ~outcomes[..., Outcome.FORWARD_MOMENTUM : Outcome.METROPOLIS].any(2).any(0)
     tolerance = TOLERANCE if chain.plain else SOLVED_TOLERANCE
     expected, others = values(*truth), [values(*other) for other in shifted]
+    later = []  # a fault at the start moves the step's end, and all values there: it is named first
     for name, value in values(*found).items():
+        paired = name in PAIRED
         right, *near = (each[name].reshape(len(rows), -1) for each in (expected, *others))
         value, size = value.reshape(right.shape), right.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
         if name == "the potential":  # of which only differences matter
@@ -93,7 +97,10 @@ def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
         finite, *truly = (each.abs() < 1e30 for each in (value, right, *near))
         steady = (truly[0] == truly[1]) & (truly[0] == truly[2]) & ~(right.abs() > 1e15).logical_and(truly[0])
         differs = (steady & (finite != truly[0])) | (finite & truly[0] & ((value - right).abs() > slack))
-        yield name, differs.any(1) & (solved if name == "the potential" else alike)
+        counted = solved if name == "the potential" else alike
+        yield name, differs[:, : paired * differs.shape[1] // 2].any(1) & counted
+        later.append((name, differs.any(1) & counted))
+    yield from later
     # A close test may fall either way, but only now and then.
     flipped = (outcomes[0] != outcomes[1]).any(1) & (outcomes[1:] == outcomes[1]).all(2).all(0)
     yield "the Metropolis test", flipped & (flipped.float().mean() > 0.1)
