@@ -52,7 +52,7 @@ class Dimer(nn.Module):
         self.register_buffer("pairs", pairs, persistent=False)
 
     def forward(self, positions: Tensor) -> Tensor:
-        x, y = positions.permute(2, 1, 0)  # replicas last, where Inductor then puts its vector lanes
+        x, y = positions.permute(2, 1, 0)  # replicas last, which eager PyTorch vectorises
         dx = _nearest_image(x[:, None] - x, self.box)
         dy = _nearest_image(y[:, None] - y, self.box)
         inverse = torch.where(self.pairs, dx.square() + dy.square(), 1).clamp(max=2 ** (1 / 3)) ** -3
