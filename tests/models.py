@@ -40,6 +40,17 @@ class Curved(nn.Module):
         return x + 0.15 * x**3 + 0.4 * torch.sin(2 * y) + 0.3 * y * y
 
 
+class ForcesFromNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.save_for_backward(x)
+        return x**4
+
+    @staticmethod
+    def backward(context, incoming):
+        return incoming * torch.from_numpy(4 * context.saved_tensors[0].detach().numpy() ** 3)
+
+
 def grid(potential, beta, x=(-2.6, 2.6), y=(-2.6, 2.6), points=801):
     """Points of the plane, and their Boltzmann weights."""
     q = torch.cartesian_prod(*(torch.linspace(*ends, points, dtype=torch.float64) for ends in (x, y)))

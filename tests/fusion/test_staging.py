@@ -4,7 +4,7 @@ import re
 
 import pytest
 import torch
-from models import assert_same_tree, scattered
+from models import ForcesFromNumPy, assert_same_tree, scattered
 from torch import nn
 
 import torchsamp
@@ -127,23 +127,12 @@ def test_the_cache_tells_constants_apart_and_survives_damage(monkeypatch, tmp_pa
     check(3)
 
 
-class Tilt(torch.autograd.Function):
-    @staticmethod
-    def forward(context, x):
-        context.save_for_backward(x)
-        return x**4
-
-    @staticmethod
-    def backward(context, incoming):
-        return incoming * torch.from_numpy(4 * context.saved_tensors[0].detach().numpy() ** 3)
-
-
 @pytest.mark.filterwarnings("ignore::torchsamp.SamplingWarning")
 @pytest.mark.parametrize(
     ("potential", "reason"),
     [
         (lambda q: well(q) if q.abs().max() < 1e6 else q[:, 0], "branch"),
-        (lambda q: Tilt.apply(q).sum(1) / 9, "(?i)numpy"),
+        (lambda q: ForcesFromNumPy.apply(q).sum(1) / 9, "(?i)numpy"),
         (lambda q: torch.linalg.svdvals(q.view(-1, 2, 2))[:, 0], "svd"),
     ],
 )

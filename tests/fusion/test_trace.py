@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 import torch
+from models import ForcesFromNumPy
 from torch import distributions, nn
 
 from torchsamp.fusion import backends
@@ -162,17 +163,6 @@ def test_a_weight_of_zero_does_not_make_a_coordinate_read_unless_it_can_bring_na
     weights = torch.tensor([0, 2, 0, 1.0])
     assert inputs_read(lambda x: as_user(lambda x: (x - 1) @ weights)(x, ())[0], torch.ones(1, 4)) == [1, 3]
     assert inputs_read(lambda x: as_user(lambda x: x.log() @ weights)(x, ())[0], torch.ones(1, 4)) == [0, 1, 2, 3]
-
-
-class ForcesFromNumPy(torch.autograd.Function):
-    @staticmethod
-    def forward(context, x):
-        context.save_for_backward(x)
-        return x**2
-
-    @staticmethod
-    def backward(context, gradient):
-        return gradient * torch.from_numpy(2 * context.saved_tensors[0].detach().numpy())
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from models import BETA, Curved, Tilted, averages, quietly, sample_tilted
 
 import torchsamp
 from torchsamp import InputError
+from torchsamp.report import verdict
 from torchsamp.report.statistics import describe
 from torchsamp.systems import Dimer
 
@@ -70,6 +71,15 @@ def test_a_run_that_still_drifts_or_is_trapped_says_so():
     options = {"sampler": "mala", "warmup": 0, "diffusion": "constant"}
     assert "drifts" in str(sample_tilted(4096, step_size=0.05, steps=800, **options).summary["warnings"])
     assert "trapped" in str(sample_tilted(16, step_size=1e4, steps=300, **options).summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("trapped", "weight", "harmless"), [(1, 1e-5, True), (1, 0.1, False), (20, 1e-5, False)], ids=str
+)
+def test_a_trap_is_no_fault_only_if_it_has_no_weight_and_holds_few(trapped, weight, harmless):
+    summary, waits = {"steps": 5000, "replicas": 100, "tuning": {}}, np.where(np.arange(100) < trapped, 4000, 9)
+    (finding,) = verdict.traps(summary, {"cv": {"sd": 1.0}}, waits, np.where(waits > 9, weight, 1))
+    assert finding.aside == (finding.floors is None) == harmless
 
 
 @pytest.mark.parametrize(("replicas", "steps"), [(1, 300), (64, 3), (1, 1)])

@@ -96,9 +96,7 @@ def test_the_wells_get_their_probabilities_with_x_and_y_as_the_cvs():
     for well in result.summary["wells"]:
         truth = float(weight @ (q.sign() == torch.tensor(well["place"]).sign()).all(1).double())
         assert abs(well["probability"] - truth) < 4 * well["stderr"] < 0.06
-    assert len(result.summary["wells"]) == 4
-    # The bias takes a few replicas up the quartic walls, where the step is too long. The run reports them, and no more.
-    assert all("trapped" in warning for warning in result.summary["warnings"])
+    assert len(result.summary["wells"]) == 4 and result.summary["warnings"] == []
     assert result.samples.cv.shape == (6, 256, 2) and torch.equal(result.samples.cv, result.samples.positions)
 
 

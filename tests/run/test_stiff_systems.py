@@ -33,14 +33,19 @@ def test_the_unit_of_another_coordinate_changes_neither_the_cost_nor_the_mean():
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_masses_change_neither_the_averages_nor_the_reported_profile(sampler):
     result = sample_tilted(
-        sampler=sampler, masses=[3, 0.4], balance=2, alpha=0.3, cv_range=(-1.6, 1.6), bins=32, bias=1, warmup=None
+        sampler=sampler, masses=[3, 0.4], balance=2, alpha=0.3, cv_range=(-1.6, 1.6), bins=32, bias=1
     )
     assert_means(result.summary, averages(Tilted(), Curved(), BETA), largest_error=0.01)
     truth = curved_profile(result.profile.z)
     assert result.masses == pytest.approx([3, 0.4]) and result.summary["masses"] == "given"
     assert result.profile.sigma2[1:-1] == pytest.approx(truth.sigma2[1:-1], rel=0.06)
     assert abs(result.profile.drift - truth.drift)[2:-2].mean() < 0.1 * abs(truth.drift).mean()
-    assert np.ptp((result.profile.free_energy - truth.free_energy)[1:-1]) < 0.05
+    error = (result.profile.free_energy - truth.free_energy)[1:-1]
+    assert np.ptp(error) < 0.05
+    # So short a warm-up leaves the bias a large last correction, and the flow after it must stay out of the bins.
+    assert (
+        abs(error - error[truth.free_energy[1:-1].argmin()]) < 4 * result.profile.free_energy_stderr[1:-1] + 0.004
+    ).all()
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,14 @@ def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
         assert 512 * 2000 / summary["observables"]["potential"]["ess"] < 10
 
 
+def test_the_papers_preset_keeps_no_replica_out_of_the_walls():
+    system = DoubleWell(3.0)
+    options = {"preset": "paper", "sampler": "mala", "bins": 32, "steps": 4000}
+    summary = torchsamp.sample(system, system.initial_positions(1024), **options).summary
+    assert_means(summary, {"potential": averages(system, system.cv, 1)["potential"]}, largest_error=0.003)
+    assert summary["warnings"] == []
+
+
 def test_what_the_user_gives_is_kept():
     summary = sample_tilted(steps=10, step_size=0.11, friction=0.7, balance=45).summary
     assert [summary["tuning"][name] for name in ("step_size", "friction", "balance")] == [0.11, 0.7, 45]

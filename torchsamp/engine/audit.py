@@ -1,15 +1,17 @@
 """Checks whole compiled steps against the user's own modules, rejected proposals included."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsamp.batch import map_leaves
 from torchsamp.engine.chain import Chain
+from torchsamp.engine.step import Batch
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.fusion.program import Program
+from torchsamp.learning.observation import Observation
 from torchsamp.method.target import Point
 from torchsamp.samplers.base import Outcome
 
@@ -23,25 +25,50 @@ ROUNDING = 64
 TOLERANCE, SOLVED_TOLERANCE = 1e-3, 3e-2
 #: A single replica may sit on a tie that no shift shows.
 FEWEST_WITNESSES = 2
-#: These values are compared at the step's start and at its end.
-PAIRED = ("the potential", "the potential's gradient", "the CV", "the CV's gradient")
+POTENTIAL = "the potential"
 
 
 class WrongKernel(Exception):
     """The message names the value that the compiled step computes otherwise than PyTorch does."""
 
 
+class Trial(NamedTuple):
+    """One step of the audited replicas, computed in one way."""
+
+    start: dict[str, Tensor]  #: the values where it began, by the names that a message gives them,
+    end: dict[str, Tensor]  #: and with them those that it led to
+    outcomes: Tensor
+
+    @classmethod
+    def of(cls, point: Point, seen: Observation, after: Batch) -> "Trial":
+        moved, tally = after.state.point, after.tally
+        pairs = {
+            POTENTIAL: (point.energy, tally.proposed),
+            "the potential's gradient": (point.gradient, moved.gradient),
+            "the CV": (point.cv, moved.cv),
+            "the CV's gradient": (point.cv_gradient, moved.cv_gradient),
+        }
+        end = {name: torch.stack(pair, 1) for name, pair in pairs.items()}
+        end |= {
+            "the CV's Laplacian": seen.drift,
+            "the judge": tally.judged,
+            "the step": moved.position - point.position,
+        }
+        return cls({name: pair[0] for name, pair in pairs.items()}, end, tally.sums[:, OUTCOMES])
+
+
 def audit(chain: Chain) -> None:
     """Raise `WrongKernel` on every rank, if any finds a difference. The replicas stay where they are."""
     if chain.stepper.path == "eager":
         return
-    differences = _differences(chain)
+    differences = _differences(chain, _trials(chain))
     wrong = [name for name, differs in differences if differs.sum() >= min(FEWEST_WITNESSES, len(differs))]
     if chain.ranks.max(torch.tensor(len(wrong))):
         raise WrongKernel(wrong[0] if wrong else "a value on another rank")
 
 
-def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
+def _trials(chain: Chain) -> list[Trial]:
+    """By the kernel, by PyTorch, and by PyTorch from positions that are shifted one way and the other."""
     cost = sum(max(module.cost, module.counts.called) for module in (chain.target.potential, chain.target.cv))
     count = max(2, min(REPLICAS, int(BUDGET / cost)))
     rows = torch.arange(count * len(STRIDES), device=chain.lengths.device)
@@ -51,7 +78,7 @@ def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
     batch = batch._replace(stream=stream, tally=batch.tally._replace(sums=torch.zeros_like(batch.tally.sums)))
     tuning = tuning._replace(step_size=tuning.step_size * tuning.step_size.new_tensor(STRIDES)[rows // count])
     shared = chain.shared._replace(unbiasing=torch.zeros_like(chain.shared.unbiasing))
-    steps, start, energy_scale = chain.steps, batch.state.point, 1 / shared.landscape.beta
+    steps, start = chain.steps, batch.state.point
     shift = stream.draw(start.position)[0].normal * ROUNDING * torch.finfo(start.energy.dtype).eps
     shift = shift * start.position.abs().amax(1, keepdim=True)
 
@@ -63,44 +90,36 @@ def _differences(chain: Chain) -> Iterator[tuple[str, Tensor]]:
         seen = steps.observe((state.point, batch.stream, tuning), (shared.landscape, shared.lengths))
         return state.point, seen, steps.step((batch._replace(state=state), tuning), shared)
 
-    def values(point: Point, seen: Any, after: Any) -> dict[str, Tensor]:
-        end, tally = after.state.point, after.tally
-        return {
-            "the potential": torch.stack([point.energy, tally.proposed], 1),
-            "the potential's gradient": torch.stack([point.gradient, end.gradient], 1),
-            "the CV": torch.stack([point.cv, end.cv], 1),
-            "the CV's gradient": torch.stack([point.cv_gradient, end.cv_gradient], 1),
-            "the CV's Laplacian": seen.drift,
-            "the judge": tally.judged,
-            "the step": end.position - point.position,
-        }
-
     eager = Program(by_torch, "eager")
-    truth, *shifted = (eager((batch, tuning, sign * shift), shared) for sign in (0, 1, -1))
+    truths = [Trial.of(*eager((batch, tuning, sign * shift), shared)) for sign in (0, 1, -1)]
     seen = chain.observer((start, stream, tuning), (shared.landscape, shared.lengths))
-    found = start, seen, chain.stepper((batch, tuning), shared, 1)
-    outcomes = torch.stack([after.tally.sums[:, OUTCOMES] for *_, after in (found, truth, *shifted)])
+    return [Trial.of(start, seen, chain.stepper((batch, tuning), shared, 1)), *truths]
+
+
+def _differences(chain: Chain, trials: list[Trial]) -> Iterator[tuple[str, Tensor]]:
+    """Each name, and the replicas that differ in it. The start comes first: a fault there changes all else."""
+    outcomes = torch.stack([trial.outcomes for trial in trials])
     alike = (outcomes == outcomes[0]).all(2).all(0)
     solved = ~outcomes[..., Outcome.FORWARD_MOMENTUM : Outcome.METROPOLIS].any(2).any(0)
     tolerance = TOLERANCE if chain.plain else SOLVED_TOLERANCE
-    expected, others = values(*truth), [values(*other) for other in shifted]
-    later = []  # a fault at the start moves the step's end, and all values there: it is named first
-    for name, value in values(*found).items():
-        paired = name in PAIRED
-        right, *near = (each[name].reshape(len(rows), -1) for each in (expected, *others))
-        value, size = value.reshape(right.shape), right.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-        if name == "the potential":  # of which only differences matter
-            size = (right - right[:, :1]).nan_to_num(0, 0, 0).abs() + energy_scale
-        noise = torch.maximum(*((other - right).abs().nan_to_num(torch.inf).amax(1, keepdim=True) for other in near))
-        slack = tolerance * (size + size.median()) + 4 * noise + ROUNDING * torch.finfo(size.dtype).eps * right.abs()
-        # Beyond any thermal energy a value may overflow on one side alone, and is rejected on both.
-        finite, *truly = (each.abs() < 1e30 for each in (value, right, *near))
-        steady = (truly[0] == truly[1]) & (truly[0] == truly[2]) & ~(right.abs() > 1e15).logical_and(truly[0])
-        differs = (steady & (finite != truly[0])) | (finite & truly[0] & ((value - right).abs() > slack))
-        counted = solved if name == "the potential" else alike
-        yield name, differs[:, : paired * differs.shape[1] // 2].any(1) & counted
-        later.append((name, differs.any(1) & counted))
-    yield from later
+    for stage in ([trial.start for trial in trials], [trial.end for trial in trials]):
+        for name in stage[0]:
+            value, right, *near = (values[name].reshape(len(alike), -1) for values in stage)
+            size = right.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+            if name == POTENTIAL:  # of which only differences matter
+                size = (right - right[:, :1]).nan_to_num(0, 0, 0).abs() + 1 / chain.landscape.beta
+            differs = _differs(value, right, near, tolerance * (size + size.median()))
+            yield name, differs & (solved if name == POTENTIAL else alike)
     # A close test may fall either way, but only now and then.
     flipped = (outcomes[0] != outcomes[1]).any(1) & (outcomes[1:] == outcomes[1]).all(2).all(0)
     yield "the Metropolis test", flipped & (flipped.float().mean() > 0.1)
+
+
+def _differs(value: Tensor, right: Tensor, near: list[Tensor], slack: Tensor) -> Tensor:
+    """For each row: by more than `slack`, beyond what rounding and the shifts that gave `near` account for."""
+    noise = torch.maximum(*((other - right).abs().nan_to_num(torch.inf).amax(1, keepdim=True) for other in near))
+    slack = slack + 4 * noise + ROUNDING * torch.finfo(right.dtype).eps * right.abs()
+    # Beyond any thermal energy a value may overflow on one side alone, and is rejected on both.
+    finite, *truly = (each.abs() < 1e30 for each in (value, right, *near))
+    steady = (truly[0] == truly[1]) & (truly[0] == truly[2]) & ~(right.abs() > 1e15).logical_and(truly[0])
+    return ((steady & (finite != truly[0])) | (finite & truly[0] & ((value - right).abs() > slack))).any(1)

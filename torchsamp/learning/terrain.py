@@ -58,11 +58,12 @@ class Terrain:
             return np.zeros(self.grid.shape)
         if len(self.grid.shape) > 1:  # here a wall is what lies higher than every pass
             return self.height.clip(max=passes[0] + PASS_MARGIN)
-        return (
-            self.height
-            if self.grid.periodic[0]
-            else self.height[np.arange(self.grid.size).clip(min(cells), max(cells))]
-        )
+        return self.without_walls(self.height)
+
+    def without_walls(self, table: Array) -> Array:
+        """A table over one CV, held level beyond the outermost wells."""
+        cells = self.wells.cells
+        return table if self.grid.periodic[0] else table[np.arange(self.grid.size).clip(min(cells), max(cells))]
 
     def transition_sets(self) -> tuple[float, float]:
         """Of one CV: a tenth of the way in from each well of the `pair`, or the flanks of a single well."""

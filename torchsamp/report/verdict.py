@@ -16,8 +16,9 @@ MOST_RHAT2, MOST_DRIFT = 1.02, 4.5
 #: A replica's early and late means may be this much correlated, or else by fewer standard errors than that.
 MOST_MEMORY, MEMORY_ERRORS = 0.6, 5.0
 FEWEST_EFFECTIVE = 100
-#: A well that the replicas hardly ever enter is no fault if it has less probability than this.
-SLIGHT = 1e-3
+#: A well that the replicas hardly ever enter is no fault if it has less probability than this. Nor is a trap that has
+#: less than this share of the mean weight, while such traps take less than that share of all steps.
+SLIGHT, MOST_IDLE = 1e-3, 0.05
 #: An unvisited share of a period that is wider than the top of one barrier.
 WIDE_GAP = 1 / 8
 #: The kT that a last digit may be worth. The bias is about a twelfth of its square.
@@ -33,6 +34,7 @@ class Finding(NamedTuple):
 
     text: str
     floors: Mapping[str, float] | None = None
+    aside: bool = False  #: a note, and no warning
 
 
 def widen_errors(entries: Entries, findings: Iterable[Finding]) -> None:
@@ -111,15 +113,22 @@ def isolation(summary: dict[str, Any], entries: Entries, weighed: bool) -> Itera
             yield Finding(f"not converged: the well at {place} was entered {visits} times. {source} Run on.", floors)
 
 
-def health(summary: dict[str, Any], entries: Entries, longest_wait: Array) -> Iterator[Finding]:
+def traps(summary: dict[str, Any], entries: Entries, longest_wait: Array, weight: Array) -> Iterator[Finding]:
+    """`weight` is that of the point where each replica waited, over the mean."""
     limit = min(2000, max(summary["steps"], 200)) * summary["tuning"].get("leaps", 1) ** 0.5
     if trapped := np.flatnonzero(longest_wait >= limit).tolist():
         share = float(longest_wait[trapped].sum()) / (summary["replicas"] * summary["steps"])
-        yield Finding(
-            f"{len(trapped)} replica(s) were trapped, for up to {longest_wait.max():.0f} steps in a row "
-            f"(the first is number {trapped[0]}). Lower the step size, alpha or the cap.",
-            {name: share * entry["sd"] for name, entry in entries.items()},
-        )
+        text = f"{len(trapped)} replica(s) were trapped, for up to {longest_wait.max():.0f} steps in a row"
+        if share < MOST_IDLE and (weight[trapped] < SLIGHT).all():
+            yield Finding(f"{text}, where the bias had lifted them too high to count in any average.", aside=True)
+        else:
+            yield Finding(
+                f"{text} (the first is number {trapped[0]}). Lower the step size, alpha or the cap.",
+                {name: share * entry["sd"] for name, entry in entries.items()},
+            )
+
+
+def health(summary: dict[str, Any]) -> Iterator[Finding]:
     if summary["acceptance"] < 0.05:
         yield Finding(f"only {summary['acceptance']:.1%} of the proposals were accepted. Lower the step size.")
     if (failed := sum(summary["rejections"].values()) - summary["rejections"]["metropolis"]) > 0.3:

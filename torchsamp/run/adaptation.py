@@ -105,13 +105,19 @@ class Adaptation:
         """Tables for a scout that flattens `height`, in kT on the terrain's grid."""
         self._use_tables(self.survey.terrain, barrier=height / self.problem.beta)
 
-    def use_rule(self) -> None:
-        """Tables for production, from the stored profile or else from the bins."""
+    def use_rule(self, searching: bool = False) -> None:
+        """Tables for production, from the stored profile or else from the bins.
+
+        A large a on the walls of F keeps replicas out of them. It is allowed there only within a range that the user
+        chose, or while `searching`, since what seems a wall may be the flank of a barrier.
+        """
         beta, terrain = self.problem.beta, self.survey.terrain
         if self.stored:
             terrain = Terrain(on_even_grid(self.stored, self.problem.bins, terrain.profile), beta)
-        self.rule_terrain = terrain
-        self._use_tables(terrain, barrier=terrain.barriers / beta, **self.preset.rule(terrain))
+        self.rule_terrain, tables = terrain, self.preset.rule(terrain)
+        if not (searching or self.stored or self.problem.ranges[0]) and self.problem.target.cvs == 1:
+            tables = {name: terrain.without_walls(table) for name, table in tables.items()}
+        self._use_tables(terrain, barrier=terrain.barriers / beta, **tables)
 
     def choose_bias(self) -> None:
         """Where there is a barrier, flatten it whole: a crossing then costs about the same at any height."""
@@ -121,7 +127,7 @@ class Adaptation:
     def relearn(self) -> None:
         """Let the diffusion follow the bins."""
         self.survey.read()
-        self.use_rule()
+        self.use_rule(searching=True)
         if self.preset.scale:  # κ depends on F
             self.use_parameters()
 

@@ -87,7 +87,8 @@ class Run:
 
         if self.step % observe_every == 0:
             if self.warmup.binned:
-                self.survey.observe()
+                if producing or not self.pace.relaxing:
+                    self.survey.observe()
                 self.tracing.extend(self.step, self.chain, unweighted=producing and self.chain.swapping)
             stage.look()
         if self.problem.wrap_positions and self.step % WRAP_EVERY == 0:

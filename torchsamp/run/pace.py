@@ -27,6 +27,7 @@ class Pace:
     ceiling: float = 0.0  #: for that step size, which a flat potential would raise for ever
     passage: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
     transition: float = 0.0  #: the steps between two transitions under that bias
+    relaxing: int = 0  #: the steps that replicas still get to follow its last change, before warm-up bins them again
 
     @property
     def stride(self) -> float:

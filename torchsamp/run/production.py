@@ -100,6 +100,7 @@ class Production:
             "own_early": self.own_early[:, 0],
             "start": self.start,
             "longest_wait": self.chain.batch.tally.longest_wait,
+            "waiting_weight": self.chain.batch.tally.waiting_weight,
         }
         return {name: self.ranks.gather(tensor).numpy() for name, tensor in sums.items()}
 

@@ -49,12 +49,14 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
     # A motion that is slow beside the CV does no harm if it is fast beside the run.
     hidden = found.hidden_time > (warmup + production.step) / RELAXATIONS
     summary["cross_check"] = ("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check
+    mean_weight = sums["totals"][:, WEIGHT].mean() / production.step or 1.0
     findings += [
         *verdict.hidden_motion(entries, found.strays * hidden, found.shifts, rerun),
         *verdict.digits(entries, *inspection.rounding(chain), chain.lengths.dtype == torch.float32),
         *verdict.seams(inspection.seams(chain, profile) if summary["finished"] else {}, profile.shape),
         *(() if findings else verdict.isolation(summary, entries, found.weighed)),
-        *verdict.health(summary, entries, sums["longest_wait"]),
+        *verdict.traps(summary, entries, sums["longest_wait"], sums["waiting_weight"] / mean_weight),
+        *verdict.health(summary),
         *verdict.coverage(terrain, entries, found.explored),
     ]
     if disagreement and problem.target.cv.smooth:
@@ -64,6 +66,7 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
         findings.append(Finding("F is only a guess: this CV needs the histogram for it, and that has not converged."))
     endings = [f"warm-up's phase {name} ended {WITHOUT_EVIDENCE[name]}" for name in found.cut_short]
     notes = [*problem.notes, *found.notes, *(note for note in chain.notes if note not in chain.warnings)]
+    notes += [finding.text for finding in findings if finding.aside]
     if run.settings.warmup is None:
         findings += [
             Finding(f"{text}, at its limit. Try a better CV, or give a longer warmup.", {}) for text in endings
@@ -82,7 +85,7 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
         del well["expected"]
     summary["trusted"] = all(finding.floors is None for finding in findings)
     summary["warnings"] = [
-        *(finding.text for finding in findings),
+        *(finding.text for finding in findings if not finding.aside),
         *problem.warnings,
         *problem.distrust,
         *chain.warnings,

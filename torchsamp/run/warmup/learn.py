@@ -60,7 +60,7 @@ class Learn(Phase):
         if "step_size" in run.adaptation.free:
             run.adaptation.parameters["step_size"] = run.pace.step_size
         run.survey.read()
-        run.adaptation.use_rule()
+        run.adaptation.use_rule(searching=True)
         run.adaptation.use_parameters()
 
 

@@ -102,6 +102,8 @@ class Refine(Phase):
         run.survey.read(in_equilibrium=self.transitions >= WEIGHED)
         run.survey.watch_wells()
         run.adaptation.choose_bias()
+        # The last correction moves weight between the wells, and that flow distorts the mean force while it lasts.
+        run.pace.relaxing = self.step
         if run.chain.swapping and not run.chain.parks and self.step:
             run.chain.unpark()
         run.chain.set_unbiasing(0.0)

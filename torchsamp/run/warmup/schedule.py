@@ -63,6 +63,7 @@ class Warmup:
         assert self.phase
         self.phase.advance(self.tools, steps)
         self.phase.step, self.elapsed = self.phase.step + steps, self.elapsed + steps
+        self.tools.pace.relaxing = max(self.tools.pace.relaxing - steps * self.phase.binned, 0)
 
     def look(self) -> None:
         assert self.phase
