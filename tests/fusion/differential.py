@@ -20,6 +20,10 @@ EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, 
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
 WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
 ADDING = catalogue.SUMS | catalogue.REDUCING
+#: These branch on one operand alone, and hand the others on.
+CONDITION = {"where": 0, "masked_fill": 1, "masked assignment": 1}
+#: Near a pole, PyTorch's derivatives are those of an argument a few ulp away.
+WITH_POLES = {"lgamma of any sign"}
 #: Terms cancel within a derivative's formula. In float64, torch's own trigamma and hardsigmoid have fewer digits.
 DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-7}
 #: PyTorch itself has no second derivative of these.
@@ -74,12 +78,16 @@ class ShakenGradient(torch.autograd.Function):
 def evaluate(program, x, shake=None, seen=None):
     values, pinned = list(x.unbind(1)), set()
     for number, (name, operands) in reversed(list(enumerate(program, INPUTS))):
-        if name in WITH_EDGES or number in pinned:
+        if name in CONDITION and number not in pinned:
+            pinned.add(operands[CONDITION[name]])
+        elif name in WITH_EDGES or number in pinned:
             pinned.update(operands)
     for number, (name, operands) in enumerate(program, INPUTS):
         arguments = [values[operand] for operand in operands]
         if shake:
             arguments = [ShakenGradient.apply(argument, shake) for argument in arguments]
+        if shake and name in WITH_POLES:
+            arguments = [torch.where(each == each.round(), each, each * (1 + shake(each))) for each in arguments]
         value = OPERATIONS[name](*arguments).to(x.dtype)
         if shake:
             size, loose = value.detach().abs(), name in EXACT_IF_PINNED and number not in pinned
@@ -87,7 +95,12 @@ def evaluate(program, x, shake=None, seen=None):
                 terms = torch.cat(arguments, 1).detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
                 size = size + (1 + terms.clamp(max=1e30)) * (1 + terms.clamp(max=1e3))
             if loose or name not in EXACT_IF_PINNED | catalogue.BRANCHING:
-                value = value + shake(value) * (size.nan_to_num(0, 0, 0) + torch.finfo(x.dtype).tiny)
+                noise = shake(value) * (size.nan_to_num(0, 0, 0) + torch.finfo(x.dtype).tiny)
+                # Terms that leave a residue in one order of summation may cancel exactly in another.
+                value = value + torch.where((value.abs() < noise) & (name in ADDING), -value.detach(), noise)
+            if name in ("sinh", "cosh"):  # PyTorch's overflow with e^x, just before their own values do
+                early = value.isinf() & (arguments[0].abs() < math.log(torch.finfo(x.dtype).max) + math.log(2))
+                value = torch.where(early & (shake(value) > 0), value.detach().nan_to_num() / 2, value)
             if name in catalogue.CHOOSING:
                 value = torch.where((value == 0) & (shake(value) > 0), -(-value + 0), value + 0)  # −0 or 0
         values.append(value)
@@ -145,6 +158,8 @@ def _compare(program, x, results, extreme):
         agreed = (others.view(spread.shape) == truth) | (others.view(spread.shape).isnan() & truth.isnan())
         spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
         slack = 2 * spread if len(program) < 3 else 4 * spread
+        if len(program) > 2 and any(name not in EXACT_IF_PINNED | catalogue.BRANCHING for name, _ in program):
+            slack = slack + ULPS * eps * truth.nan_to_num(0, 0, 0).abs()  # a later rounding that no shake turned
         if order:
             terms = torch.cat(truths[1 : order + 1], 1).nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
             slack = 8 * slack + DERIVATIVE_ERROR[x.dtype] * (1 + terms)

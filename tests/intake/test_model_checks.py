@@ -8,7 +8,7 @@ from torch import nn
 from torchsamp.cvs import Concatenate, Coordination, Dihedrals, Distances
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
-from torchsamp.intake.check import check_cv, check_potential, vet_cv
+from torchsamp.intake.check import check_cv, vet_cv, vet_potential
 from torchsamp.intake.prepare import prepare
 
 BOX = math.sqrt(16 / 0.7)
@@ -72,9 +72,9 @@ def test_sound_models_pass_at_any_scale(length, dtype):
     assert vet_cv(NeuralCV(features, shape=(16, 2)), positions).smooth
     assert vet_cv(lambda q: q[:, 0, 0], positions).smooth
     assert check_cv(lambda q: (q[:, 0] / length).sin() + q[:, 1] / length, 0 * positions[:, 0]) == []
-    check_potential(lambda q: repulsion(q / length), positions)
-    check_potential(lambda q: repulsion(q / length), 0.85 * positions)
-    check_potential(lambda q: ((q / length) ** 2 - 1) ** 2, length * torch.ones(1, dtype=dtype))
+    vet_potential(lambda q: repulsion(q / length), positions)
+    vet_potential(lambda q: repulsion(q / length), 0.85 * positions)
+    vet_potential(lambda q: ((q / length) ** 2 - 1) ** 2, length * torch.ones(1, dtype=dtype))
 
 
 def test_a_periodic_cv_passes_on_its_seam():
@@ -84,7 +84,7 @@ def test_a_periodic_cv_passes_on_its_seam():
 
 @pytest.mark.parametrize("margin", [1e-9, 1e-3, 1.0])
 def test_a_potential_may_be_nan_next_to_the_start(margin):
-    check_potential(lambda q: (q[:, 0] + 1 + margin).sqrt() + q[:, 1] ** 2, PLANE)
+    vet_potential(lambda q: (q[:, 0] + 1 + margin).sqrt() + q[:, 1] ** 2, PLANE)
 
 
 def test_checks_take_prepared_modules_and_leave_the_global_generator_alone():
@@ -149,9 +149,9 @@ def test_kinks_are_found_and_smooth_uses_of_relu_are_not(seed):
 def test_single_precision_within_a_potential_hides_no_wrong_force_and_refuses_no_right_one(dtype):
     prior = torch.distributions.Gamma(30.0, 20.0, validate_args=False)  # it computes in float32
     start = torch.ones(4, 2, dtype=dtype)
-    check_potential(lambda q: 2 * (q[:, 0] ** 2 - 1) ** 2 - prior.log_prob(q[:, 1]), start)
+    vet_potential(lambda q: 2 * (q[:, 0] ** 2 - 1) ** 2 - prior.log_prob(q[:, 1]), start)
     with pytest.raises(InputError, match="disagrees"):
-        check_potential(lambda q: 3 * q[:, 1].detach() - prior.log_prob(q[:, 1]), start)
+        vet_potential(lambda q: 3 * q[:, 1].detach() - prior.log_prob(q[:, 1]), start)
 
 
 def test_a_judge_needs_no_derivatives():
@@ -165,9 +165,9 @@ def test_overlapping_particles_are_reported_by_replica(gap, message):
     positions = LATTICE[:1].repeat(5000, 1, 1)
     positions[[3, 4999], 1] = positions[0, 0] + gap
     with pytest.raises(InputError, match=f"{message}.* replicas 3, 4999\\. If particles overlap"):
-        check_potential(repulsion, positions)
+        vet_potential(repulsion, positions)
 
 
 def test_a_potential_with_a_wrong_force_is_refused():
     with pytest.raises(InputError, match="potential's gradient disagrees"):
-        check_potential(lambda q: WrongBackward.apply(q).sum(1), PLANE)
+        vet_potential(lambda q: WrongBackward.apply(q).sum(1), PLANE)

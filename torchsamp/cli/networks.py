@@ -66,10 +66,8 @@ def train_cv(
 ) -> None:
     """Train a CV on the samples that the run in FOLDER kept. The losses go to its TensorBoard."""
     refuse_existing(out, overwrite)
-    samples, recipe = (
-        load(folder).samples,
-        Recipe(**RunFolder(folder).read_checkpoint(quietly=True)["recipe"]),
-    )
+    samples = load(folder).samples
+    recipe = Recipe(**RunFolder(folder).read_checkpoint(quietly=True)["recipe"])
     if samples is None:
         raise InputError(f"the run in {folder} kept no samples. Run it with --keep-every.")
     if recipe.system == FROM_PYTHON and (descriptors or target):

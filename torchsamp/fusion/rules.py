@@ -120,10 +120,8 @@ class Rules:
             if sparse and all(map(self.reals.vanishes, vectors.flatten().tolist())):
                 return None
             return Matrix(self.graph.store(numbers), rows, columns, columns, 1)
-        down, across = (
-            (numbers[columns] - numbers[0]) if rows > 1 else 0,
-            (numbers[1] - numbers[0]) if columns > 1 else 0,
-        )
+        down = (numbers[columns] - numbers[0]) if rows > 1 else 0
+        across = (numbers[1] - numbers[0]) if columns > 1 else 0
         start = self._shared_start(numbers, [i * down + j * across for i in range(rows) for j in range(columns)])
         return None if start is None else Matrix(start, rows, columns, down, across)
 

@@ -28,11 +28,6 @@ PIECEWISE = {
 }
 
 
-def check_potential(potential: Any, positions: Tensor) -> None:
-    """Raise :class:`InputError` unless ``potential`` can be sampled from ``positions``."""
-    vet_potential(potential, positions)
-
-
 def check_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> list[str]:
     """Raise :class:`InputError` unless ``cv`` can guide a run from ``positions``, and return any warnings.
 

@@ -16,10 +16,9 @@ from torchsamp.intake.domain import mask_shapes
 from torchsamp.intake.forces import OwnForces, brings_forces
 from torchsamp.intake.placement import place
 from torchsamp.intake.prepared import Prepared
+from torchsamp.records.profile import MOST_CVS
 
 ATTRIBUTES = ("periodic_range", "transition_sets")
-#: The bins' memory grows as a power of the number of CVs.
-MOST_CVS = 3
 
 
 class Several(nn.Module):

@@ -45,12 +45,10 @@ class Run:
         self.chain = chain = Chain(sampler, problem.positions, ranks, parks=problem.chooses_bias, **options)
         self.survey = Survey(problem, chain, ranks)
         self.adaptation = Adaptation(problem, chain, ranks, self.survey, stored)
-        self.pace, self.update_every = (
-            Pace(
-                settings.sampler, problem.beta, ranks.replicas, steps_per_observation(problem.target, settings.sampler)
-            ),
-            settings.update_every or problem.preset.update_every,
+        self.pace = Pace(
+            settings.sampler, problem.beta, ranks.replicas, steps_per_observation(problem.target, settings.sampler)
         )
+        self.update_every = settings.update_every or problem.preset.update_every
         tick = tick_of(self.update_every, settings.warmup)
         self.tools = Tools(problem, settings, chain, ranks, self.survey, self.adaptation, self.pace, Findings(), tick)
         self.warmup = Warmup(self.tools, problem.preset.phases)

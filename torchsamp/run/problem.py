@@ -101,18 +101,14 @@ class Problem:
             self.target.lengths = self.target.flatten(lengths)[0]
 
     def _place_bins(self, cv: Any) -> None:
-        settings, preset, own_periods, count = (
-            self.settings,
-            self.preset,
-            self.target.cv.periodic_ranges,
-            self.target.cvs,
-        )
+        settings = self.settings
+        preset = self.preset
+        own_periods = self.target.cv.periodic_ranges
+        count = self.target.cvs
         if count > len(preset.bins):
             raise InputError(f"the preset {settings.preset} is for one CV. Leave it out, or choose one.")
-        self.bins, self.min_count = (
-            settings.bins or preset.bins[count - 1],
-            settings.min_count or preset.min_count[count - 1],
-        )
+        self.bins = settings.bins or preset.bins[count - 1]
+        self.min_count = settings.min_count or preset.min_count[count - 1]
         check_grid(self.bins, count)
         given: Range | None = settings.cv_range or getattr(cv, preset.range_attribute or "", None)
         self.periodic = [settings.periodic or own is not None for own in own_periods]

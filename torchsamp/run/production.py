@@ -31,13 +31,11 @@ class Production:
     own_early: Tensor
 
     def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey) -> None:
-        self.problem, self.settings, self.chain, self.ranks, self.survey = (
-            problem,
-            problem.settings,
-            chain,
-            ranks,
-            survey,
-        )
+        self.problem = problem
+        self.settings = problem.settings
+        self.chain = chain
+        self.ranks = ranks
+        self.survey = survey
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
         self._clear_own()

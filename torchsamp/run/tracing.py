@@ -34,7 +34,5 @@ class Tracing:
     def load(self, saved: dict[str, Tensor], every: int, like: Tensor) -> None:
         """On more ranks, this one may now hold fewer replicas than were traced."""
         cv, log_weight = (saved[name][:, : len(like)].to(like) for name in ("cv", "log_weight"))
-        self.every, self.points = (
-            every,
-            dict(zip(saved["step"].tolist(), zip(cv, log_weight, strict=True), strict=True)),
-        )
+        self.every = every
+        self.points = dict(zip(saved["step"].tolist(), zip(cv, log_weight, strict=True), strict=True))

@@ -65,10 +65,8 @@ def sweep(
     problem = Problem(potential, positions, settings, cv=cv)
     if not 1 <= len(points) <= len(problem.positions) // 2 or not (transitions >= 1 and most_steps >= 1):
         raise InputError(f"a sweep of {len(points)} points needs 2 replicas for each, and positive counts to reach.")
-    ranks, folder = (
-        Ranks(len(problem.positions), problem.positions.device),
-        None if out is None else RunFolder(out),
-    )
+    ranks = Ranks(len(problem.positions), problem.positions.device)
+    folder = None if out is None else RunFolder(out)
 
     def attempt(again: bool) -> list[dict[str, Any]]:
         job = _Sweep(Run(problem, ranks, stored), points, int(transitions), float(most_steps), folder, again)

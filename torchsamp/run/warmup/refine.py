@@ -79,10 +79,8 @@ class Refine(Phase):
         if not travelled and self.step - self.judged_at < max(run.span_of(PATIENCE), FEWEST_PATIENT_STEPS):
             return False
         self.judged_at = self.step
-        agrees, room = (
-            self._histogram_agrees(run),
-            self.deadline is None or self.deadline - self.step > self.step - self.began_at,
-        )
+        agrees = self._histogram_agrees(run)
+        room = self.deadline is None or self.deadline - self.step > self.step - self.began_at
         found, self.own = weighing.weigh(run, self.own, MOST_CHANGE), {}
         reweighed = room and found is not None and found.change > LEAST_CHANGE
         # A dip that was only noise would have to be visited on every tour.
