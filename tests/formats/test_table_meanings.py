@@ -145,3 +145,7 @@ def test_slopes_over_two_cvs_are_integrated_on_uneven_points_and_around_gaps(rea
     gap = np.where((x == 5) | ((x == 2) & (y > 0)), np.nan, 0)
     found = read("a.dat", "z_1 z_2 mean_force_1 mean_force_2", y, y + gap, x + 2 * y, z=x).free_energy.ravel()
     assert_allclose(found, x * y + y**2 + gap, atol=1e-6)
+
+
+def test_an_error_in_the_first_column_is_kept(read):
+    assert_allclose(read("a.csv", "error,free_energy,z", F, Z, z=ERROR).free_energy_stderr, ERROR, atol=1e-6)

@@ -48,7 +48,9 @@ def read_bare(lines: list[Line]) -> Table:
         above = lines[lines.index(rows[0].line) - 1]
         cells = split(above, above.text, delimiter)
         if not COMMENT.match(above.text) and sum(map(bool, cells)) == len(rows[0].cells):
-            raise above.error(f"the header {quote(above.text)} names neither z nor free_energy. Rename the columns.")
+            raise above.error(
+                f"the header {quote(above.text)} names neither z nor a free_energy after the CVs. Rename the columns."
+            )
     table = _table(rows, delimiter, name or UNNAMED, errors=False)
     return table._replace(unit=energy_unit_in(title))
 

@@ -142,7 +142,7 @@ def _places(header: Line, cells: list[str], names: list[str]) -> dict[str, int]:
     if "z_2" not in names:
         names = [name.removesuffix("_1") for name in names]
     # An error that does not name F belongs to the column before it.
-    for place, name in enumerate(names):
+    for place, name in enumerate(names[1:], 1):
         if name == "free_energy_stderr" and names[place - 1] in ("mean_force", "probability", "z", *UNUSABLE):
             source = names[place - 1] == "probability" and not {"free_energy", "mean_force"} & set(names)
             names[place] = name if source or "free" in cells[place].lower() else ""
