@@ -4,6 +4,7 @@ import torch
 from models import BETA, Curved, Tilted, assert_means, averages, curved_profile, sample_tilted, scattered
 
 from torchsamp.kernels import Estimator, Stream, Target, observe
+from torchsamp.learning.grid import Grid
 from torchsamp.learning.terrain import Terrain
 
 
@@ -95,3 +96,13 @@ def test_the_terrain_finds_the_wells_and_spares_the_walls():
     wells = terrain.places[:, 0]
     assert wells == pytest.approx([-1.1, 1.0], abs=0.2)
     assert np.ptp(terrain.barriers[terrain.z < wells[0]]) == 0 and terrain.barriers.max() > 2
+
+
+def test_a_lone_bin_with_a_noisy_slope_makes_no_deep_well_among_several_cvs():
+    grid = Grid((-2.0, -2.0), (0.1, 0.1), (40, 40), (False, False))
+    slope, known = 10 * grid.centres, np.linalg.norm(grid.centres, axis=1) < 0.8
+    lone = np.ravel_multi_index((20, 38), grid.shape)
+    slope[lone], known[lone] = (0, -50), True  # over the whole way from the rim, that would be a fall of 23
+    values = grid.integrate(slope, 0 * slope, 1.0 * known, known)
+    bowl = known & (np.arange(grid.size) != lone)
+    assert np.ptp((values - 5 * (grid.centres**2).sum(1))[bowl]) < 1e-4 and values[lone] > values[bowl].min() - 2

@@ -11,6 +11,10 @@ from torchsamp.records.profile import Array, Profile
 
 #: A link across unknown bins counts this much less than one between neighbours, so only where there is no other.
 BRIDGE = 1e-6
+#: Among several CVs, it follows the slopes at its ends for this many bins in all, and is level otherwise. A stray replica
+#: leaves lone bins with noisy slopes, which over a long way would make a deep well. The bias keeps replicas out of
+#: such a well, so it would never be corrected.
+SLOPED_BINS = 2
 
 
 class Links(NamedTuple):
@@ -95,14 +99,14 @@ class Grid(NamedTuple):
         parts = []
         for axis, unit in enumerate(np.diag(self.width)):
             first, second, steps = self.links(known, axis)
-            way = steps[:, None] * unit + offset[..., second, :] - offset[..., first, :]
+            sloped = steps.clip(max=SLOPED_BINS) if len(self.shape) > 1 else steps
+            way = sloped[:, None] * unit + offset[..., second, :] - offset[..., first, :]
             rise = 0.5 * (way * (slope[..., first, :] + slope[..., second, :])).sum(-1)
             parts.append((first, second, rise, np.where(steps > 1, BRIDGE, 1) / (1 / count[first] + 1 / count[second])))
         first, second, rise, weight = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
         values = np.full(slope.shape[:-1], np.nan)
-        if (
-            len(self.shape) == 1
-        ):  # along a line the fit is a running sum, and round a circle the noisiest links close it
+        # Along a line the fit is a running sum, and round a circle the noisiest links close it.
+        if len(self.shape) == 1:
             if self.periodic[0] and len(weight):
                 rise = rise - rise.sum(-1, keepdims=True) / (weight * (1 / weight).sum())
             values[..., known.argmax()] = 0
