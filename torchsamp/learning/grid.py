@@ -11,9 +11,9 @@ from torchsamp.records.profile import Array, Profile
 
 #: A link across unknown bins counts this much less than one between neighbours, so only where there is no other.
 BRIDGE = 1e-6
-#: Among several CVs, it follows the slopes at its ends for this many bins in all, and is level otherwise. A stray replica
-#: leaves lone bins with noisy slopes, which over a long way would make a deep well. The bias keeps replicas out of
-#: such a well, so it would never be corrected.
+#: Among several CVs, it follows the slopes at its ends for this many bins in all, and is level otherwise. A stray
+#: replica leaves lone bins with noisy slopes, which over a long way would make a deep well. The bias keeps replicas
+#: out of such a well, so it would never be corrected.
 SLOPED_BINS = 2
 
 
