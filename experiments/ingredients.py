@@ -23,15 +23,22 @@ for name, system, options in (
     ("barrier 9: MALA, no bias, tuned diffusion", HIGH, {"sampler": "mala"} | UNBIASED),
     ("barrier 9: RMGHMC, no bias", HIGH, UNBIASED),
     ("barrier 9: the default", HIGH, {}),
+    ("barrier 12: the default", Dimer(barrier=12), {}),
     ("two CVs: MALA, D = I", SURFACE, PLANE | {"diffusion": "constant"}),
     ("+ tuned diffusion", SURFACE, PLANE | UNBIASED),
     ("+ the chosen bias", SURFACE, PLANE),
 )[:: experiment.pick(5, 1)]:
     lengths = {"warmup": experiment.pick(100, None), "steps": experiment.pick(100, 10_000, 100_000)}
     positions = experiment.positions(experiment.pick(64, 1024, 131_072), system)
-    summary = torchsamp.sample(system, positions, **lengths, **options).summary
+    kept = {"keep_every": lengths["steps"] // 1000 or 1, "keep_replicas": 1024} if not options else {}
+    result = torchsamp.sample(system, positions, **lengths, **kept, **options)
+    summary, unweighted = result.summary, ""
+    if kept:  # the averages come from the moving states, and the samples from the parked ones
+        upper = (result.samples.cv > 0.5).double()
+        unweighted = lengths["steps"] * float(upper.mean(0).var() / upper.var())
     # Chains that remember their start have no effective sample size to speak of.
     converged = not any(warning.startswith("not converged") for warning in summary["warnings"])
     cost = summary["steps_per_effective_sample"] if converged else "not converged"
-    rows.append({"setting": name, "τ": summary["transition_time"]["mean"], "steps per ESS": cost})
+    time = summary["transition_time"]["mean"]
+    rows.append({"setting": name, "τ": time, "steps per ESS": cost, "of the samples alone": unweighted})
 experiment.show("ingredients", rows)
