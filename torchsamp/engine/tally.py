@@ -81,8 +81,9 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
-        zeros = like.new_zeros(5, len(like))
-        return cls(like.new_zeros(len(like), COLUMNS), *zeros[:3], like.new_ones(len(like)), *zeros[3:])
+        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(6, len(like)))._replace(
+            waiting_weight=like.new_ones(len(like))
+        )
 
     def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
         folded = watch.fold(judged)
