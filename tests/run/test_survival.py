@@ -1,5 +1,6 @@
 """Checkpoints, signals, kills and several ranks."""
 
+import contextlib
 import errno
 import json
 import multiprocessing
@@ -21,6 +22,7 @@ from torchsamp import InputError
 from torchsamp.cli import main
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.run.loop import Run
+from torchsamp.run.survey import Survey
 from torchsamp.systems import DoubleWell
 
 PROCESSES = multiprocessing.get_context("forkserver")
@@ -67,6 +69,25 @@ def uninterrupted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     main([*COMMAND, "--out", str(folder)])
     return torchsamp.load(folder)
+
+
+def test_a_run_stopped_while_it_narrows_its_bins_ends_as_the_uninterrupted_one(tmp_path, monkeypatch):
+    def potential(q):
+        return 3 * (q[:, 0] ** 2 / 5).log1p()
+
+    modules, options = {"cv": lambda q: q[:, 0]}, {"steps": 200, "cross_check": False}
+    whole = quietly(torchsamp.sample, potential, torch.ones(128, 1), **modules, **options)
+    assert np.ptp(whole.profile.z) < 100  # F reaches explore_depth at ±144
+    focus = Survey.focus
+    monkeypatch.setattr(Survey, "focus", lambda survey: (signal.raise_signal(signal.SIGINT), focus(survey))[1])
+    stop_at(monkeypatch, 1000)
+    with pytest.raises(KeyboardInterrupt):
+        torchsamp.sample(potential, torch.ones(128, 1), out=tmp_path, **modules, **options)
+    for _ in range(9):
+        with contextlib.suppress(KeyboardInterrupt):
+            resumed = quietly(torchsamp.resume, tmp_path, potential, **modules)
+            break
+    assert_same(resumed, whole)
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,23 @@ def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
         assert 512 * 2000 / summary["observables"]["potential"]["ess"] < 10
 
 
+def test_long_tails_neither_lose_the_replicas_nor_blur_the_wells():
+    def student(q):  # with 3 degrees of freedom
+        return 2 * (q[:, 0] ** 2 / 3).log1p() + q[:, 1] ** 2
+
+    def mixture(q):
+        right, left = ((1 + (q[:, 0] - centre) ** 2 / 5) ** -3 for centre in (8, -8))
+        return q[:, 1] ** 2 - (0.3 * right + 0.7 * left).log()
+
+    options = {"cv": lambda q: q[:, 0], "steps": 4000, "observables": {"core": lambda q: q[:, 0].abs() < 3**0.5}}
+    one, two = (torchsamp.sample(each, torch.ones(256, 2), **options) for each in (student, mixture))
+    assert_means(one.summary, {"core": 0.5 + 1 / np.pi}, largest_error=0.003)
+    assert_means(two.summary, {"cv": -3.2}, largest_error=0.05)
+    assert one.summary["warnings"] == two.summary["warnings"] == [] and "long tail" in str(one.summary["notes"])
+    z = one.profile.z
+    assert np.ptp((one.profile.free_energy - 2 * np.log1p(z**2 / 3))[abs(z) < 5]) < 0.05
+
+
 def test_the_papers_preset_keeps_no_replica_out_of_the_walls():
     system = DoubleWell(3.0)
     options = {"preset": "paper", "sampler": "mala", "bins": 32, "steps": 4000}

@@ -167,6 +167,16 @@ def coverage(terrain: Terrain, entries: Entries, explored: bool) -> Iterator[Fin
         )
 
 
+def no_bounds(entries: Entries, unconfined: bool) -> Iterator[Finding]:
+    if unconfined:
+        yield Finding(
+            "F rises too little, over hundreds of times the width of the first well, to confine the CV. The errors are "
+            "withheld. If parts can drift apart for good, add a wall to the potential. If there is one, give more "
+            "bins. If the potential is a log-density, change its sign.",
+            _withheld(entries),
+        )
+
+
 def hidden_motion(entries: Entries, strays: int, shifts: Mapping[str, float], command: str) -> Iterator[Finding]:
     if strays:
         spreads = {name: abs(shift) / (entries[name]["sd"] or 1e-300) for name, shift in shifts.items()}
@@ -185,10 +195,9 @@ def hidden_motion(entries: Entries, strays: int, shifts: Mapping[str, float], co
 def digits(entries: Entries, energy: float, position: float, single: bool) -> Iterator[Finding]:
     wider = ", or use float64" * single
     if energy > MOST_ROUNDING:
-        text = f"the last digit of V is worth {energy:.2g} kT, too few digits for the Metropolis test."
-        yield Finding(
-            f"{text} The errors are withheld. Take the constant out of the potential{wider}.", _withheld(entries)
-        )
+        text = f"V is rounded by {energy:.2g} kT, too few digits for the Metropolis test. The errors are withheld."
+        cure = f"Take the constant out of the potential, and any large terms that cancel{wider}."
+        yield Finding(f"{text} {cure}", _withheld(entries))
     elif position > MOST_ROUNDING:
         text = f"the last digit of a coordinate is worth {position:.2g} kT, too few digits for the Metropolis test."
         yield Finding(f"{text} The errors are withheld. Move the system to the origin{wider}.", _withheld(entries))

@@ -51,6 +51,7 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
     summary["cross_check"] = ("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check
     mean_weight = sums["totals"][:, WEIGHT].mean() / production.step or 1.0
     findings += [
+        *verdict.no_bounds(entries, found.unconfined),
         *verdict.hidden_motion(entries, found.strays * hidden, found.shifts, rerun),
         *verdict.digits(entries, *inspection.rounding(chain), chain.lengths.dtype == torch.float32),
         *verdict.seams(inspection.seams(chain, profile) if summary["finished"] else {}, profile.shape),

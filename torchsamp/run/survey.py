@@ -9,6 +9,7 @@ import torch
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.learning.estimator import Estimator
+from torchsamp.learning.focus import narrower_range
 from torchsamp.learning.histogram import Reconciled, reconcile
 from torchsamp.learning.observation import Observation
 from torchsamp.learning.terrain import Terrain
@@ -24,6 +25,7 @@ MARGIN = 1.25
 class Survey:
     """Attributes:
     terrain: as last read, with σ² that of the run's masses.
+    free_axes: the CVs whose range the run is to find. `growing` are those whose bins still follow the replicas.
     travels: between the wells of the terrain at the time of `watch_wells`.
     """
 
@@ -31,6 +33,7 @@ class Survey:
         self.chain, self.ranks, self.beta, self.units = chain, ranks, problem.beta, problem.units
         self.smooth = problem.target.cv.smooth
         self.free_axes = [axis for axis, ends in enumerate(problem.ranges) if not ends]
+        self.growing = self.free_axes
         self.estimator = Estimator(
             [ends or (0.0, 1.0) for ends in problem.ranges],
             beta=problem.beta,
@@ -59,17 +62,26 @@ class Survey:
     def observe(self) -> Observation:
         observation = self.chain.observe()
         self.estimator.add(observation)
-        if self.free_axes:
+        if self.growing:
             low, high = self.chain.point.cv.reshape(len(observation.used), -1).aminmax(dim=0)
             self.extremes = torch.maximum(self.extremes, torch.stack([-low, high]))
         return observation
 
     def grow_grid(self) -> None:
-        if self.free_axes:
+        if self.growing:
             negative_low, high = self.ranks.max(self.extremes).tolist()
-            for axis in self.free_axes:
+            for axis in self.growing:
                 if np.isfinite(high[axis]):
                     self.estimator.cover(-negative_low[axis], high[axis], axis)
+
+    def focus(self) -> bool:
+        """If the bins have grown too wide for the wells, start again from empty ones, on a narrow range that stays."""
+        ranges = {axis: ends for axis in self.free_axes if (ends := narrower_range(self.terrain, axis))}
+        for axis, (low, high) in ranges.items():
+            self.estimator.grid = self.estimator.grid.with_axis(axis, low, (high - low) / self.estimator.bins)
+            self.estimator.sums.zero_()
+        self.growing = [axis for axis in self.growing if axis not in ranges]
+        return bool(ranges)
 
     def read(self, in_equilibrium: bool = False, min_count: int | None = None) -> None:
         self.grow_grid()
@@ -125,12 +137,14 @@ class Survey:
         return {
             "estimator": self.estimator.state_dict(),
             "extremes": self.ranks.max(self.extremes),
+            "growing": self.growing,
             "terrain": self.terrain.profile.state_dict(),
             "travels": self.travels.state_dict(self.ranks),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.extremes = saved["extremes"].to(self.extremes.device)
+        self.growing = saved.get("growing", self.growing)
         self.estimator.load_state_dict(saved["estimator"])
         if self.ranks.rank:  # the saved sums are those of all ranks, and count once
             self.estimator.sums.zero_()

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchsamp.batch import select
+from torchsamp.learning.focus import BOTTOM
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
 from torchsamp.run.warmup.phase import Phase, Tools
@@ -23,6 +26,11 @@ READS = 8
 #: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
 #: a bin for known after this many samples. Its neighbours along the other axes steady it.
 HASTY_COUNT = 4
+#: A slowly rising F loses its wells in the ever wider bins, and then never seems to reach the depth. So the search
+#: ends at this many times the width of the first well, or at twice as many as there are bins if that is more.
+HORIZON = 500
+#: That width is measured while the search reaches less than this many times as far.
+NEAR = 10
 
 
 @dataclass
@@ -32,17 +40,20 @@ class Explore(Phase):
     name = "explore"
     share = 0.35
 
+    began_at: int = 0  #: the search with the present range
+    well: float = 0.0  #: the arc length of the first well's bottom
     read_at: int = 0
     compared_at: int = 0
     calm: int = 0
     previous: dict[str, Any] | None = None  #: the profile at the last comparison
 
     def begin(self, run: Tools) -> None:
+        self.own = {"start": run.chain.point.position}
         self._follow(run)
         run.adaptation.place_sets()
 
     def limit(self, run: Tools) -> int:
-        return max(super().limit(run), round(MOST_COMPARISONS * run.span_of(0, _min_count(run))))
+        return self.began_at + max(super().limit(run), round(MOST_COMPARISONS * run.span_of(0, _min_count(run))))
 
     def update(self, run: Tools, sums: Tensor) -> bool:
         run.steer(sums)
@@ -60,17 +71,41 @@ class Explore(Phase):
         self.calm = self.calm + 1 if earlier and terrain.resembles(earlier, depth, STEADY) else 0
         self.compared_at, self.previous = self.step, terrain.profile.state_dict()
         run.survey.estimator.fade(FADING)
-        return self.calm >= (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM)
+        horizon = max(HORIZON, 2 * run.problem.bins)
+        boundless = bool(run.survey.growing) and terrain.span(depth) > horizon * self.well > 0
+        if not boundless and self.calm < (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM):
+            return False
+        if not (self.own and run.survey.focus()):
+            run.findings.unconfined = boundless
+            return True
+        if boundless:
+            run.findings.notes.append(
+                f"F has a long tail, so warm-up looked for further wells only as far as {horizon} times the width of "
+                "the first, and not up to explore_depth."
+            )
+        self._recall(run, torch.zeros_like(run.chain.point.energy, dtype=torch.bool))
+        self.began_at, self.calm, self.previous = self.step, 0, None
+        self._follow(run)
+        return False
 
     def end(self, run: Tools, evident: bool) -> None:
         run.findings.explored = evident
         run.findings.cut_short += [self.name] * (not evident)
+        if self.began_at:
+            self._recall(run, run.survey.estimator.grid.locate(run.chain.point.cv)[1])
+
+    def _recall(self, run: Tools, staying: Tensor) -> None:
+        """The others go back to where they began. They would take very long to find their own way from a tail."""
+        run.chain.restart(select(staying, run.chain.point.position, self.own["start"].to(run.chain.lengths)))
 
     def _follow(self, run: Tools) -> None:
         run.survey.read(min_count=_min_count(run))
         terrain, depth = run.survey.terrain, run.settings.explore_depth
         run.adaptation.use_bias(terrain.height.clip(max=depth))
-        run.pace.measure(terrain.span(max(depth, 2)))
+        reach = terrain.span(max(depth, BOTTOM))
+        if not self.well or reach < NEAR * self.well:
+            self.well = max(self.well, terrain.span(BOTTOM))
+        run.pace.measure(reach)
         run.scout()
 
 

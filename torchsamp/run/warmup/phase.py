@@ -27,6 +27,7 @@ class Findings:
     """What warm-up has to tell the verdict."""
 
     explored: bool = False  #: whether the search for wells came to its end
+    unconfined: bool = False  #: whether it found weight as far out as it went
     weighed: bool = False  #: whether replicas crossed often enough to give the wells their weights
     cut_short: list[str] = field(default_factory=list)  #: the phases that ended without their evidence
     cross_check: str = "skipped"  #: or "off" or "made"
@@ -90,7 +91,8 @@ class Phase:
 
     def limit(self, run: Tools) -> int:
         """Its steps at most, in a warm-up of no given length."""
-        return round(min(max(MOST_PASSAGES * run.pace.passage, LIMITS[0]), LIMITS[1]))
+        passages = 0 if run.findings.unconfined else MOST_PASSAGES  # no evidence can come
+        return round(min(max(passages * run.pace.passage, LIMITS[0]), LIMITS[1]))
 
     def interval(self, run: Tools) -> int:
         """The steps between two calls of `look`."""
