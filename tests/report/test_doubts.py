@@ -103,6 +103,22 @@ def test_too_few_digits_are_named_and_the_errors_withheld(constant, centre, fix)
     assert "digit" not in str(run(potential, LEFT.double() + centre, 64, warmup=600, steps=300).summary["warnings"])
 
 
+@pytest.mark.parametrize("inner", [torch.float32, torch.float64])
+def test_digits_that_cancel_within_the_potential_are_named_early(inner):
+    def potential(q):
+        return DoubleWell(3)(q.to(inner)) + 1e7 - 1e7
+
+    with pytest.warns(torchsamp.SamplingWarning, match="terms that cancel, or use float64") as heard:
+        summary = torchsamp.sample(potential, LEFT.repeat(64, 1), cv=x, warmup=4000, steps=300).summary
+    assert ["withheld" in str(each.message) for each in heard if "cancel" in str(each.message)] == [False, True]
+    assert summary["observables"]["potential"]["stderr"] is None and not summary["trusted"]
+
+
+def test_a_cv_that_nothing_confines_is_named():
+    summary = run(lambda q: 6 * (1 - (-q[:, 0] - 1).exp()) ** 2 + q[:, 1] ** 2, replicas=64, cross_check=False).summary
+    assert "add a wall" in str(summary["warnings"]) and summary["observables"]["cv"]["stderr"] is None
+
+
 def angle(q):
     return torch.atan2(q[:, 1], q[:, 0])
 
@@ -151,15 +167,20 @@ def test_a_log_density_in_place_of_an_energy_is_refused(log_density):
         torchsamp.sample(log_density, scattered(64, 2, dtype=torch.float32), cv=x)
 
 
-def test_autocast_and_a_reversed_array_change_nothing():
+def test_torchs_modes_and_a_reversed_array_change_nothing():
     rotation, start = torch.tensor([[0.6, 0.8], [-0.8, 0.6]]), scattered(64, 2, dtype=torch.float32)
 
     def sample(start):
         options = {"cv": x, "warmup": 100, "steps": 20, "observables": {"y": lambda q: (q @ rotation)[:, 1]}}
-        return quietly(torchsamp.sample, lambda q: Tilted()(q @ rotation), start, **options).summary["observables"]
+        return quietly(torchsamp.sample, potential, start, **options).summary["observables"]
 
-    with torch.autocast("cpu", dtype=torch.bfloat16):
-        found = sample(start.flip(0).numpy()[::-1])
+    def potential(q):
+        return Tilted()(q @ rotation) - (3 - q[:, 1]).sqrt()
+
+    reversed_array = start.flip(0).numpy()[::-1]
+    # The meta device stands for a GPU that is the default.
+    with torch.autocast("cpu", dtype=torch.bfloat16), torch.device("meta"), torch.autograd.set_detect_anomaly(True):
+        found = sample(reversed_array)
     assert found == sample(start)
 
 

@@ -133,13 +133,25 @@ def test_a_run_works_with_gradients_turned_off():
         ({"diffusion": torchsamp.Profile(np.array([50.0, 60]), np.zeros(2))}, "in its units"),
         ({"keep_every": 1, "steps": 10**9}, "GiB"),
         ({"observables": {"cv": torch.sum}}, "cannot be named"),
-        ({"observables": {"x": torch.sum}}, "one value each"),
+        ({"observables": {"x": torch.sum}}, "one value per replica"),
+        ({"observables": {"x": lambda q: q[0]}}, "one value per replica"),
+        ({"observables": {"x": lambda q: (1j * q[:, 0]).exp()}}, "Return real"),
         ({"dtype": torch.float16}, "float32 or float64"),
     ],
 )
 def test_bad_options_are_refused_by_name(options, message):
     with pytest.raises(InputError, match=message):
         sample_tilted(8, **options)
+
+
+def test_an_observable_may_be_a_truth_value_or_come_from_numpy():
+    class Right(torch.nn.Module):
+        def forward(self, q):
+            return q[:, 0] > 0
+
+    forms = {"tensor": lambda q: 1.0 * (q[:, 0] > 0), "module": Right(), "numpy": lambda q: q.numpy()[:, 0] > 0}
+    found = sample_tilted(64, warmup=1000, steps=300, observables=forms).summary["observables"]
+    assert found["tensor"] == found["module"] == found["numpy"] and found["tensor"]["sd"] > 0
 
 
 def test_a_potential_without_a_cv_needs_one_unless_the_diffusion_is_constant():

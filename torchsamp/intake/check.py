@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake import probes
 from torchsamp.intake.copying import Function
+from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import adapt, prepare
 from torchsamp.intake.prepared import Prepared
 
@@ -28,6 +29,7 @@ PIECEWISE = {
 }
 
 
+@plain_torch()
 def check_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> list[str]:
     """Raise :class:`InputError` unless ``cv`` can guide a run from ``positions``, and return any warnings.
 
@@ -54,6 +56,7 @@ def vet_potential(potential: Any, positions: Tensor) -> Prepared:
         )
         precise, start = _precise(function, positions)
         _check_nearby(precise, _neighbourhood(precise, start, role), role, function.own_forces)
+        function.in_float64 = None if precise is function else precise.forward
     return function
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake import probes
-from torchsamp.intake.copying import private_copy
+from torchsamp.intake.copying import Function, private_copy
 from torchsamp.intake.domain import mask_shapes
 from torchsamp.intake.forces import OwnForces, brings_forces
 from torchsamp.intake.placement import place
@@ -65,9 +65,7 @@ def adapt(module: Any, like: Tensor, role: str) -> Prepared:
         raise InputError(f"the list of CVs is empty. Give 1 to {MOST_CVS}.")
     parts = [adapt(part, like, role) for part in module] if listed else []
     prepared = Prepared(Several(parts) if listed else _callable(module, like, role), module, role)
-    # A batch size that no other axis has, so that a sum over the wrong axis shows.
-    replicas = next(n for n in range(3, 4 + like.dim()) if n not in like.shape[1:])
-    probe = torch.cat([like[:1].detach()] * replicas)
+    probe = _probe(like)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         value = _first_call(prepared, probe, role)
         prepared.outputs = _check_output(value, probe, role)
@@ -82,6 +80,25 @@ def adapt(module: Any, like: Tensor, role: str) -> Prepared:
     else:
         _read_attributes(prepared, module)
     return prepared
+
+
+def prepare_observable(function: Any, like: Tensor, role: str) -> Function:
+    """A module is prepared. A plain function is called as it is, in any dtype that it likes, and may return NumPy."""
+    if isinstance(function, nn.Module):
+        return prepare(function, like=like, role=role)
+    probe = _probe(like)
+    try:
+        value = torch.as_tensor(function(probe))
+    except Exception as error:
+        raise InputError(f"the {role} fails: {first_line(error)}. It must map positions to a tensor.") from error
+    _check_output(value, probe, role)
+    return lambda positions: torch.as_tensor(function(positions)).reshape(-1)
+
+
+def _probe(like: Tensor) -> Tensor:
+    """A batch of a size that no other axis has, so that a sum over the wrong axis shows."""
+    replicas = next(n for n in range(3, 4 + like.dim()) if n not in like.shape[1:])
+    return torch.cat([like[:1].detach()] * replicas)
 
 
 def _callable(module: Any, like: Tensor, role: str) -> Any:
@@ -164,7 +181,7 @@ def _check_output(value: Any, probe: Tensor, role: str) -> int:
             f"the {role} returns a {type(value).__name__}. Return one tensor of shape (replicas,), "
             "computed with torch operations."
         )
-    if not value.is_floating_point():
+    if value.is_complex() or not (value.is_floating_point() or role.startswith("observable")):
         raise InputError(f"the {role} returns {value.dtype} values. Return real, floating-point ones.")
     if value.dim() == 0 or len(value) != len(probe):
         raise InputError(

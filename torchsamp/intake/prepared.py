@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torchsamp.batch import map_leaves, met_parts, traced_run
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.marks import traced_opaque, user_values
-from torchsamp.intake.copying import Conforming
+from torchsamp.intake.copying import Conforming, Function
 from torchsamp.intake.costs import Counts
 from torchsamp.intake.domain import Validations, apart_from_failures
 from torchsamp.intake.forces import OwnForces
@@ -32,6 +32,7 @@ class Prepared(nn.Module):
         bulky: whether it takes so long to compile that only the step itself fuses it.
         roughness: why its second derivatives cannot be used, if the checks found so.
         warnings: those of the checks.
+        in_float64: a float32 potential's copy on the CPU, if the checks could make one.
         reads: the flat indices of the coordinates that a CV can depend on, or None if that may be any.
         weights_are_data: whether a kernel reads the weights from memory, so that other ones need no other kernel.
         tile: the most replicas in one call.
@@ -61,6 +62,7 @@ class Prepared(nn.Module):
         self.reason: str | None = None
         self.roughness: str | None = None
         self.warnings: list[str] = []
+        self.in_float64: Function | None = None
         self.counts, self.tile = Counts(), sys.maxsize
         self.given_cost: float | None = None
         self.most_validated: float = 0

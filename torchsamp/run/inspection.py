@@ -6,24 +6,41 @@ from torch import Tensor
 
 from torchsamp.batch import dot, select, widen
 from torchsamp.engine.chain import Chain
+from torchsamp.errors import warn
 from torchsamp.learning.grid import Grid
 from torchsamp.method.target import Point, Target
 from torchsamp.records.profile import Profile
+from torchsamp.report.verdict import digits
 
 #: Each experiment takes so many replicas from either end of a CV's range, and walks on in that many steps to the range.
 WALKERS, STRIDES = 4, 24
 HALVINGS = 16
 #: A jump counts from this many kT, where V lies less than that many above a replica's own. So many look for one.
 LEAST_JUMP, THERMAL, MOST_PROBED = 0.05, 5.0, 4096
+#: V is computed again in float64 for this many replicas.
+RECOMPUTED = 32
+
+
+def warn_of_rounding(chain: Chain) -> None:
+    for finding in digits({}, *rounding(chain), chain.lengths.dtype == torch.float32):
+        warn(finding.text.replace(" The errors are withheld.", ""))
 
 
 def rounding(chain: Chain) -> tuple[float, float]:
-    """How many kT the last digit of V is worth, and the last digit of the coordinate for which it is worth the most."""
+    """By how many kT V is rounded, and what the last digit of a coordinate is worth at most."""
     point, beta = chain.point, chain.landscape.beta
     force = (point.gradient / chain.lengths).abs()
     sizes = torch.stack([point.energy.abs().median(), (point.position.abs() * force).median(0).values.max()])
     energy, position = chain.ranks.max(beta * sizes * torch.finfo(sizes.dtype).eps).tolist()
-    return energy, position
+    return max(energy, float(chain.ranks.max(beta.cpu() * _noise(chain)))), position
+
+
+def _noise(chain: Chain) -> Tensor:
+    """V's scatter about its value in float64, which shows the digits that large terms lose when they cancel."""
+    error = torch.zeros(1, dtype=torch.float64)
+    if precise := chain.target.potential.in_float64:
+        error = precise(chain.positions[:RECOMPUTED].cpu().double()).detach() - chain.point.energy[:RECOMPUTED].cpu()
+    return 1.5 * (error - error.nanmedian()).abs().nanmedian().nan_to_num(0, 0, 0)  # for normal errors, their size
 
 
 def seams(chain: Chain, profile: Profile) -> dict[int, tuple[float, float]]:

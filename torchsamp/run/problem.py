@@ -12,7 +12,7 @@ from torchsamp.engine.ranks import on_own_device
 from torchsamp.engine.tally import OBSERVABLES
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake.check import vet_cv, vet_potential
-from torchsamp.intake.prepare import prepare
+from torchsamp.intake.prepare import prepare_observable
 from torchsamp.learning.masses import given_lengths
 from torchsamp.method.target import Function, Target
 from torchsamp.records.settings import Settings
@@ -172,17 +172,7 @@ class Problem:
         taken = (*OBSERVABLES, *self.further_cvs)
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
-        role = f"observable {name!r}"
-        if isinstance(function, torch.nn.Module):
-            return prepare(function, like=self.positions, role=role)
-        probe = self.positions[:3]
-        try:
-            shape = tuple(function(probe.clone()).shape)
-        except Exception as error:
-            raise InputError(f"the {role} fails: {first_line(error)}. It must map positions to a tensor.") from error
-        if shape not in ((len(probe),), (len(probe), 1)):
-            raise InputError(f"the {role} returns shape {shape} for {len(probe)} replicas. Return one value each.")
-        return lambda positions: function(positions).reshape(-1)
+        return prepare_observable(function, self.positions, f"observable {name!r}")
 
 
 def beta_of(potential: Any, settings: Settings) -> float:

@@ -15,6 +15,7 @@ from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import Head, NeuralCV
 from torchsamp.errors import InputError, warn
 from torchsamp.intake.copying import private_copy
+from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import prepare
 from torchsamp.records.samples import Samples, labels_of
 from torchsamp.training.dataset import moments, over_frames, positions_and_weights, seamless, split
@@ -28,6 +29,7 @@ LEARNING_RATE = 1e-2
 WEIGHT_DECAY = 1e-4
 
 
+@plain_torch()
 def train_cv(
     samples: Samples,
     *,

@@ -15,6 +15,7 @@ from torchsamp.errors import InputError, warn
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.intake.copying import private_copy
+from torchsamp.intake.modes import plain_torch
 from torchsamp.records.profile import MOST_CVS
 from torchsamp.records.samples import Samples
 from torchsamp.records.settings import Settings
@@ -32,7 +33,7 @@ from torchsamp.training.selection import (
     standard_features,
     typical_replicas,
 )
-from torchsamp.workflows.sampling import FROM_PYTHON, plain_torch, start
+from torchsamp.workflows.sampling import FROM_PYTHON, start
 
 log = logging.getLogger("torchsamp")
 #: Each round keeps this many frames of at most this many replicas. A hot round leaves out the first few.

@@ -13,18 +13,18 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError, warn
+from torchsamp.intake.modes import plain_torch
 from torchsamp.learning.estimator import GROUPS, Estimator
 from torchsamp.learning.terrain import Terrain
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
-from torchsamp.report.verdict import digits
-from torchsamp.run.inspection import meets_jumps, rounding
+from torchsamp.run.inspection import meets_jumps, warn_of_rounding
 from torchsamp.run.problem import Problem
 from torchsamp.run.progress import progress_bar
 from torchsamp.samplers.constrained import Constrained
-from torchsamp.workflows.sampling import plain_torch, start, until_right
+from torchsamp.workflows.sampling import start, until_right
 
 OPTIONS = ("beta", "temperature", "cv_range", "periodic", "bins", "warmup", "steps", "step_size", "seed", "compile")
 #: The steps between two samples, and in warm-up between two corrections of the step sizes.
@@ -105,8 +105,7 @@ def _at_levels(problem: Problem, cv_range: tuple[float, float], progress: bool |
     audit(chain)
     if meets_jumps(chain, estimator.width):
         return None
-    for finding in digits({}, *rounding(chain), positions.dtype == torch.float32):
-        warn(finding.text.replace(" The errors are withheld.", ""))
+    warn_of_rounding(chain)
     if missing := int(ranks.sum((chain.batch.state.arrived == 0).sum())):
         warn(f"{missing} of {replicas} replicas never reached their level. Narrow cv_range, or lengthen warmup.")
     return estimator.profile()

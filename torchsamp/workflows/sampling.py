@@ -13,6 +13,7 @@ from torchsamp.engine.ranks import Ranks, choose_device
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import read_profile
+from torchsamp.intake.modes import plain_torch
 from torchsamp.method.target import Function
 from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
@@ -25,17 +26,6 @@ from torchsamp.run.supervisor import Supervisor
 #: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
 FROM_PYTHON = "(given in Python)"
 Outcome = TypeVar("Outcome")
-
-
-@contextlib.contextmanager
-def plain_torch() -> Iterator[None]:
-    """A caller's inference mode would hide the derivatives, and autocast would round the energy to a few digits."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        for device in ("cpu", "cuda", "mps"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
 
 
 def sample(

@@ -17,6 +17,7 @@ from torchsamp.engine.tally import COLUMNS, TRANSITIONS, by_name, from_names
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.run_folder import RunFolder, pack, unpack
+from torchsamp.intake.modes import plain_torch
 from torchsamp.method.landscape import Tuning
 from torchsamp.method.target import Function
 from torchsamp.records.settings import Settings
@@ -25,7 +26,7 @@ from torchsamp.run.loop import WRAP_EVERY, Run
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK
 from torchsamp.run.progress import progress_bar
-from torchsamp.workflows.sampling import locked, plain_torch, settings_and_profile, until_right
+from torchsamp.workflows.sampling import locked, settings_and_profile, until_right
 
 #: Replicas are handed from finished points to the others after each round of this many steps.
 ROUND = 500

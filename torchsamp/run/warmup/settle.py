@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError
+from torchsamp.run.inspection import warn_of_rounding
 from torchsamp.run.pace import ACCEPTANCE
 from torchsamp.run.warmup import weighing
 from torchsamp.run.warmup.phase import Phase, Tools
@@ -72,6 +73,8 @@ class Settle(Phase):
 
     def end(self, run: Tools, evident: bool) -> None:
         self._refuse_if_bottomless(run, at_the_end=self.deadline is None)
+        if not self.falling:  # the summary says it too, but too few digits can make the way there very long
+            warn_of_rounding(run.chain)
         run.pace.step_size = float(run.ranks.gather(run.chain.tuning.step_size).median())
         run.survey.place_grid(run.pace.stride)
 
