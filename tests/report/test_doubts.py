@@ -48,6 +48,17 @@ def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_che
         assert summary["cross_check"] == status and note in str(summary["notes"])
 
 
+@pytest.mark.parametrize("tilt", [0.0, 2.5])
+def test_a_hidden_state_that_drowns_in_each_replicas_noise_is_found_if_it_changes_anything(tilt):
+    """Its V differs by far less than that of 200 other coordinates varies. Without a tilt, it is a mere relabelling."""
+
+    def potential(q):
+        return hidden(q, 0) + tilt * (q[:, 1] > 0) * q[:, 1] ** 2 + 0.5 * q[:, 2:].square().sum(1)
+
+    summary = run(potential, torch.tensor([-1.0, -1.0] + [0.0] * 200), 64, steps=500).summary
+    assert summary["cross_check"] == ("disagreed" if tilt else "agreed")
+
+
 def test_replicas_that_keep_the_hidden_state_that_they_began_in_are_reported():
     start = torch.tensor([[-1.0, -1.0]] * 200 + [[-1.0, 1.0]] * 56)
     options = {"cv": x, "steps": 3000, "cross_check": False, "observables": {"y": lambda q: q[:, 1]}}

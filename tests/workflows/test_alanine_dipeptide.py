@@ -43,9 +43,10 @@ def test_the_default_run_is_right(cvs, tmp_path):
     assert_free_energy_of_phi(result.profile)
 
 
-def test_psi_alone_is_found_to_miss_something(tmp_path):
-    main(["run", "--system", "alanine-dipeptide", "--cv", "psi", "--steps", "20000", "--out", str(tmp_path)])
-    assert "torchsamp discover --cv psi" in str(torchsamp.load(tmp_path).summary["warnings"])
+@pytest.mark.parametrize("cv", ["psi", "distances:1-18", "angles:6-8-14"])
+def test_a_cv_other_than_phi_is_found_to_miss_something(cv, tmp_path):
+    main(["run", "--system", "alanine-dipeptide", "--cv", cv, "--steps", "20000", "--out", str(tmp_path)])
+    assert f"torchsamp discover --cv {cv}" in str(torchsamp.load(tmp_path).summary["warnings"])
 
 
 @pytest.mark.parametrize("given", [[], ["--cv=psi"]], ids=str)

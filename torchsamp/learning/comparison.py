@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsamp.records.profile import Array
 
-#: A stray's means lie this many times their noise from those of every control, in both looks.
+#: A stray's means lie this many times their noise from those of the controls, in both looks.
 FAR = 4.0
 #: Fewer strays than this may have crossed a barrier far above the reach of the check, by luck.
 FEWEST_STRAYS = 5
@@ -17,6 +17,8 @@ TOO_HIGH = 8.0
 ERRORS = 4.0
 #: and by at least this share of the feature's spread.
 LEAST_SHARE = 0.05
+#: A mark's usual range leaves out this share of the controls at either end, since some may have strayed too.
+UNUSUAL = 0.03
 
 
 class Difference(NamedTuple):
@@ -25,42 +27,75 @@ class Difference(NamedTuple):
     shifts: Array  #: of each feature's mean among them
 
 
-def compare(sums: Array, heated: int, wells: int, beta: float) -> Difference:
+def compare(sums: Array, heated: int, wells: int, marks: int, beta: float) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
         sums: (replicas, 2 looks, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
-            features are the indicators of the wells, βF, V, and any others.
+            features are the indicators of the wells, βF, V, any others that matter, and the `marks`.
+        marks: the number of those that matter to nobody, but may tell states apart sharply.
     """
     halves, squares = (sums[..., moment, :] / sums[..., 0, :].clip(1) for moment in (1, 2))
     control = np.arange(len(sums)) >= heated
     energies = halves.mean((1, 2))[:, wells : wells + 2] * [1, beta]
     kept = control | (energies < energies[control].max(0) + TOO_HIGH).all(1)
-    halves, control = halves[kept], control[kept]
+    halves, control, end = halves[kept], control[kept], halves.shape[-1] - marks
     looks, whole = halves.mean(2), halves.mean((1, 2))
     spread = np.sqrt((squares[kept].mean((0, 1, 2)) - whole.mean(0) ** 2).clip(0))
-
-    def of(group: Array, survival: float) -> Difference:
-        return Difference(int(group.sum()), survival, whole[group > 0].mean(0) - whole[group == 0].mean(0))
-
     noise = np.sqrt((np.diff(halves, axis=2) ** 2).mean((0, 1, 2)) / 2) + 1e-3 * spread + 1e-300
-    apart = ((looks[:, None] - looks[control]) / noise)[..., wells:]
-    stray = (np.abs(apart).max(3).min(1) > FAR).all(1)
-    if stray.sum() >= FEWEST_STRAYS:
-        return of(stray, 1.0)
+    scaled, least = looks / noise, LEAST_SHARE * spread[wells:end]
+    rest = np.stack(
+        [_unexplained(part, wells) for part in halves[..., :end].reshape(len(halves), 4, -1).swapaxes(0, 1)]
+    )
 
-    # The bias itself may have let some controls into a hidden state, though too slowly to give it its weight.
-    rest = np.stack([_unexplained(part, wells) for part in halves.reshape(len(halves), 4, -1).swapaxes(0, 1)])
+    candidates = (
+        _strays(scaled[..., wells:end], control),
+        _marked(scaled[..., end:], control, rest, least),
+        _lasting(rest, least),
+    )
+    group, survival = max(candidates, key=lambda candidate: candidate[1] * candidate[0].any())
+    if not group.any():
+        return Difference(0, 0.0, 0 * spread)
+    return Difference(int(group.sum()), survival, whole[group].mean(0) - whole[~group].mean(0))
+
+
+def _strays(looks: Array, control: Array) -> tuple[Array, float]:
+    """The replicas that are far from every control."""
+    stray = (np.abs(looks[:, None] - looks[control]).max(3).min(1) > FAR).all(1)
+    return stray & (stray.sum() >= FEWEST_STRAYS), 1.0
+
+
+def _marked(marks: Array, control: Array, rest: Array, least: Array) -> tuple[Array, float]:
+    """The replicas that one mark sets apart, if together they differ in what matters, which in each alone drowns.
+
+    Those whose like particles have only changed places differ in nothing else.
+    """
+    marks = np.concatenate([marks, -marks], 2)
+    beyond = marks - np.quantile(marks[control], 1 - UNUSUAL, axis=(0, 1))
+    found = np.zeros_like(control), 0.0
+    for first, second in beyond[..., (beyond > FAR).all(1).sum(0) >= FEWEST_STRAYS].T:
+        group = (first > FAR) & (second > FAR / 2)
+        ours, others = (rest.reshape(2, 2, *rest.shape[1:]).mean(1)[:, part] for part in (group, ~group))
+        shifts, variances = ours.mean(1) - others.mean(1), (ours.mean(0).var(0, ddof=1), others.mean(0).var(0))
+        error = np.sqrt(np.maximum(*variances) / group.sum() + variances[1] / (~group).sum()) + 1e-300
+        steady = (shifts[0] * shifts[1] > 0) & (np.abs(shifts) > least).all(0)
+        survival = float(group.sum() / (first > FAR).sum())
+        if survival > found[1] and (steady & (np.abs(shifts.mean(0)) > ERRORS * error)).any():
+            found = group, survival
+    return found
+
+
+def _lasting(rest: Array, least: Array) -> tuple[Array, float]:
+    """The bias itself may have let some controls into a hidden state, though too slowly to give it its weight."""
     early, late = rest[:2].mean(0), rest[2:].mean(0)
     lasting, within = (early * late).mean(0), (rest[0] * rest[1] + rest[2] * rest[3]).mean(0) / 2
     errors = lasting * len(early) / (np.linalg.norm(early * late, axis=0) + 1e-300)
-    errors = np.where(lasting > (LEAST_SHARE * spread[wells:]) ** 2, errors, 0)
-    if errors.max() < ERRORS:
-        return Difference(0, 0.0, 0 * spread)
+    errors = np.where(lasting > least**2, errors, 0)
     best = int(errors.argmax())
     mode = early[:, best] + late[:, best]
     mode *= math.copysign(1, (mode**3).sum())  # the smaller group is on the side of the longer tail
-    return of(mode > mode.std() / 2, float(lasting[best] / max(within[best], lasting[best])))
+    survival = float(lasting[best] / max(within[best], lasting[best], 1e-300))
+    return (mode > mode.std() / 2) & (errors[best] >= ERRORS), survival
 
 
 def _unexplained(means: Array, wells: int) -> Array:

@@ -15,11 +15,14 @@ MOST_SPREADS = 4.0
 MOST_UNFORCED = 30.0
 
 
+def are_particles(shape: tuple[int, ...]) -> bool:
+    """Whether one replica's positions look like those of particles in two or three dimensions."""
+    return len(shape) == 2 and shape[1] in (2, 3)
+
+
 def share_among_axes(values: Array, shape: tuple[int, ...]) -> Array:
-    """The mean over each particle's axes, where positions are particles in two or three dimensions."""
-    if len(shape) != 2 or shape[1] not in (2, 3):
-        return values
-    return np.repeat(values.reshape(shape).mean(1), shape[1])
+    """The mean over each particle's axes, if there are particles."""
+    return np.repeat(values.reshape(shape).mean(1), shape[1]) if are_particles(shape) else values
 
 
 def thermal_lengths(force2: Array, first: Array, second: Array, shape: tuple[int, ...]) -> Array:

@@ -48,9 +48,12 @@ class Pace:
         wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.passage / SAMPLES_PER_PASSAGE)
         return max(interval for interval in INTERVALS if interval <= wanted)
 
+    def steps_across(self, span: float) -> float:
+        """An arc length. MALA diffuses where the others fly."""
+        return min((span / self.stride) ** (2 if self.sampler == "mala" else 1), 1e4)
+
     def measure(self, span: float) -> None:
-        """From the arc length to be crossed. MALA diffuses where the others fly."""
-        self.passage = min((span / self.stride) ** (2 if self.sampler == "mala" else 1), 1e4)
+        self.passage = self.steps_across(span)
 
     def steer(self, outcomes: np.ndarray) -> None:
         """Take in the counts of each outcome, the accepted first."""

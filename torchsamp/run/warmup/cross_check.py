@@ -5,6 +5,8 @@ copies of them are heated and cooled again, and compared with copies that never 
 a time under the bias. No copy enters any average.
 """
 
+import dataclasses
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +18,9 @@ from torch import Tensor
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.learning.comparison import compare
+from torchsamp.learning.masses import are_particles
 from torchsamp.run.adaptation import scout_tuning
+from torchsamp.run.sizes import step_cost
 from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
 
 HEATED, CONTROLS = 256, 128
@@ -31,6 +35,11 @@ STAGES = {
     "slide": (6, 200, 5000),
     "look again": (16, 400, 12_000),
 }
+#: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as the softest
+#: coordinate takes across this many of its standard deviations, as far as that many operations in all allow.
+SOFT_SPREADS, MOST_OPERATIONS = 1.5, 1.5e11
+#: States are also told apart by so many coordinates, and by that many distances between particles.
+MARKED_COORDINATES, MARKED_DISTANCES = 256, 1024
 #: The hot replicas meet steeper walls, and take a shorter step.
 HOT_STEP = 0.8
 #: Without a bias the friction is this much stronger, which averages V sooner.
@@ -58,14 +67,17 @@ class CrossCheck(Phase):
         self.tables: Tensor | None = None  # βF and F′ of each bin, on the device
 
     def wanted(self, run: Tools) -> bool:
-        end = 0
-        for stage, (passages, least, most) in STAGES.items():
-            end += run.tick * math.ceil(min(max(passages * run.pace.passage, least), most) / run.tick)
-            self.ends[stage] = end
         if not run.settings.cross_check:
             run.findings.cross_check = "off"
-        room = self.deadline is None or end <= MOST_SHARE * self.deadline
-        return run.settings.cross_check and room and run.ranks.size <= CONTROLS
+            return False
+        ticks = [
+            math.ceil(min(max(passages * run.pace.passage, least), most) / run.tick)
+            for passages, least, most in STAGES.values()
+        ]
+        spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / run.tick) - sum(ticks)
+        ticks[0] += int(max(min(_heating_of_the_softest(run) / run.tick - ticks[0], spare), 0))
+        self.ends = {stage: run.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)}
+        return spare >= 0 and run.ranks.size <= CONTROLS
 
     def begin(self, run: Tools) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
@@ -74,7 +86,8 @@ class CrossCheck(Phase):
         hot, controls = self.chains
         pace, like = run.pace, hot.point.energy
         hot.landscape = hot.landscape._replace(beta=hot.landscape.beta / HEAT)
-        hot.tuning = scout_tuning(like, HOT_STEP * pace.step_size, pace.damping, pace.leaps, 0)
+        slow = dataclasses.replace(pace, passage=max(pace.passage, self.ends["heat"] / STAGES["heat"][0]))
+        hot.tuning = scout_tuning(like, HOT_STEP * pace.step_size, slow.damping, slow.leaps, 0)
         controls.tuning = scout_tuning(controls.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
 
     def interval(self, run: Tools) -> int:
@@ -119,7 +132,8 @@ class CrossCheck(Phase):
     def end(self, run: Tools, evident: bool) -> None:
         assert self.sums is not None
         problem, findings, wells = run.problem, run.findings, run.survey.travels.count
-        found = compare(self.chains[0].ranks.gather(self.sums).numpy(), HEATED, wells, problem.beta)
+        sums, marks = self.chains[0].ranks.gather(self.sums).numpy(), _marks(run.chain.positions[:1]).shape[1]
+        found = compare(sums, HEATED, wells, marks, problem.beta)
         reported = ["potential", "cv", *problem.further_cvs, *problem.observables]
         findings.cross_check, findings.strays = "made", found.replicas
         findings.shifts = dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False))
@@ -146,7 +160,7 @@ class CrossCheck(Phase):
         return run.chain.fork(positions, Ranks(len(positions), run.chain.lengths.device), seed)
 
     def _features(self, run: Tools) -> Tensor:
-        """For `compare`: the wells, F, V and the rest of what a run reports. Like particles are alike in these."""
+        """For `compare`: the wells, F, V and the rest of what a run reports, and then the marks."""
         (chain,), terrain, travels, device = self.chains, run.survey.terrain, run.survey.travels, run.ranks.device
         if self.tables is None:
             slope = terrain.profile.mean_force.reshape(terrain.grid.size, -1)
@@ -165,6 +179,25 @@ class CrossCheck(Phase):
             for f in (torch.cos, torch.sin)
         ]
         unexpected_force = chain.observe().mean_force.to(cv).view_as(cv) - table[:, 1:]
-        return torch.cat(
-            [wells, table[:, :1], values[0], cv, *values[1:], unexpected_force, *(z[:, None] for z in turns)], 1
-        )
+        reported = [wells, table[:, :1], values[0], cv, *values[1:], unexpected_force, *(z[:, None] for z in turns)]
+        return torch.cat([*reported, _marks(chain.positions).to(cv)], 1)
+
+
+def _marks(positions: Tensor) -> Tensor:
+    """Coordinates, and the distances between particles that are near in their order, as bonded atoms are."""
+    marks = [positions.reshape(len(positions), -1)[:, :MARKED_COORDINATES]]
+    if are_particles(positions.shape[1:]):
+        count = positions.shape[1]
+        gaps = range(1, min(count, math.ceil(2 * MARKED_DISTANCES / count) + 1))
+        marks += [(positions[:, gap:] - positions[:, :-gap]).norm(dim=2) for gap in gaps]
+    return torch.cat(marks, 1)[:, : MARKED_COORDINATES + MARKED_DISTANCES]
+
+
+def _heating_of_the_softest(run: Tools) -> float:
+    """In steps. Where particles drift together, that is no motion."""
+    target, (passages, _, most) = run.problem.target, STAGES["heat"]
+    positions = run.ranks.gather(run.chain.positions, HEATED).double()
+    positions = positions - positions.mean(1, keepdim=True) if are_particles(target.shape) else positions
+    spread = positions.std(0, correction=0) / target.unflatten(run.chain.lengths[None]).cpu()
+    affordable = MOST_OPERATIONS / ((HEATED + CONTROLS) * step_cost(target, run.settings.sampler, plain=True))
+    return min(passages * run.pace.steps_across(SOFT_SPREADS * float(spread.max())), affordable, most)
