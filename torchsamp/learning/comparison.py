@@ -4,8 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchsamp.records.profile import Array
+
+Mask = NDArray[np.bool_]
 
 #: A stray's means lie this many times their noise from those of the controls, in both looks.
 FAR = 4.0
@@ -59,13 +62,13 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float) -> Di
     return Difference(int(group.sum()), survival, whole[group].mean(0) - whole[~group].mean(0))
 
 
-def _strays(looks: Array, control: Array) -> tuple[Array, float]:
+def _strays(looks: Array, control: Mask) -> tuple[Mask, float]:
     """The replicas that are far from every control."""
     stray = (np.abs(looks[:, None] - looks[control]).max(3).min(1) > FAR).all(1)
     return stray & (stray.sum() >= FEWEST_STRAYS), 1.0
 
 
-def _marked(marks: Array, control: Array, rest: Array, least: Array) -> tuple[Array, float]:
+def _marked(marks: Array, control: Mask, rest: Array, least: Array) -> tuple[Mask, float]:
     """The replicas that one mark sets apart, if together they differ in what matters, which in each alone drowns.
 
     Those whose like particles have only changed places differ in nothing else.
@@ -85,7 +88,7 @@ def _marked(marks: Array, control: Array, rest: Array, least: Array) -> tuple[Ar
     return found
 
 
-def _lasting(rest: Array, least: Array) -> tuple[Array, float]:
+def _lasting(rest: Array, least: Array) -> tuple[Mask, float]:
     """The bias itself may have let some controls into a hidden state, though too slowly to give it its weight."""
     early, late = rest[:2].mean(0), rest[2:].mean(0)
     lasting, within = (early * late).mean(0), (rest[0] * rest[1] + rest[2] * rest[3]).mean(0) / 2
