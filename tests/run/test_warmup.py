@@ -73,6 +73,14 @@ def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
         assert 512 * 2000 / summary["observables"]["potential"]["ess"] < 10
 
 
+def test_transitions_are_counted_along_a_cv_that_saturates_in_the_wells():
+    system = DoubleWell(12.0)
+    options = {"cv": lambda q: (8 * q[:, 0]).sigmoid(), "steps": 4000, "observables": {"x": system.cv}}
+    summary = quietly(torchsamp.sample, system, system.initial_positions(256), **options).summary
+    assert summary["trusted"] and 0 < summary["transition_sets"][0] < summary["transition_sets"][1] < 1
+    assert_means(summary, {"x": 0}, largest_error=0.05)
+
+
 def test_long_tails_neither_lose_the_replicas_nor_blur_the_wells():
     def student(q):  # with 3 degrees of freedom
         return 2 * (q[:, 0] ** 2 / 3).log1p() + q[:, 1] ** 2

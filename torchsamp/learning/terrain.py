@@ -75,6 +75,9 @@ class Terrain:
             arc = np.cumsum(step) - step / 2
             start, end = (arc[self.wells.cells[well]] for well in self.pair)
             low, high = np.interp([0.9 * start + 0.1 * end, 0.1 * start + 0.9 * end], arc, self.z)
+        if self.known.sum() > 2 and not self.grid.periodic[0]:  # a bounded CV may never reach an end bin's centre
+            reached, half = self.z[self.known], self.grid.width[0] / 2
+            low, high = np.clip([low, high], reached[0] + half, reached[-1] - half)
         return float(low), float(high)
 
     def states(self) -> Array:
