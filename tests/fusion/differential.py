@@ -18,6 +18,7 @@ from torchsamp.fusion.program import Program
 INPUTS, SHAKES, ULPS = 3, 10, 4
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
+EXACT = EXACT_IF_PINNED | catalogue.BRANCHING
 WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
 ADDING = catalogue.SUMS | catalogue.REDUCING
 #: These branch on one operand alone, and hand the others on.
@@ -94,7 +95,7 @@ def evaluate(program, x, shake=None, seen=None):
             if name in ADDING or loose:
                 terms = torch.cat(arguments, 1).detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
                 size = size + (1 + terms.clamp(max=1e30)) * (1 + terms.clamp(max=1e3))
-            if loose or name not in EXACT_IF_PINNED | catalogue.BRANCHING:
+            if loose or name not in EXACT:
                 noise = shake(value) * (size.nan_to_num(0, 0, 0) + torch.finfo(x.dtype).tiny)
                 # Terms that leave a residue in one order of summation may cancel exactly in another.
                 value = value + torch.where((value.abs() < noise) & (name in ADDING), -value.detach(), noise)
@@ -158,7 +159,7 @@ def _compare(program, x, results, extreme):
         agreed = (others.view(spread.shape) == truth) | (others.view(spread.shape).isnan() & truth.isnan())
         spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
         slack = 2 * spread if len(program) < 3 else 4 * spread
-        if len(program) > 2 and any(name not in EXACT_IF_PINNED | catalogue.BRANCHING for name, _ in program):
+        if len(program) > 2 and any(name not in EXACT for name, _ in program):
             slack = slack + ULPS * eps * truth.nan_to_num(0, 0, 0).abs()  # a later rounding that no shake turned
         if order:
             terms = torch.cat(truths[1 : order + 1], 1).nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)

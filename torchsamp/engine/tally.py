@@ -81,8 +81,9 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
-        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(6, len(like)))._replace(
-            waiting_weight=like.new_ones(len(like))
+        side, wait, longest_wait, proposed, judged = like.new_zeros(5, len(like))
+        return cls(
+            like.new_zeros(len(like), COLUMNS), side, wait, longest_wait, like.new_ones(len(like)), proposed, judged
         )
 
     def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":

@@ -114,9 +114,8 @@ class Adaptation:
         beta, terrain = self.problem.beta, self.survey.terrain
         if self.stored:
             terrain = Terrain(on_even_grid(self.stored, self.problem.bins, terrain.profile), beta)
-        self.rule_terrain, tables = terrain, self.preset.rule(terrain)
-        if not (searching or self.stored or self.problem.ranges[0]) and self.problem.target.cvs == 1:
-            tables = {name: terrain.without_walls(table) for name, table in tables.items()}
+        self.rule_terrain = terrain
+        tables = self.preset.rule(terrain, bool(searching or self.stored or self.problem.ranges[0]))
         self._use_tables(terrain, barrier=terrain.barriers / beta, **tables)
 
     def choose_bias(self) -> None:

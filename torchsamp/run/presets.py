@@ -10,7 +10,8 @@ from torchsamp.learning.terrain import Terrain
 
 class Preset(NamedTuple):
     phases: tuple[str, ...]  #: of warm-up
-    rule: Callable[[Terrain], dict[str, Any]]  #: the tables of ln a = ln balance + α·height + offset
+    #: The tables of ln a = ln balance + α·height + offset. They may follow the walls of F if the flag says so.
+    rule: Callable[[Terrain, bool], dict[str, Any]]
     scale: Callable[[Terrain, ArrayLike, int], Any] | None  #: κ from α and the dimension, unless it is 1
     fixed: dict[str, dict[str, float]]  #: for each sampler, the parameters that are not tuned
     bins: tuple[int, ...]  #: along each CV, for one CV and for each greater number that it can take
@@ -20,11 +21,16 @@ class Preset(NamedTuple):
     range_attribute: str | None  #: that of the CV which gives the bins' range
 
 
+def _paper_rule(terrain: Terrain, up_the_walls: bool) -> dict[str, Any]:
+    tables = {"height": terrain.free_energy, "offset": -terrain.log_sigma2}
+    return tables if up_the_walls else {name: terrain.without_walls(table) for name, table in tables.items()}
+
+
 _UNBOUNDED = {"balance": 1.0, "cap": 1e30}
 PRESETS = {
     None: Preset(
         phases=("settle", "explore", "refine", "cross-check", "tune", "boost"),
-        rule=lambda terrain: {"height": terrain.barriers},
+        rule=lambda terrain, _: {"height": terrain.barriers},
         scale=None,
         fixed={},
         bins=(256, 96, 24),
@@ -35,7 +41,7 @@ PRESETS = {
     ),
     "paper": Preset(
         phases=("settle", "learn", "tune"),
-        rule=lambda terrain: {"height": terrain.free_energy, "offset": -terrain.log_sigma2},
+        rule=_paper_rule,
         scale=Terrain.paper_scale,
         fixed={
             "mala": {"alpha": 1.4} | _UNBOUNDED,
