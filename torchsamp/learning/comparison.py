@@ -50,11 +50,12 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float) -> Di
     rest = np.stack(
         [_unexplained(part, wells) for part in halves[..., :end].reshape(len(halves), 4, -1).swapaxes(0, 1)]
     )
+    rest_by_look = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
 
     candidates = (
         _strays(scaled[..., wells:end], control),
-        _marked(scaled[..., end:], control, rest, least),
-        _lasting(rest, least),
+        _marked(scaled[..., end:], control, rest_by_look, least),
+        _lasting(rest, rest_by_look, least),
     )
     group, survival = max(candidates, key=lambda candidate: candidate[1] * candidate[0].any())
     if not group.any():
@@ -68,7 +69,7 @@ def _strays(looks: Array, control: Mask) -> tuple[Mask, float]:
     return stray & (stray.sum() >= FEWEST_STRAYS), 1.0
 
 
-def _marked(marks: Array, control: Mask, rest: Array, least: Array) -> tuple[Mask, float]:
+def _marked(marks: Array, control: Mask, rest_by_look: Array, least: Array) -> tuple[Mask, float]:
     """The replicas that one mark sets apart, if together they differ in what matters, which in each alone drowns.
 
     Those whose like particles have only changed places differ in nothing else.
@@ -78,7 +79,7 @@ def _marked(marks: Array, control: Mask, rest: Array, least: Array) -> tuple[Mas
     found = np.zeros_like(control), 0.0
     for first, second in beyond[..., (beyond > FAR).all(1).sum(0) >= FEWEST_STRAYS].T:
         group = (first > FAR) & (second > FAR / 2)
-        ours, others = (rest.reshape(2, 2, *rest.shape[1:]).mean(1)[:, part] for part in (group, ~group))
+        ours, others = rest_by_look[:, group], rest_by_look[:, ~group]
         shifts, variances = ours.mean(1) - others.mean(1), (ours.mean(0).var(0, ddof=1), others.mean(0).var(0))
         error = np.sqrt(np.maximum(*variances) / group.sum() + variances[1] / (~group).sum()) + 1e-300
         steady = (shifts[0] * shifts[1] > 0) & (np.abs(shifts) > least).all(0)
@@ -88,9 +89,9 @@ def _marked(marks: Array, control: Mask, rest: Array, least: Array) -> tuple[Mas
     return found
 
 
-def _lasting(rest: Array, least: Array) -> tuple[Mask, float]:
+def _lasting(rest: Array, rest_by_look: Array, least: Array) -> tuple[Mask, float]:
     """The bias itself may have let some controls into a hidden state, though too slowly to give it its weight."""
-    early, late = rest[:2].mean(0), rest[2:].mean(0)
+    early, late = rest_by_look
     lasting, within = (early * late).mean(0), (rest[0] * rest[1] + rest[2] * rest[3]).mean(0) / 2
     errors = lasting * len(early) / (np.linalg.norm(early * late, axis=0) + 1e-300)
     errors = np.where(lasting > least**2, errors, 0)

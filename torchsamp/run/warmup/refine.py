@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from torchsamp.learning.focus import BOTTOM
 from torchsamp.learning.grid import resampled
 from torchsamp.learning.histogram import coarse_reach, surplus
 from torchsamp.run.warmup import weighing
@@ -110,7 +111,7 @@ class Refine(Phase):
         terrain = run.survey.terrain
         run.adaptation.use_bias(terrain.barriers)
         run.adaptation.place_sets()
-        run.pace.measure(terrain.span(max(float(terrain.barriers.max()), 2)))
+        run.pace.measure(terrain.span(max(float(terrain.barriers.max()), BOTTOM)))
         run.scout()
         self.began_at, self.counted_from, self.transitions = self.step, 0, 0.0
         if len(terrain.places) != run.survey.travels.count or not self.step:
