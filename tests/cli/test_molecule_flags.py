@@ -81,6 +81,8 @@ def test_a_run_from_a_pdb_file_keeps_its_observables_and_resumes_from_elsewhere(
     assert "300 K" in capsys.readouterr().err
     assert tomllib.loads(Path("out/settings.toml").read_text())["cv"] == "phi"
     monkeypatch.chdir(tmp_path / "out")
+    Path("../mine.py").rename("moved.py")
+    main(shlex.split("resume . --steps 6 --observable size=moved.py:size --observable ends=distances:1-18"))
     main(shlex.split("resume . --steps 8"))
     result = torchsamp.load(".")
     ends = np.linalg.norm(np.diff(result.positions[:, [1, 18]], axis=1), axis=-1).mean()
@@ -108,6 +110,8 @@ def test_a_run_from_a_pdb_file_keeps_its_observables_and_resumes_from_elsewhere(
         ("--system dimer --forcefield amber99sbildn.xml", "no --forcefield"),
         ("--cv phi", "for a molecule"),
         ("--system alanine-dipeptide --cv phi:3", "Choose from phi:2"),
+        ("--system alanine-dipeptide --replicas 2 --transition-sets -60 50", "radians, not degrees"),
+        ("--system alanine-dipeptide --replicas 2 --cv-range -180 180", "radians, not degrees"),
         ("--system alanine-dipeptide --cv phi --cv phi", "twice"),
         ("--system alanine-dipeptide --observable psi", "NAME=CV"),
         ("--system alanine-dipeptide --observable a=psi --observable a=phi", "a name of its own"),

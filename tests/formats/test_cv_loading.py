@@ -10,7 +10,7 @@ from torchsamp.cvs.descriptors import parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
 from torchsamp.formats.cv_file import export_torchscript, save_cv
-from torchsamp.formats.models import load_cv, load_object
+from torchsamp.formats.models import LoadedCV, load_cv, load_object
 from torchsamp.intake.check import check_cv
 from torchsamp.intake.prepare import prepare
 
@@ -154,6 +154,14 @@ def test_an_exported_program_runs_on_any_batch_and_dtype(batch, tmp_path):
     assert check_cv(cv, POSITIONS) == check_cv(cv, POSITIONS.float()) == []
     with pytest.raises(InputError, match="--cv-output from 0 to 1"):
         values(load_cv(path, output=2))
+
+
+def test_one_output_keeps_its_own_period_and_unit():
+    both = nn.Flatten()
+    both.periodic_range, both.unit, both.transition_sets = [(-3, 3), None], ["rad", "nm"], (0.2, 0.4)
+    first, second = (LoadedCV(both, None, output) for output in (0, 1))
+    assert (first.periodic_range, first.unit, second.periodic_range, second.unit) == ((-3, 3), "rad", None, "nm")
+    assert second.transition_sets == (0.2, 0.4)
 
 
 def test_a_program_tied_to_its_batch_size_says_how_to_export_it(tmp_path):

@@ -147,6 +147,20 @@ def test_xyz_finds_the_coordinates_among_ids_types_and_other_columns(tmp_path, r
     assert read_positions(tmp_path / "a.xyz").tolist() == FRAMES[:1].tolist()
 
 
+@pytest.mark.parametrize("heading", ["ITEM: ATOMS id type q x y z", "ITEM: ATOMS id type q xu yu zu", "# id t q X Y Z"])
+def test_xyz_follows_a_comment_that_names_its_columns(tmp_path, heading):
+    rows = [f"{i + 1} 1 -0.82 {x:f} {y:f} {z:f}" for i, (x, y, z) in enumerate(FRAMES[0])]
+    (tmp_path / "a.xyz").write_text("\n".join(["4", heading, *(rows[::-1] if "ITEM" in heading else rows)]))
+    assert read_positions(tmp_path / "a.xyz").tolist() == FRAMES[:1].tolist()
+    (tmp_path / "a.xyz").write_text("\n".join(["4", "ITEM: ATOMS id type q xs ys zs", *rows]))
+    with pytest.raises(InputError, match="fractions of a box"):
+        read_positions(tmp_path / "a.xyz")
+    for unnamed in (rows, [row.replace(" 1 -0.82", " -0.82") for row in rows]):
+        (tmp_path / "a.xyz").write_text("\n".join(["4", "", *unnamed]))
+        with pytest.warns(SamplingWarning, match="taken from columns"):
+            read_positions(tmp_path / "a.xyz")
+
+
 def test_xyz_does_not_guess_its_columns_in_silence(tmp_path):
     (tmp_path / "a.xyz").write_text("2\n\n1 1 0 0 0\n2 1 0 0 1\n")
     with pytest.raises(InputError, match="which columns"):

@@ -74,6 +74,20 @@ def test_a_probability_becomes_minus_its_logarithm_aloud(read, name, header, col
     assert np.isnan(profile.mean_force).all()
 
 
+@pytest.mark.parametrize(
+    ("name", "header", "column"),
+    [
+        ("pmf_salt_gradient.dat", "", F),
+        ("fes_high_density.dat", "", F),
+        ("a.dat", "# PMF in a pH gradient", F),
+        ("window_gradient.dat", "", SLOPE),
+    ],
+)
+def test_a_word_that_may_describe_the_system_is_questioned(read, name, header, column):
+    with pytest.warns(SamplingWarning, match="may or may not be what the values are"):
+        assert np.ptp(read(name, header, column).free_energy - F) < 0.01
+
+
 @pytest.mark.parametrize(("header", "column"), [("", 7 * P), ("z pmf", P)])
 def test_values_that_look_like_a_histogram_are_questioned(read, header, column):
     with pytest.warns(SamplingWarning, match="histogram does|probability does"):

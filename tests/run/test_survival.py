@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import numpy as np
 import pytest
@@ -195,6 +196,38 @@ def test_a_damaged_checkpoint_costs_one_interval(damage, tmp_path):
     with pytest.warns(torchsamp.SamplingWarning) as caught:
         assert_same(torchsamp.resume(tmp_path, Tilted(), cv=Curved(), device="cpu"), whole)
     assert "damaged" in str(caught[0].message) and "step 750" in str(caught[0].message)
+
+
+def test_a_damaged_shard_is_made_again_or_else_costs_only_its_own_frames(tmp_path):
+    whole = sample_tilted(16, warmup=100, steps=500, checkpoint_every=250, keep_every=50, out=tmp_path)
+    first, *_, last = sorted(tmp_path.glob("samples/from_*.pt"))
+    os.truncate(last, 700)
+    with pytest.warns(torchsamp.SamplingWarning) as caught:
+        assert_same(torchsamp.resume(tmp_path, Tilted(), cv=Curved(), device="cpu"), whole)
+    assert last.name in str(caught[0].message) and "step 500" in str(caught[0].message)
+    first.unlink()
+    with pytest.warns(torchsamp.SamplingWarning) as caught:
+        rest = torchsamp.resume(tmp_path, Tilted(), cv=Curved(), device="cpu").samples
+    assert "1 of their 3 shards" in str(caught[0].message) and rest.positions.equal(whole.samples.positions[3:])
+
+
+def test_the_command_line_holds_one_shard_and_refuses_samples_that_cannot_fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("torchsamp.run.store.SHARD_BYTES", 2000)  # five frames
+    monkeypatch.setattr("torchsamp.run.store.available_memory", lambda: 8000)
+    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # to save time
+    options = {"warmup": 0, "steps": 42, "keep_every": 1, "step_size": 0.1, "compile": False}
+    with pytest.raises(InputError, match=r"of memory.*keep_every"):
+        torchsamp.sample(DoubleWell(), DoubleWell().initial_positions(16), **options)
+    line = "run --system double-well --device cpu --replicas 16 --warmup 0 --steps 42 --keep-every 1 --step-size 0.1"
+    line = [*line.split(), "--no-compile", "--out", str(tmp_path), "--overwrite"]
+    main(line)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=8000))
+    with pytest.raises(SystemExit):
+        main(line)
+    assert "--keep-replicas" in capsys.readouterr().err and len(list(tmp_path.glob("samples/*"))) == 9
+    monkeypatch.undo()
+    in_memory = quietly(torchsamp.sample, DoubleWell(), DoubleWell().initial_positions(16), **options)
+    assert_same_tree(quietly(torchsamp.load, tmp_path).samples, in_memory.samples, 0)
 
 
 def test_a_full_disk_costs_one_interval(tmp_path, monkeypatch):

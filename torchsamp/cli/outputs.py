@@ -1,5 +1,6 @@
 """The commands that read finished runs."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -55,9 +56,11 @@ def export(folder: Path, out: Path | None, colvars_units: str | None) -> None:
     steps, cv, log_weight = (column[step > 0].numpy() for column in (step, result.traces.cv, result.traces.log_weight))
     for replica in range(log_weight.shape[1] if log_weight.ndim > 1 else 0):
         plumed.write_colvar(out / f"COLVAR.{replica}", result.profile, steps, cv[:, replica], log_weight[:, replica])
-    if saved["shards"]:
-        _export_samples(out, Frames(lambda: (run.read_samples([name])[0] for name in saved["shards"])), saved)
-    else:
+    passes = itertools.count()  # a damaged shard is named on the first pass only
+    frames = Frames(lambda: run.read_samples(saved["shards"], quietly=next(passes) > 0))
+    if frames.count:
+        _export_samples(out, frames, saved)
+    elif not saved["shards"]:
         click.echo("The run kept no samples. To export them, run it with --keep-every.")
     click.echo(f"wrote {click.format_filename(out)}")
 

@@ -45,7 +45,9 @@ def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overw
     if isinstance(potential, Molecule | Adapter) and not options.keys() & {"temperature", "beta"}:
         logging.getLogger("torchsamp").info(f"no --temperature is given, so it is {ROOM_TEMPERATURE} K")
     with contextlib.nullcontext(out) if out else next_free_folder() as path:
-        result = sampling.start(potential, positions, modules, options, kept, path, overwrite, True)
+        result = sampling.start(
+            potential, positions, modules, options, kept, path, overwrite, True, returns_samples=False
+        )
     if leads():
         print_summary(result.summary, RunFolder(path))
 
@@ -82,7 +84,7 @@ def next_free_folder() -> Iterator[Path]:
 def resume(folder: Path, steps: int | None, **flags: Any) -> None:
     """Continue the run in FOLDER from its last checkpoint.
 
-    It keeps its observables. Give --observable, for all of them, only if their files have moved.
+    It keeps its observables. Give --observable, for all of them, only once after their files have moved.
     """
     place = RunFolder(folder)
     saved = place.read_checkpoint(quietly=True)
@@ -90,7 +92,10 @@ def resume(folder: Path, steps: int | None, **flags: Any) -> None:
     recipe, shape = Recipe(**saved["recipe"] | given), tuple(saved["positions"].shape[1:])
     potential, cv, judge = recipe.modules(recipe.potential()[0], shape)
     modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, shape)}
-    result = sampling.carry_on(place, potential, modules, steps, recipe.device, True)
+    relocated = {"observable": recipe.observable} if "observable" in given else {}
+    result = sampling.carry_on(
+        place, potential, modules, steps, recipe.device, True, returns_samples=False, relocated=relocated
+    )
     if leads():
         print_summary(result.summary, place)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsamp.errors import InputError, warn
+from torchsamp.formats.text import quote
 from torchsamp.records.profile import Array
 
 #: A column whose heading does not say what it holds. Its file's name and its values then decide.
@@ -47,6 +48,8 @@ _WORDS = {
     "time": "pullx hills trajectory timeseries",
     "free_energy": "pmf fes free",
 }
+_KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
+_FILLERS = {"of", "the", "a", "energy", "mean", "average", "avg", "first", "z", "x", "cv", "nm", "rad"}
 _ENERGY_UNIT = re.compile(r"(kJ|kcal)[ /·.]*mol|\b(kB?T|k_BT|eV)\b", re.IGNORECASE)
 _CV_UNIT = re.compile(r"(?<![\w/])(nm|Å|rad|deg)(?:ians?|rees?)?\b")
 _FORCE_UNIT = re.compile(r"\b([pn]N|force)\b|[/ *](nm|Å|A|rad|deg)\b")
@@ -77,15 +80,30 @@ def heading(cell: str) -> tuple[str, int]:
     return "", 1
 
 
-def named_in(text: str) -> str | None:
+def named_in(given: str) -> str | None:
     """The kind of column that a title or a file's name speaks of. What it was made from does not count."""
-    text = re.sub(r"potential.of.mean.force", "pmf", text.lower())
+    text = re.sub(r"potential.of.mean.force", "pmf", given.lower())
     text = re.sub(r"force.?(field|constant)", "", text)
     if re.search(r"\b[fag]['′’]|\bd[fag]/d", text):
         return "force" if re.search(r"[-−]\s*d?[fag]['′’/]", text) else "mean_force"
     words = re.findall(r"[a-z]+", text)
     subject = words[: next((i for i, word in enumerate(words) if i and word in ("from", "by", "with")), None)]
-    return next((name for name, known in _WORDS.items() if set(known.split()) & set(subject)), None)
+    kinds = [_KINDS.get(word) for word in subject if word not in _FILLERS]
+    kind = next((name for name in _WORDS if name in kinds), None)
+    if kind not in ("mean_force", "probability"):
+        return kind
+    # "pmf gradient" is a gradient of F, but "pmf salt gradient" is F, and "salt gradient" may be anything.
+    place, word = kinds.index(kind), next(word for word in subject if _KINDS.get(word) == kind)
+    if "free_energy" in kinds[max(place - 1, 0) : place + 2]:
+        return kind
+    if "free_energy" in kinds or (place and word == "gradient"):
+        kind = "free_energy" if "free_energy" in kinds else kind
+        warn(
+            f"{quote(given)} has the word {word}, which may or may not be what the values are. They are read as "
+            f"{'F' if kind == 'free_energy' else 'the gradient of F'}. Put a header such as z,free_energy, z,dF/dz or "
+            "z,probability above them."
+        )
+    return kind
 
 
 def named_by(path: Path) -> str | None:

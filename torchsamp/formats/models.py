@@ -38,7 +38,7 @@ class LoadedCV(nn.Module):
         self.network, self.descriptors, self.output = network, descriptors, output
         for name in (*ATTRIBUTES, "unit"):
             if hasattr(network, name):
-                setattr(self, name, getattr(network, name))
+                setattr(self, name, _of_output(getattr(network, name), output))
 
     def forward(self, positions: Tensor) -> Tensor:
         value = self.network(positions if self.descriptors is None else self.descriptors(positions))
@@ -48,6 +48,14 @@ class LoadedCV(nn.Module):
         if self.output >= len(outputs):
             raise InputError(f"the CV has no output {self.output}. Choose --cv-output from 0 to {len(outputs) - 1}.")
         return outputs[self.output]
+
+
+def _of_output(attribute: Any, output: int | None) -> Any:
+    """An attribute is one value for all outputs, which may be a pair of numbers, or a list with an entry to each."""
+    if output is None or not isinstance(attribute, list | tuple) or output >= len(attribute):
+        return attribute
+    to_each = all(entry is None or isinstance(entry, list | tuple | str) for entry in attribute)
+    return attribute[output] if to_each else attribute
 
 
 def load_object(spec: str) -> object:

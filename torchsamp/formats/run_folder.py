@@ -7,6 +7,7 @@ import json
 import os
 import shlex
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import torch
 from torchsamp.errors import InputError, first_line, warn
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.migration import migrated
-from torchsamp.records.samples import Samples, followed, labels_of
+from torchsamp.records.samples import Samples, followed, join, labels_of
 
 VERSION = 2
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
@@ -108,11 +109,44 @@ class RunFolder:
         )
         return name
 
-    def read_samples(self, names: list[str]) -> list[Samples]:
-        shards = (unpack("samples", self.path / "samples" / Path(name).name) for name in names)
-        return [
-            followed(Samples(*(shard[field] for field in Samples._fields)), shard.get("labels")) for shard in shards
-        ]
+    def read_samples(self, names: list[str], quietly: bool = False) -> Iterator[Samples]:
+        """The shards, one at a time. Damaged ones are left out, with a warning, and stay listed for a backup's sake."""
+        lost = []
+        for name in names:
+            try:
+                shard = self._shard(name)
+            except Damaged as error:
+                lost.append(error)
+                continue
+            yield followed(Samples(*(shard[field] for field in Samples._fields)), shard.get("labels"))
+        if lost and not quietly:
+            warn(
+                f"{lost[0]} The kept samples lack the frames of {len(lost):,} of their {len(names):,} shards. "
+                "The summary and the free energy do not depend on them."
+            )
+
+    def kept_samples(self, saved: dict[str, Any]) -> Samples | None:
+        """All the samples that a checkpoint lists."""
+        frames = saved["production"]["step"] // (saved["settings"]["keep_every"] or 1)
+        return join(self.read_samples(saved["shards"]), frames)
+
+    def checkpoint_to_resume(self) -> dict[str, Any]:
+        """The newest checkpoint, or the one before it if going back makes the frames of a damaged shard again."""
+        state = self.read_checkpoint()
+        try:
+            earlier = unpack("run", self.path / CHECKPOINTS[1]) if state["shards"] else state
+        except InputError:
+            return state
+        try:
+            for name in state["shards"][len(earlier["shards"]) :]:
+                self._shard(name)
+        except Damaged as error:
+            warn(f"{error} Going back to the checkpoint before it, at step {earlier['step']:,}.")
+            state, self._sound = earlier, False
+        return state
+
+    def _shard(self, name: str) -> dict[str, Any]:
+        return unpack("samples", self.path / "samples" / Path(name).name)
 
 
 class Damaged(InputError):

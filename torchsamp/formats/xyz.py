@@ -6,6 +6,7 @@ import re
 from array import array
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,19 @@ from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
 from torchsamp.records.profile import Array
 
 MAX_XYZ_BYTES = 256 * MIB
+#: A first column with more different whole numbers than this, and no repeat, holds ids and not atomic numbers.
+_MAX_DISTINCT_ELEMENTS = 3
 
 _PROPERTIES = re.compile(r"""(?<!\S)properties\s*=\s*["']?(\w+:[^\s"']*)""", re.IGNORECASE)
 _PROPERTIES_FIX = "To name the columns, put a line such as Properties=id:I:1:type:I:1:pos:R:3 below the count of atoms."
 
-#: The column of x, and the number of columns if it is fixed.
-Layout = tuple[int, int | None]
+
+class Layout(NamedTuple):
+    """The column of x, the number of columns if it is fixed, and the column of LAMMPS' ids if there is one."""
+
+    first: int
+    width: int | None = None
+    ids: int | None = None
 
 
 def read_xyz(path: Path) -> Array:
@@ -35,11 +43,13 @@ def read_xyz(path: Path) -> Array:
             raise opening.error(f"this frame has {count} atoms and the first {atoms}. Give one system.")
         atoms = count
         # The comment may be blank, so it comes from all lines and not from the filled ones.
-        declared, rows = _declared_layout(next(lines, opening)), list(islice(filled, atoms))
-        if rows and not declared:
-            inferred = inferred or _infer_layout(rows)
-        for line in rows:
-            coordinates.extend(_position(line, *(declared or inferred or (1, None))))
+        comment, rows = next(lines, opening), list(islice(filled, atoms))
+        if rows:
+            layout = _declared_layout(comment) or _headed_layout(comment, rows[0])
+            if not layout:
+                layout = inferred = inferred or _infer_layout(rows)
+            for line in _in_order(rows, layout.ids):
+                coordinates.extend(_position(line, layout.first, layout.width))
         if (found := len(rows)) < atoms:
             raise opening.error(
                 f"this frame declares {atoms} atoms and has {found} below its comment line. "
@@ -67,22 +77,24 @@ def _infer_layout(rows: list[Line]) -> Layout:
     words = [all(to_float(cell.replace(",", ".")) is None for cell in column) for column in columns]
     room = len(columns) - 3
     if room == 0 and not words[0] and not whole[0]:
-        return 0, 3
+        return Layout(0, 3)
     labels = next((place for place in range(room) if not (whole[place] or words[place])), max(room, 0))
     names = max((place + 1 for place in range(labels) if words[place]), default=1)
-    if labels <= names:
-        return names, None
     has_ids = any(whole[place] and len(set(columns[place])) == len(rows) > 1 for place in range(labels))
-    if whole[labels] and not (whole[0] and has_ids):
-        return names, None
+    # A charge may stand before x as well as after z, in the rows of a dump, which start with their atoms' ids.
+    has_more = has_ids and whole[0] and not all(whole[labels + 3 : labels + 4] or [True])
+    if labels <= names and not (has_more and len(rows) > _MAX_DISTINCT_ELEMENTS):
+        return Layout(names)
+    if whole[labels] and not (whole[0] and has_ids and labels > names):
+        return Layout(names)
     if whole[labels]:
         raise rows[0].error(f"whole numbers leave it open which columns are x, y and z. {_PROPERTIES_FIX}")
     reading = f"{rows[0].path}: x, y and z are taken from columns {labels + 1} to {labels + 3}"
-    if has_ids:
+    if has_ids and not has_more:
         logging.getLogger("torchsamp").info(reading)
     else:
         warn(f"{reading}, after those of whole numbers. {_PROPERTIES_FIX}")
-    return labels, len(rows[0].text.split())
+    return Layout(labels, len(rows[0].text.split()))
 
 
 def _declared_layout(comment: Line) -> Layout | None:
@@ -98,7 +110,35 @@ def _declared_layout(comment: Line) -> Layout | None:
             width += int(size)
     if first is None:
         raise comment.error(f"Properties={quote(declared[1])} gives no positions. Write it as species:S:1:pos:R:3.")
-    return first, width
+    return Layout(first, width)
+
+
+def _headed_layout(comment: Line, row: Line) -> Layout | None:
+    """A comment that names each column, as a LAMMPS dump's ``ITEM: ATOMS id type q x y z`` does."""
+    heading, dumped = re.subn(r"^\W*item:\s*atoms", "", comment.text.lower())
+    names = re.findall(r"[^\s#,;]+", heading)
+    if not dumped and len(names) != len(row.text.split()):
+        return None
+    triples = [" ".join(names[place : place + 3]) for place in range(len(names))]
+    for wanted in ("xu yu zu", "x y z"):
+        if wanted in triples:
+            return Layout(triples.index(wanted), len(names), names.index("id") if dumped and "id" in names else None)
+    if dumped or "xs ys zs" in triples:
+        raise comment.error("no columns are x y z or xu yu zu. Dump those: xs ys zs are fractions of a box.")
+    return None
+
+
+def _in_order(rows: list[Line], ids: int | None) -> list[Line]:
+    """LAMMPS writes the atoms in any order, unless it is told to sort them."""
+    if ids is None:
+        return rows
+
+    def number(row: Line) -> int:
+        if not re.fullmatch("[0-9]{1,18}", cell := "".join(row.text.split()[ids : ids + 1])):
+            raise row.error(f"{quote(cell)} is no atom's id. Correct the row or the number of atoms.")
+        return int(cell)
+
+    return sorted(rows, key=number)
 
 
 def _position(line: Line, first: int, width: int | None) -> list[float]:

@@ -1,8 +1,8 @@
 """The thinned samples that a run keeps."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 
@@ -47,13 +47,51 @@ def labels_of(samples: Samples) -> Tensor | None:
     return getattr(samples, "labels", None)
 
 
-def join(parts: list[Samples]) -> Samples | None:
-    """Consecutive frames as one record."""
-    if not parts:
-        return None
-    labels = [found for part in parts if (found := labels_of(part)) is not None]
-    whole = Samples(*map(torch.cat, zip(*parts, strict=True)))
-    return followed(whole, torch.cat(labels) if len(labels) == len(parts) else None)
+class FrameBuffer:
+    """Consecutive frames in one block of memory. A tensor to each frame would cost kilobytes, however small it is.
+
+    Args:
+        capacity: the most frames that it will hold. The first frames give it their shape.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity, self._count = capacity, 0
+        self._fields: list[Tensor] = []
+
+    def extend(self, part: Samples) -> None:
+        fields = [field for field in (*part, labels_of(part)) if field is not None]
+        if not self._fields:
+            self._fields = [field.new_empty((self._capacity, *field.shape[1:])) for field in fields]
+        del self._fields[len(fields) :]  # the labels count only if every frame has them
+        for whole, field in zip(self._fields, fields, strict=False):
+            whole[self._count : self._count + len(field)] = field
+        self._count += len(part.step)
+
+    def clear(self) -> None:
+        self._count = 0
+
+    def samples(self) -> Samples | None:
+        """All the frames, in the buffer's own memory."""
+        return _as_samples([field[: self._count] for field in self._fields]) if self._count else None
+
+    def last(self, count: int) -> Samples:
+        """A copy of the last frames, since saving a view would save the whole block."""
+        return _as_samples([field[self._count - count : self._count].clone() for field in self._fields])
+
+
+def _as_samples(fields: list[Tensor]) -> Samples:
+    return followed(Samples(*fields[: len(Samples._fields)]), *fields[len(Samples._fields) :])
+
+
+def join(parts: Iterable[Samples], frames: int | None = None) -> Samples | None:
+    """Consecutive frames as one record. Given a bound on the `frames`, it holds only one part at a time."""
+    if frames is None:
+        parts = list(parts)
+        frames = sum(len(part.step) for part in parts)
+    buffer = FrameBuffer(frames)
+    for part in parts:
+        buffer.extend(part)
+    return buffer.samples()
 
 
 class Traces(NamedTuple):

@@ -90,6 +90,8 @@ class Problem:
         #: Whether the wells of several CVs decide on the upper state.
         self.judged_by_wells = self.target.cvs > 1 and not self.judge and not self.transition_sets
         self.judge_period = circle[1] - circle[0] if circle and not self.judged_by_wells else None
+        if circle and settings.transition_sets:
+            _check_sets_on_circle(settings.transition_sets, circle)
 
         # Each of these was a complete description of a chain before masses and the bias were chosen, and stays one.
         pinned = bool(settings.step_size or settings.preset or settings.diffusion != "adaptive")
@@ -119,6 +121,7 @@ class Problem:
             if not np.allclose(np.ptp(np.array(own_periods), 1), np.ptp(settings.cv_range), 1e-3):
                 raise InputError(
                     f"the CV is periodic on {own_periods[0]}, so cv_range must span one period. Leave it out."
+                    + _in_radians(own_periods[0])
                 )
             self.ranges = [settings.cv_range] * count
 
@@ -173,6 +176,19 @@ class Problem:
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         return prepare_observable(function, self.positions, f"observable {name!r}")
+
+
+def _check_sets_on_circle(sets: Range, circle: Range) -> None:
+    period = circle[1] - circle[0]
+    if sets[1] - sets[0] >= period or sets[0] < circle[0] - period or sets[1] > circle[1] + period:
+        raise InputError(
+            f"the transition sets ({sets[0]:g}, {sets[1]:g}) do not fit a CV that is periodic on "
+            f"({circle[0]:.4g}, {circle[1]:.4g}). Give two values within one period.{_in_radians(circle)}"
+        )
+
+
+def _in_radians(circle: Range) -> str:
+    return " Angles are in radians, not degrees." * bool(np.isclose(circle[1] - circle[0], 2 * np.pi, 1e-3))
 
 
 def beta_of(potential: Any, settings: Settings) -> float:

@@ -11,24 +11,23 @@ from typing import Any
 import torch
 
 from torchsamp.engine.tally import TRANSITIONS
+from torchsamp.errors import InputError
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
-from torchsamp.records.samples import join
 from torchsamp.report.dashboard import Dashboard, Snapshot
 from torchsamp.report.figures import save_free_energy
 from torchsamp.report.result import Result
 from torchsamp.report.statistics import rates
 from torchsamp.run.loop import Run
 from torchsamp.run.progress import progress_bar
+from torchsamp.run.store import SampleStore
 
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop only once in this many steps.
 POLL_STEPS = 200
 #: Of the time, at most, for the summaries that are logged. That of several CVs takes long.
 SUMMARY_SHARE = 0.03
-#: An export holds one shard of the samples at a time.
-SHARD_BYTES = 2**25
 
 
 class Stopped(KeyboardInterrupt):
@@ -43,13 +42,24 @@ class Supervisor:
     """Args:
     recipe: the command line's choices of system and CV, kept so that it can resume and rerun.
     progress: whether to show a bar. None shows it on a terminal only.
+    returns_samples: whether the result is to hold the kept samples, which otherwise go to the folder alone.
+    shards: those of the run that this one continues.
     """
 
-    def __init__(self, run: Run, folder: RunFolder | None, recipe: dict[str, Any], progress: bool | None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        folder: RunFolder | None,
+        recipe: dict[str, Any],
+        progress: bool | None,
+        returns_samples: bool = True,
+        shards: list[str] | None = None,
+    ) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
-        self.progress = progress
-        self.shards: list[str] = []
-        self.frames_saved = self.signal = 0
+        self.progress, self.returns_samples, self.signal = progress, returns_samples, 0
+        self.store = run.production.frames = SampleStore(run.problem)  # type: ignore[assignment]
+        self.store.open(folder if self.writes else None, returns_samples, shards)
+        self._check_room()
         self.dashboard: Dashboard | None = None
         self._last_saved = self._quiet_until = time.monotonic()
         self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
@@ -74,15 +84,36 @@ class Supervisor:
             if self.folder and self.writes:
                 save_free_energy(self.folder.path / "free_energy.png", result.profile, result.summary)
         positions = result.positions.to(run.problem.positions.device)
-        return dataclasses.replace(result, positions=positions, samples=join(run.production.frames))
+        return dataclasses.replace(result, positions=positions, samples=self.store.samples())
+
+    def _check_room(self) -> None:
+        production = self.run.production
+        chosen = self.run.settings.steps or self.run.warmup.done
+        steps = production.length if chosen else min(production.length, self.store.max_default_steps)
+        self.store.check_room(steps, production.step)
+
+    def _reserve(self) -> None:
+        """Production's length is known by now, and may be longer than was checked before warm-up."""
+        try:
+            self._check_room()
+        except InputError as error:
+            if not self.folder:
+                raise
+            self._save()
+            command = self.folder.command("torchsamp", "resume")
+            raise InputError(f"{error} Warm-up is saved: to take fewer steps, give --steps to {command}") from None
+        self.store.reserve(self.run.production.length, self.folder)
 
     def _loop(self, bar: Any) -> None:
         run, every, phase = self.run, self.run.settings.checkpoint_every, ""
+        if run.finished:
+            self._reserve()
         while not run.finished:
             if phase != run.phase:
                 phase = run.phase
                 bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
                 if run.warmup.done:
+                    self._reserve()
                     bar.initial = 0
                     bar.reset(total=run.production.length)
                     bar.initial = bar.n = bar.last_print_n = run.production.step
@@ -115,13 +146,10 @@ class Supervisor:
 
     def _save(self) -> Result:
         result = self.run.result()
-        state, frames = self.run.state_dict(result), self.run.production.frames
+        state = self.run.state_dict(result)
         if self.folder and self.writes:
-            while self.frames_saved < len(frames):
-                fresh = frames[self.frames_saved :][: max(1, SHARD_BYTES // frames[-1].positions.nbytes)]
-                self.shards = [*self.shards, self.folder.write_samples(join(fresh))]  # type: ignore[arg-type]
-                self.frames_saved += len(fresh)
-            self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.shards})
+            self.store.flush()
+            self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.store.shards})
             write_profile(self.folder.path / "free_energy.csv", result.profile)
             if result.summary:
                 self.folder.write_summary(result.summary)

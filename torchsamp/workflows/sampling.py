@@ -87,6 +87,7 @@ def start(
     out: str | os.PathLike[str] | None,
     overwrite: bool,
     progress: bool | None,
+    returns_samples: bool = True,
 ) -> Result:
     settings, stored = settings_and_profile(options)
     folder = None if out is None else RunFolder(out)
@@ -95,10 +96,10 @@ def start(
     with locked(folder, ranks.rank == 0), explaining_memory(problem.positions):
         if folder and ranks.rank == 0 and not overwrite:
             folder.refuse_if_used()
-        run = Run(problem, ranks, stored)
+        supervisor = Supervisor(Run(problem, ranks, stored), folder, recipe, progress, returns_samples)
         if folder and ranks.rank == 0 and overwrite:  # only now that the new run is known to be sound
             folder.clear()
-        return _finish(Supervisor(run, folder, recipe, progress))
+        return _finish(supervisor)
 
 
 @plain_torch()
@@ -109,11 +110,14 @@ def carry_on(
     steps: int | None,
     device: str,
     progress: bool | None,
+    returns_samples: bool = True,
+    relocated: dict[str, Any] | None = None,
 ) -> Result:
+    """`relocated` has the entries of the recipe that have changed, because their files have moved."""
     place = choose_device(device)
     ranks = Ranks(len(folder.read_checkpoint(quietly=True)["positions"]), place)
     with locked(folder, ranks.rank == 0):
-        saved = folder.read_checkpoint()  # again, now that nobody else can be writing it
+        saved = folder.checkpoint_to_resume()  # again, now that nobody else can be writing it
         settings = Settings.of(saved["settings"] | ({} if steps is None else {"steps": steps}))
         if settings.steps and settings.steps < saved["production"]["step"]:
             done = saved["production"]["step"]
@@ -124,10 +128,8 @@ def carry_on(
             run.load_state_dict(saved)
             if saved["format_version"] == 1 and not run.warmup.done:
                 warn(run.tools.findings.notes[-1])
-            run.production.frames = folder.read_samples(saved["shards"])
-            supervisor = Supervisor(run, folder, saved["recipe"], progress)
-            supervisor.shards, supervisor.frames_saved = saved["shards"], len(run.production.frames)
-            return _finish(supervisor)
+            recipe = saved["recipe"] | (relocated or {})
+            return _finish(Supervisor(run, folder, recipe, progress, returns_samples, saved["shards"]))
 
 
 def _finish(first: Supervisor) -> Result:
@@ -136,7 +138,9 @@ def _finish(first: Supervisor) -> Result:
         if again and folder and run.ranks.rank == 0:
             folder.set_aside()
         supervisor = (
-            Supervisor(Run(run.problem, run.ranks, run.stored), folder, first.recipe, first.progress)
+            Supervisor(
+                Run(run.problem, run.ranks, run.stored), folder, first.recipe, first.progress, first.returns_samples
+            )
             if again
             else first
         )
