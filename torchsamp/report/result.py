@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsamp.errors import InputError
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.records.profile import Array, Profile
-from torchsamp.records.samples import Samples, Traces, join
+from torchsamp.records.samples import Samples, Traces
 from torchsamp.report.arviz import to_arviz
 
 
@@ -48,7 +48,7 @@ def load(folder: str | os.PathLike[str], *, samples: bool = True) -> Result:
     """
     run = RunFolder(folder)
     saved = run.read_checkpoint()
-    kept = join(run.read_samples(saved["shards"])) if samples else None
+    kept = run.kept_samples(saved) if samples else None
     profile, traces = Profile.from_state_dict(saved["profile"]), Traces(**saved["traces"])
     return Result(
         saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces, saved["masses"].numpy()

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, by_name, from_names
-from torchsamp.errors import InputError
 from torchsamp.records.samples import Samples, followed
 from torchsamp.run.problem import Problem
-from torchsamp.run.sizes import MOST_KEPT_BYTES, STEPS, default_steps, most_frames, step_cost
+from torchsamp.run.sizes import STEPS, default_steps, step_cost
+from torchsamp.run.store import SampleStore
 from torchsamp.run.survey import Survey
 
 #: The kernel's sums, in the positions' dtype, move to float64 after this many steps.
@@ -39,13 +39,7 @@ class Production:
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
         self._clear_own()
-        self.frames: list[Samples] = []
-        if self.settings.keep_every and self.length > self._most_steps():
-            size = MOST_KEPT_BYTES * self.length / max(self._most_steps(), 1)
-            raise InputError(
-                f"the kept samples would take {size / 2**30:.0f} GiB, and the limit is "
-                f"{MOST_KEPT_BYTES // 2**30}. Raise keep_every, or lower keep_replicas."
-            )
+        self.store = SampleStore(problem)
 
     @property
     def names(self) -> list[str]:
@@ -57,7 +51,7 @@ class Production:
         chain = self.chain
         if not self.settings.steps:
             cost = step_cost(chain.target, self.settings.sampler, chain.plain)
-            self.length = min(default_steps(cost, self.ranks.replicas, transition_time), self._most_steps())
+            self.length = min(default_steps(cost, self.ranks.replicas, transition_time), self.store.max_default_steps)
         chain.forget_waits()
         self.survey.estimator.clear_histogram()
         self.survey.watch_wells()
@@ -86,7 +80,7 @@ class Production:
                 self.early = torch.stack([self.early[:, 1], self.totals], 1)
                 self.own_early = torch.stack([self.own_early[:, 1], self.own], 1)
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
-            self.frames.append(self._frame())
+            self.store.append(self._frame())
 
     def gathered(self) -> dict[str, Any]:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
@@ -129,13 +123,6 @@ class Production:
                 self.own[:, i], self.own_early[:, :, i] = (
                     mine(saved["binned"][name][part]) for part in ("sums", "early")
                 )
-
-    def _most_steps(self) -> int:
-        if not self.settings.keep_every:
-            return 2**62
-        replicas = min(self.settings.keep_replicas or self.ranks.replicas, self.ranks.replicas)
-        frames = most_frames(replicas, self.chain.target.dimension, self.chain.lengths.element_size())
-        return (frames + 1) * self.settings.keep_every - 1
 
     def _frame(self) -> Samples:
         chain, point = self.chain, self.chain.sample

@@ -21,7 +21,6 @@ from torchsamp.report.result import Result
 from torchsamp.report.statistics import rates
 from torchsamp.run.loop import Run
 from torchsamp.run.progress import progress_bar
-from torchsamp.run.store import SampleStore
 
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop only once in this many steps.
@@ -57,7 +56,7 @@ class Supervisor:
     ) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
         self.progress, self.returns_samples, self.signal = progress, returns_samples, 0
-        self.store = run.production.frames = SampleStore(run.problem)  # type: ignore[assignment]
+        self.store = run.production.store
         self.store.open(folder if self.writes else None, returns_samples, shards)
         self._check_room()
         self.dashboard: Dashboard | None = None
