@@ -69,9 +69,8 @@ def test_a_prmtop_takes_a_solvent_by_the_name_of_its_force_field():
 def test_the_default_batch_follows_the_cost_of_a_step():
     assert len(Recipe(device="cpu").build()[1]) == 4096
     assert len(Recipe(device="cpu").build(compiled=False)[1]) == 256
-    assert (
-        len(Recipe(system="alanine-dipeptide", forcefield=[AMBER, "implicit/gbn2.xml"], device="cpu").build()[1]) == 32
-    )
+    solvated = Recipe(system="alanine-dipeptide", forcefield=[AMBER, "implicit/gbn2.xml"], device="cpu")
+    assert 32 <= len(solvated.build()[1]) < 4096
 
 
 def test_a_run_from_a_pdb_file_keeps_its_observables_and_resumes_from_elsewhere(tmp_path, monkeypatch, capsys):

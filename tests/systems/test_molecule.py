@@ -189,9 +189,11 @@ def test_forces_without_a_term_are_named_and_left_to_openmm():
     system, positions = apply_force_field(TOPOLOGY, [AMBER, "implicit/gbn2.xml"]), shaken(STRUCTURE)
     wall = openmm.CustomExternalForce("100 * x^2")
     wall.addParticle(0)
-    system.addForce(wall)
+    biased = openmm.CustomCVForce("2 * wall")
+    biased.addCollectiveVariable("wall", wall)
+    system.addForce(biased)
     molecule = pickle.loads(pickle.dumps(Molecule(system)))
-    assert all(word in molecule.notes[0] for word in ("CustomGBForce", "CustomExternalForce", "slower"))
+    assert all(word in molecule.notes[0] for word in ("CustomCVForce", "slower"))
     assert_equal(molecule.energy_and_forces(positions), system, positions)
     assert molecule.wrap_positions(positions).equal(positions)
 

@@ -1,6 +1,5 @@
 """Reads the parameters of an OpenMM System into terms."""
 
-import copy
 import math
 import re
 from typing import Any
@@ -10,19 +9,23 @@ from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
 from torchsamp.systems.forcefield.bonded import Bonded, BondedParameters
+from torchsamp.systems.forcefield.custom.listed import LISTED, listed_terms
+from torchsamp.systems.forcefield.custom.pairwise import born_terms, nonbonded_terms
 from torchsamp.systems.forcefield.nonbonded import COULOMB, Cutoff, CutPairs, PairParameters, Pairs
 from torchsamp.systems.forcefield.pairs import Numbering, SquaredDistances
+from torchsamp.systems.forcefield.reading import (
+    NotCovered,
+    cutoff_of,
+    global_parameters,
+    long_range_correction,
+    rows_of,
+)
 from torchsamp.systems.forcefield.solvent import OBC1, OBC2, OFFSET, Solvent, SolventParameters
-from torchsamp.systems.toolkit import box_vectors, context_of, openmm, plain
+from torchsamp.systems.toolkit import plain
 
 #: They have no energy: one stops the centre of mass, and the other is a thermostat.
 IGNORED = ("CMMotionRemover", "AndersenThermostat")
 BONDED = ("HarmonicBondForce", "HarmonicAngleForce", "PeriodicTorsionForce", "RBTorsionForce", "CMAPTorsionForce")
-NO_CUTOFF, CUTOFF, PERIODIC_CUTOFF = range(3)  # OpenMM's numbers for the methods, in every force
-
-
-class NotCovered(Exception):
-    """The System has forces that there is no term for. The message names them."""
 
 
 class ForceField(nn.Module):
@@ -31,16 +34,26 @@ class ForceField(nn.Module):
     def __init__(self, system: Any) -> None:
         super().__init__()
         bonded, uncut, others, missing = BondedParameters(), [np.zeros((0, 5))], list[nn.Module](), []
+        defaults: dict[str, float] = {}
         for force in system.getForces():
             name = type(force).__name__
             try:
+                for parameter, value in global_parameters(force).items():
+                    if defaults.setdefault(parameter, value) != value:
+                        raise NotCovered(f"with a second default value for {parameter!r}")
                 if name in BONDED:
                     _read_bonded(force, bonded)
                 elif name == "NonbondedForce":
                     uncut.append(_read_nonbonded(force, system, others))
-                elif name in ("GBSAOBCForce", "CustomGBForce"):
-                    read = _built_in_solvent if name == "GBSAOBCForce" else _custom_solvent
-                    others.append(Solvent(read(force, _cutoff(force, system))))
+                elif name == "GBSAOBCForce":
+                    others.append(Solvent(_built_in_solvent(force, cutoff_of(force, system))))
+                elif name == "CustomGBForce":
+                    solvent = _custom_solvent(force, cutoff_of(force, system))
+                    others += [Solvent(solvent)] if solvent else born_terms(force, system)
+                elif name == "CustomNonbondedForce":
+                    others += nonbonded_terms(force, system)
+                elif name in LISTED:
+                    others += listed_terms(force, system)
                 elif name not in IGNORED:
                     raise NotCovered
             except NotCovered as detail:
@@ -56,11 +69,6 @@ class ForceField(nn.Module):
         squares = self.squares(points)
         first, *rest = (term(points, squares) for term in self.terms)
         return sum(rest, first)
-
-
-def rows_of(force: Any, kind: str) -> list[list[Any]]:
-    count, parameters = getattr(force, f"getNum{kind}s")(), getattr(force, f"get{kind}Parameters")
-    return [list(map(plain, parameters(index))) for index in range(count)]
 
 
 def _read_bonded(force: Any, bonded: BondedParameters) -> None:
@@ -84,19 +92,9 @@ def _read_bonded(force: Any, bonded: BondedParameters) -> None:
             bonded.maps += [(tuple(row[1:5]), tuple(row[5:]), tables[row[0]]) for row in rows_of(force, "Torsion")]
 
 
-def _cutoff(force: Any, system: Any) -> Cutoff | None:
-    method, box = force.getNonbondedMethod(), box_vectors(system)
-    if method > PERIODIC_CUTOFF:
-        raise NotCovered("with PME or an Ewald sum")
-    if method == PERIODIC_CUTOFF and np.tril(box, -1).any():
-        raise NotCovered("in a triclinic box")
-    sides = box.diagonal().tolist() if method == PERIODIC_CUTOFF else None
-    return None if method == NO_CUTOFF else Cutoff(plain(force.getCutoffDistance()), sides)
-
-
 def _read_nonbonded(force: Any, system: Any, terms: list[nn.Module]) -> np.ndarray:
     """Add a term for the pairs that have a cutoff, and return the rows of those that have none."""
-    cutoff = _cutoff(force, system)
+    cutoff = cutoff_of(force, system)
     if force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets():
         raise NotCovered("with parameter offsets")
     if not force.getIncludeDirectSpace() or (cutoff and force.getExceptionsUsePeriodicBoundaryConditions()):
@@ -110,28 +108,9 @@ def _read_nonbonded(force: Any, system: Any, terms: list[nn.Module]) -> np.ndarr
     if cutoff is None:
         return np.vstack([exceptions, rows])
     switch = plain(force.getSwitchingDistance()) if force.getUseSwitchingFunction() else None
-    tail = _tail(force, system) if cutoff.box and force.getUseDispersionCorrection() else 0.0
+    tail = long_range_correction(force, system) if cutoff.box and force.getUseDispersionCorrection() else 0.0
     terms.append(CutPairs(PairParameters.of(rows), cutoff, force.getReactionFieldDielectric(), switch, tail))
     return exceptions
-
-
-def _tail(force: Any, system: Any) -> float:
-    """The dispersion correction, a constant at a fixed volume: what OpenMM adds where all pairs are apart."""
-    energies, atoms = [], system.getNumParticles()
-    positions = np.random.default_rng(0).random((atoms, 3)) @ box_vectors(system)
-    for corrected in (True, False):
-        alone, twin = openmm().System(), copy.deepcopy(force)
-        alone.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
-        for i in range(atoms):
-            alone.addParticle(1.0)
-            for j in range(i):
-                twin.addException(i, j, 0.0, 1.0, 0.0, replace=True)
-        twin.setUseDispersionCorrection(corrected)
-        alone.addForce(twin)
-        context = context_of(alone)
-        context.setPositions(positions)
-        energies.append(plain(context.getState(getEnergy=True).getPotentialEnergy()))
-    return energies[0] - energies[1]
 
 
 def _built_in_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
@@ -141,7 +120,7 @@ def _built_in_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
     return SolventParameters(charges, radii - OFFSET, (radii - OFFSET) * scales, COULOMB, *dielectrics, tension, cutoff)
 
 
-def _custom_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
+def _custom_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters | None:
     """A CustomGBForce is OBC if its formulas are, letter for letter, those that OpenMM writes for OBC."""
     from openmm.app.internal import customgbforces
 
@@ -159,4 +138,4 @@ def _custom_solvent(force: Any, cutoff: Cutoff | None) -> SolventParameters:
                 return SolventParameters(
                     charges, radii, screens, 138.935485, solute, solvent, tension, cutoff, kappa, rescaling, False
                 )
-    raise NotCovered("other than OBC")
+    return None

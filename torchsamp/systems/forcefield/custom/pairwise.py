@@ -1,0 +1,134 @@
+"""The custom forces between all pairs of atoms: CustomNonbondedForce and CustomGBForce."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchsamp.systems.forcefield.custom.atom_pairs import AtomPairs
+from torchsamp.systems.forcefield.custom.formula import Formula
+from torchsamp.systems.forcefield.custom.graph import ENDS, Node
+from torchsamp.systems.forcefield.custom.scope import Scope
+from torchsamp.systems.forcefield.nonbonded import Cutoff
+from torchsamp.systems.forcefield.reading import cutoff_of, long_range_correction, rows_of
+from torchsamp.systems.toolkit import plain
+
+SINGLE_PARTICLE, PAIR, PAIR_WITHOUT_EXCLUSIONS = range(3)  # CustomGBForce's numbers for its kinds of expression
+
+
+class Pairwise(nn.Module):
+    """A formula of the atoms' coordinates, and of the squared distances in each of its lists of pairs."""
+
+    def __init__(self, formula: Formula) -> None:
+        super().__init__()
+        self.formula = formula
+
+    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+        inputs = dict(zip("xyz", points.unbind(1), strict=True))
+        for number, pairs in enumerate(self.formula.pairs):
+            assert isinstance(pairs, AtomPairs)
+            inputs[f"squares_{number}"] = pairs.squares(points)
+        return self.formula(inputs)
+
+
+class _PairList:
+    """Builds the nodes of one list of pairs, which it appends to `lists`."""
+
+    def __init__(self, scope: Scope, chosen: np.ndarray, cutoff: Cutoff | None, lists: list[AtomPairs]) -> None:
+        self.scope, self.graph, self.cutoff, self.number = scope, scope.graph, cutoff, len(lists)
+        self.pairs = AtomPairs(chosen, cutoff.box if cutoff else None)
+        lists.append(self.pairs)
+        self.squares = self.graph.input(f"squares_{self.number}")
+        inverse = self.graph.node("inverse_distance", self.squares)
+        self.distance = self.graph.node("distance", self.squares, inverse)
+
+    def parse(self, text: str, of_atoms: Mapping[str, Node], swapped: bool = False) -> Node:
+        """The expression with a pair's first atom as particle 1, or as particle 2 if `swapped`."""
+        variables = {"r": self.distance}
+        for suffix, end in zip("21" if swapped else "12", ENDS, strict=True):
+            variables |= {name + suffix: self.graph.at_end(end, self.number, node) for name, node in of_atoms.items()}
+        return self.scope.parse(text, variables)
+
+    def total(self, energy: Node) -> Node:
+        return self.graph.node("total", self._cut(energy), self.squares, data=self.number)
+
+    def onto_atoms(self, text: str, of_atoms: Mapping[str, Node]) -> Node:
+        """For each atom as particle 1, the sum of the expression over its partners."""
+        shares = (self._cut(self.parse(text, of_atoms, swapped)) for swapped in (False, True))
+        return self.graph.node("onto_atoms", *shares, self.squares, data=self.number)
+
+    def _cut(self, value: Node) -> Node:
+        if self.cutoff is None:
+            return value
+        beyond = self.graph.apply("where", self.graph.apply("ge", self.squares, self.cutoff.distance**2), 1, 0)
+        return self.graph.select(beyond, self.graph.constant(0), value)
+
+
+def nonbonded_terms(force: Any, system: Any) -> list[nn.Module]:
+    scope, cutoff, lists = Scope(force), cutoff_of(force, system), list[AtomPairs]()
+    graph, of_atoms = scope.graph, scope.parameters("Particle", rows_of(force, "Particle"))
+    of_atoms |= {name: scope.parse(text, of_atoms) for name, text in rows_of(force, "ComputedValue")}
+    periodic = cutoff is not None and cutoff.box is not None
+    energy = graph.constant(
+        long_range_correction(force, system) if periodic and force.getUseLongRangeCorrection() else 0
+    )
+    counts = _group_counts(force) * _not_excluded(force)
+    for swapped, times in ((False, np.triu(counts)), (True, np.tril(counts).T)):
+        if times.any():
+            pairs = _PairList(scope, times > 0, cutoff, lists)
+            term = pairs.parse(force.getEnergyFunction(), of_atoms, swapped)
+            if cutoff and force.getUseSwitchingFunction():
+                term = term * _switch(pairs.distance, plain(force.getSwitchingDistance()), cutoff.distance)
+            energy = energy + pairs.total(term * graph.parameter(pairs.pairs.table(times)))
+    return [Pairwise(Formula(energy, lists))]
+
+
+def born_terms(force: Any, system: Any) -> list[nn.Module]:
+    scope, cutoff, lists = Scope(force), cutoff_of(force, system), list[AtomPairs]()
+    graph, of_atoms = scope.graph, scope.parameters("Particle", rows_of(force, "Particle"))
+    coordinates, included = {axis: graph.input(axis) for axis in "xyz"}, _not_excluded(force)
+    made: dict[bool, _PairList] = {}
+
+    def pairs_of(kind: int) -> _PairList:
+        excludes = kind == PAIR and force.getNumExclusions() > 0
+        if excludes not in made:
+            made[excludes] = _PairList(scope, included if excludes else np.ones_like(included), cutoff, lists)
+        return made[excludes]
+
+    for name, text, kind in rows_of(force, "ComputedValue"):
+        single = kind == SINGLE_PARTICLE
+        value = scope.parse(text, of_atoms | coordinates) if single else pairs_of(kind).onto_atoms(text, of_atoms)
+        of_atoms[name] = graph.apply("checked", value)
+    sums: dict[_PairList | None, Node] = {}
+    for text, kind in rows_of(force, "EnergyTerm"):
+        pairs = None if kind == SINGLE_PARTICLE else pairs_of(kind)
+        term = pairs.parse(text, of_atoms) if pairs else scope.parse(text, of_atoms | coordinates)
+        sums[pairs] = sums[pairs] + term if pairs in sums else term
+    totals = (pairs.total(term) if pairs else graph.node("sum", term, coordinates["x"]) for pairs, term in sums.items())
+    return [Pairwise(Formula(sum(totals, graph.constant(0)), lists))]
+
+
+def _not_excluded(force: Any) -> np.ndarray:
+    included = ~np.eye(force.getNumParticles(), dtype=bool)
+    exclusions = [force.getExclusionParticles(index) for index in range(force.getNumExclusions())]
+    first, second = np.array(exclusions, dtype=np.int64).reshape(-1, 2).T
+    included[first, second] = included[second, first] = False
+    return included
+
+
+def _group_counts(force: Any) -> np.ndarray:
+    """How often each atom meets each other as particle 1. Groups add up, but within one a pair counts once."""
+    atoms = force.getNumParticles()
+    counts = np.zeros((atoms, atoms), dtype=np.int32)
+    for sets in rows_of(force, "InteractionGroup") or [[range(atoms)] * 2]:
+        left, right = (np.array(sorted(members), dtype=np.int64) for members in sets)
+        repeated = (left[:, None] > right) & np.isin(left, right)[:, None] & np.isin(right, left)
+        counts[np.ix_(left, right)] += ~repeated
+    return counts
+
+
+def _switch(distance: Node, start: float, end: float) -> Node:
+    graph, x = distance.graph, (distance - start) / (end - start)
+    x = graph.apply("where", graph.apply("lt", x, 0), 0, x)
+    return 1 - x**3 * (10 + x * (6 * x - 15))
