@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from torchsamp.cli.selfcheck import selfcheck
 from torchsamp.errors import InputError
-from torchsamp.fusion import gpu
+from torchsamp.fusion.devices import gpu
 from torchsamp.systems.peptide import capped_alanines
 
 WELL = "--system double-well --sampler mala"

@@ -12,8 +12,8 @@ import catalogue
 import torch
 from catalogue import OPERATIONS
 
-from torchsamp.fusion.marks import user_values
 from torchsamp.fusion.program import Program
+from torchsamp.fusion.recording.marks import user_values
 
 INPUTS, SHAKES, ULPS = 3, 10, 4
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]

@@ -8,7 +8,7 @@ import torch
 from torchsamp.batch import replicas_last
 from torchsamp.fusion import backends
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion.lowering.trace import trace
 
 CPU = torch.device("cpu")
 

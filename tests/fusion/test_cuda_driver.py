@@ -10,9 +10,10 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torchsamp.fusion import backends, gpu, native
+from torchsamp.fusion import backends
+from torchsamp.fusion.devices import gpu, native
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion.lowering.trace import trace
 
 
 def test_a_kernel_is_loaded_and_launched_in_its_devices_context_on_the_current_stream(tmp_path):

@@ -8,8 +8,8 @@ import pytest
 import torch
 from scipy import special
 
-from torchsamp.fusion.marks import user_values
 from torchsamp.fusion.program import Program
+from torchsamp.fusion.recording.marks import user_values
 
 pytestmark = [
     pytest.mark.filterwarnings("error::torchsamp.SamplingWarning"),

@@ -12,10 +12,11 @@ import torch
 from models import BETA, Curved, Tilted, assert_means, averages, curved_profile, quietly, sample_tilted
 
 import torchsamp
-from torchsamp.fusion import backends, gpu, nvrtc
+from torchsamp.fusion import backends
+from torchsamp.fusion.devices import gpu, nvrtc
 from torchsamp.fusion.graph import REAL, Graph, Unsupported
-from torchsamp.fusion.operations import FUNCTIONS
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion.lowering.trace import trace
+from torchsamp.fusion.printing.operations import FUNCTIONS
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 #: Two blocks and a part of one.

@@ -7,10 +7,11 @@ import torch
 from models import assert_same_tree, make_chain, scattered
 from torch import nn
 
-from torchsamp.fusion import backends, rolled
-from torchsamp.fusion.gpu import GpuOnHost
-from torchsamp.fusion.native import Processor
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion import backends
+from torchsamp.fusion.devices.gpu import GpuOnHost
+from torchsamp.fusion.devices.native import Processor
+from torchsamp.fusion.lowering.trace import trace
+from torchsamp.fusion.printing import rolled
 from torchsamp.kernels import Target
 from torchsamp.systems import Dimer
 

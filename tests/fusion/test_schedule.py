@@ -1,7 +1,7 @@
 import torch
 
-from torchsamp.fusion.schedule import schedule
-from torchsamp.fusion.trace import trace
+from torchsamp.fusion.lowering.trace import trace
+from torchsamp.fusion.printing.schedule import schedule
 
 
 def most_alive(traced):

@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from torchsamp.engine.ranks import launched
-from torchsamp.fusion import gpu
-from torchsamp.fusion.native import compiler
+from torchsamp.fusion.devices import gpu
+from torchsamp.fusion.devices.native import compiler
 from torchsamp.intake.prepare import prepare
 
 #: Up to this many operations, somewhat more than the dimer's, only a large batch hides the host's work.

@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import leaves
-from torchsamp.fusion import cpp, native
-from torchsamp.fusion.gpu import Gpu, GpuOnHost
+from torchsamp.fusion.devices import native
+from torchsamp.fusion.devices.gpu import Gpu, GpuOnHost
+from torchsamp.fusion.devices.native import Announce, Processor
 from torchsamp.fusion.graph import LONG, Unsupported
-from torchsamp.fusion.native import Announce, Processor
-from torchsamp.fusion.rolled import rolled
-from torchsamp.fusion.schedule import schedule
-from torchsamp.fusion.trace import Trace, without_collection
+from torchsamp.fusion.lowering.trace import Trace, without_collection
+from torchsamp.fusion.printing import cpp
+from torchsamp.fusion.printing.rolled import rolled
+from torchsamp.fusion.printing.schedule import schedule
 
 Backend = Processor | Gpu | GpuOnHost
 _stand_ins: list[GpuOnHost] = []

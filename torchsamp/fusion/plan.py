@@ -22,11 +22,12 @@ from torchsamp.batch import (
     traced_iterate,
     traced_run,
 )
-from torchsamp.fusion import backends, native
+from torchsamp.fusion import backends
+from torchsamp.fusion.devices import native
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.marks import opaque
-from torchsamp.fusion.pieces import Call, Cutter, Stage
-from torchsamp.fusion.trace import Trace, lower, record
+from torchsamp.fusion.lowering.pieces import Call, Cutter, Stage
+from torchsamp.fusion.lowering.trace import Trace, lower, record
+from torchsamp.fusion.recording.marks import opaque
 
 
 class Rehearsal:
@@ -177,5 +178,5 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 @functools.cache
 def _source_digest() -> str:
     """Of the compiler itself. What the rest of the package does is in the recording."""
-    files = sorted(path for path in Path(__file__).parent.iterdir() if path.suffix in (".py", ".h"))
+    files = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".h"))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsamp.errors import first_line
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.trace import lower, record
+from torchsamp.fusion.lowering.trace import lower, record
 from torchsamp.intake import costs, probes
 from torchsamp.intake.prepared import Prepared
 

@@ -11,7 +11,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchsamp.batch import map_leaves, met_parts, traced_run
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.marks import traced_opaque, user_values
+from torchsamp.fusion.recording.marks import traced_opaque, user_values
 from torchsamp.intake.copying import Conforming, Function
 from torchsamp.intake.costs import Counts
 from torchsamp.intake.domain import Validations, apart_from_failures

@@ -15,8 +15,9 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError
-from torchsamp.fusion import backends, nvrtc
-from torchsamp.fusion.gpu import BLOCK, GpuOnHost
+from torchsamp.fusion import backends
+from torchsamp.fusion.devices import nvrtc
+from torchsamp.fusion.devices.gpu import BLOCK, GpuOnHost
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.program import Program
 from torchsamp.method.landscape import Landscape, Tuning

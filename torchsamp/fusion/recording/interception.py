@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode, redispatch_function
 
 from torchsamp.fusion.graph import Untraceable
-from torchsamp.fusion.linear_algebra import REPLACEMENTS
-from torchsamp.fusion.primitives import require
+from torchsamp.fusion.recording.linear_algebra import REPLACEMENTS
+from torchsamp.fusion.recording.primitives import require
 
 _ESCAPES = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__}
 #: These read the entries of a list of tensors where no dispatch mode sees it.

@@ -14,13 +14,13 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 from torchsamp.batch import Sweep, leaves, map_leaves, sweep_unless_done, traced_iterate
 from torchsamp.errors import first_line
-from torchsamp.fusion import indexing
-from torchsamp.fusion.decompositions import DECOMPOSITIONS
 from torchsamp.fusion.graph import KINDS, MASK, MOST_NODES, Care, Graph, Unsupported, Untraceable, too_large
-from torchsamp.fusion.interception import Interception
-from torchsamp.fusion.marks import Build, traced_opaque, traced_region
-from torchsamp.fusion.rules import ELEMENTWISE, MOVES, REDUCTIONS
-from torchsamp.fusion.tape import Constant, Recording, Step, View
+from torchsamp.fusion.lowering.rules import ELEMENTWISE, MOVES, REDUCTIONS
+from torchsamp.fusion.recording import indexing
+from torchsamp.fusion.recording.decompositions import DECOMPOSITIONS
+from torchsamp.fusion.recording.interception import Interception
+from torchsamp.fusion.recording.marks import Build, traced_opaque, traced_region
+from torchsamp.fusion.recording.tape import Constant, Recording, Step, View
 
 #: A tensor is followed by about this many nodes to each entry, which tells early that a graph will be too large.
 NODES_PER_ENTRY = 8

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.fusion.functions import FUNCTIONS
-from torchsamp.fusion.primitives import quotient, require, shift
+from torchsamp.fusion.recording.functions import FUNCTIONS
+from torchsamp.fusion.recording.primitives import quotient, require, shift
 
 
 def _alike(*operands: Any, real: bool = False) -> list[Tensor]:

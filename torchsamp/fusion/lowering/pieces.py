@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsamp.batch import leaves
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, Graph
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.lowering.trace import Trace
 
 #: ["piece", kernel, reads, writes], ["call", index, reads, writes] or ["loop", (body, budget), following, carried],
 #: where the last two are lists of registers. A loop's last register says which replicas are done.

@@ -6,7 +6,7 @@ import time
 from typing import Any, NamedTuple
 
 from torchsamp.errors import first_line
-from torchsamp.fusion import native
+from torchsamp.fusion.devices import native
 from torchsamp.fusion.graph import Unsupported
 
 # The graph says where to fuse a multiply and an add. Division, roots and subnormals are IEEE's by default.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.fusion.graph import Untraceable
-from torchsamp.fusion.primitives import look_up, require
+from torchsamp.fusion.recording.primitives import look_up, require
 
 
 def _places(count: int, like: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsamp.fusion.graph import INTEGER, KINDS, LONG, MASK, REAL, Care, Graph, Matrix
-from torchsamp.fusion.integers import Integers
-from torchsamp.fusion.reals import NODE_BITS, Reals
+from torchsamp.fusion.lowering.integers import Integers
+from torchsamp.fusion.lowering.reals import NODE_BITS, Reals
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES: dict[str, tuple[int, ...]] = {

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.fusion.contraction import contract
 from torchsamp.fusion.graph import KINDS, LONG, MOST_NODES, REAL, Graph, Unsupported, too_large
-from torchsamp.fusion.recorder import NODES_PER_ENTRY, record
-from torchsamp.fusion.rules import MOVES, REDUCTIONS, Rules, elementwise, numbered
-from torchsamp.fusion.tape import Constant, Recording, Step, View
+from torchsamp.fusion.lowering.contraction import contract
+from torchsamp.fusion.lowering.rules import MOVES, REDUCTIONS, Rules, elementwise, numbered
+from torchsamp.fusion.recording.recorder import NODES_PER_ENTRY, record
+from torchsamp.fusion.recording.tape import Constant, Recording, Step, View
 
 __all__ = ["MOST_NODES", "Recording", "Trace", "inputs_read", "lower", "record", "trace"]
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.primitives import require
+from torchsamp.fusion.recording.primitives import require
 
 #: Elimination is written out, and grows with the cube of this.
 LARGEST = 8

@@ -12,7 +12,7 @@ import math
 import operator
 
 from torchsamp.fusion.graph import MASK, REAL, Care, Graph
-from torchsamp.fusion.integers import Integers
+from torchsamp.fusion.lowering.integers import Integers
 
 SAMPLER, DERIVATIVE, VALUE, ROUNDED, SIGNED = map(int, Care)
 #: A term is one integer: its node in these low bits, and its factor's number above. A node is thus a term too.

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import torch
 
-from torchsamp.fusion.cpp import Dialect, headers
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.operations import HEADERS
+from torchsamp.fusion.printing.cpp import Dialect, headers
+from torchsamp.fusion.printing.operations import HEADERS
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=off -fno-math-errno -fno-strict-aliasing -w"

@@ -17,11 +17,12 @@ from torch import Tensor
 
 from torchsamp.batch import leaves
 from torchsamp.fusion.graph import Node, Unsupported
-from torchsamp.fusion.operations import expression
-from torchsamp.fusion.rules import kind_of
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.lowering.rules import kind_of
+from torchsamp.fusion.lowering.trace import Trace
+from torchsamp.fusion.printing.operations import expression
 
 STEP = "INLINE void step(Slot* memory, const real* __restrict shared, const int* __restrict table)"
+_HEADERS = Path(__file__).parents[1] / "devices" / "headers"
 _C_TYPES = {
     torch.float32: "float",
     torch.float64: "double",
@@ -82,7 +83,7 @@ def source(traced: Trace, step: Step, looped: bool, wide: bool, dialect: Dialect
 
 
 def headers(*names: str) -> str:
-    return "\n".join(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in names)
+    return "\n".join((_HEADERS / name).read_text(encoding="utf-8") for name in names)
 
 
 def input_slots(traced: Trace) -> int:

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchsamp.fusion.cpp import STEP, Step, constant, definition, input_slots
 from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Node
-from torchsamp.fusion.schedule import LEAVES
-from torchsamp.fusion.trace import Trace
+from torchsamp.fusion.lowering.trace import Trace
+from torchsamp.fusion.printing.cpp import STEP, Step, constant, definition, input_slots
+from torchsamp.fusion.printing.schedule import LEAVES
 
 Numbers = NDArray[np.int64]
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import torch
 
-from torchsamp.fusion import cuda_driver, native, nvrtc
-from torchsamp.fusion.cpp import Dialect, headers
+from torchsamp.fusion.devices import cuda_driver, native, nvrtc
+from torchsamp.fusion.devices.native import Announce, Launch
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.native import Announce, Launch
-from torchsamp.fusion.operations import HEADERS
+from torchsamp.fusion.printing.cpp import Dialect, headers
+from torchsamp.fusion.printing.operations import HEADERS
 
 #: The threads in a block. They share nothing, so small blocks are best: they spread a small batch widely.
 BLOCK = 64

@@ -1,0 +1,1 @@
+"""The third stage: gathers the arrays of a graph into loops, orders all, and prints it as C++."""
