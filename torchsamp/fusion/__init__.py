@@ -1,6 +1,5 @@
-"""Turns a function of a batch into kernels that keep each replica in a vector lane, or in a GPU's thread.
+"""Turns a function of a batch into kernels that keep each replica in a vector lane, or in a GPU's threads.
 
-`trace` records what one replica does as a graph of scalars, `pieces` cuts that graph where PyTorch is to call a
-module, and `backends` prints and builds each piece. `plan` caches all that, and `program` chooses the path.
-Nothing here knows of sampling.
+The stages are `recording`, `lowering`, `printing` and `devices`. `plan` takes a function through them and caches the
+result, and `program` chooses the path. Nothing here knows of sampling.
 """

@@ -26,8 +26,9 @@ from torchsamp.fusion import backends
 from torchsamp.fusion.devices import native
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.lowering.pieces import Call, Cutter, Stage
-from torchsamp.fusion.lowering.trace import Trace, lower, record
+from torchsamp.fusion.lowering.trace import Trace, lower
 from torchsamp.fusion.recording.marks import opaque
+from torchsamp.fusion.recording.recorder import record
 
 
 class Rehearsal:
@@ -114,7 +115,7 @@ class Plan:
 
     def _play(self, stages: list[Stage], registers: dict[int, Tensor], shared: Tensor) -> None:
         for kind, what, reads, writes in stages:
-            if kind == "loop":
+            if kind == "iteration":
                 body, budget = what
                 for _ in range(budget):
                     self._play(body, registers, shared)

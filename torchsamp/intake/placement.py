@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchsamp.errors import first_line
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.lowering.trace import lower, record
+from torchsamp.fusion.lowering.dependence import inputs_read
+from torchsamp.fusion.lowering.trace import lower
+from torchsamp.fusion.recording.recorder import record
 from torchsamp.intake import costs, probes
 from torchsamp.intake.prepared import Prepared
 
@@ -21,7 +23,7 @@ OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
 MOST_MULTIPLY_ADDS = 150_000
 #: The elements in a value and gradient beyond which a graph takes too long to make. A step holds a potential once,
 #: while a CV is in several kernels, and in the solves many times.
-MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000, 100_000
+MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000_000, 100_000_000
 #: A C++ compiler takes about a second over 2,000 operations that it cannot roll into loops. These bound those of
 #: a CV's value and gradient, and with a product by its Hessian too, of which the estimators' kernel holds two.
 MOST_CV_OPERATIONS, MOST_CURVATURE_OPERATIONS = 20_000, 10_000
@@ -83,10 +85,11 @@ def _weigh_cv(prepared: Prepared, evaluate: Evaluate, start: Tensor) -> None:
     except Unsupported as error:
         return prepared.stage(str(error))
     # The outputs are the values, a gradient, and then the Hessian's product or the other gradients.
-    ends = prepared.outputs, prepared.outputs + start.numel(), len(traced.outputs)
-    value, *behind = ([traced.graph.nodes[n] for n in traced.graph.reachable(traced.outputs[:end])] for end in ends)
-    prepared.reads = sorted(node.detail for node in value if node.op == "input")
-    gradient, curvature = (sum(bool(node.arguments) for node in nodes) for nodes in behind)
+    graph, offsets = traced.graph, traced.graph.offsets(traced.outputs)
+    ends = prepared.outputs, prepared.outputs + start.numel(), offsets[-1]
+    value, *behind = ([n for n, at in zip(traced.outputs, offsets, strict=False) if at < end] for end in ends)
+    prepared.reads = inputs_read(graph, value)
+    gradient, curvature = (sum(bool(graph.nodes[n].arguments) for n in graph.reachable(part)) for part in behind)
     prepared.bulky = curvature * prepared.outputs > MOST_CURVATURE_OPERATIONS
     if gradient > MOST_CV_OPERATIONS:
         prepared.stage(f"it would take long to compile ({gradient:,} operations a replica)", by_choice=True)

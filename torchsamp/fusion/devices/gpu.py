@@ -1,4 +1,7 @@
-"""The GPU's back end, with a thread to each replica, and a stand-in that runs the same source on the host."""
+"""The GPU's back end, and a stand-in that runs the same source on the host.
+
+A step with loops has a block of threads to each replica. Any other has one thread to each.
+"""
 
 import ctypes
 import sys
@@ -7,22 +10,25 @@ from collections.abc import Callable
 import torch
 
 from torchsamp.fusion.devices import cuda_driver, native, nvrtc
-from torchsamp.fusion.devices.native import Announce, Launch
+from torchsamp.fusion.devices.native import Announce, Launch, headers
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.printing.cpp import Dialect, headers
-from torchsamp.fusion.printing.operations import HEADERS
+from torchsamp.fusion.printing.source import Printed, Sizes
+from torchsamp.fusion.printing.step_text import Dialect
 
-#: The threads in a block. They share nothing, so small blocks are best: they spread a small batch widely.
+#: The threads in a block if each has a replica. They share nothing, and small blocks spread a small batch widely.
 BLOCK = 64
-#: The threads that a multiprocessor holds when each takes all 255 registers, as a step's threads do.
+#: The threads that a multiprocessor holds when each takes all 255 registers, as a step's threads may.
 RESIDENT = 256
+#: The instructions on a thread's path through one launch. At 10 cycles each and 1 GHz they take 0.2 s, where a
+#: display's watchdog ends a launch after 2 s. In float64 a consumer's card is some eight times slower still.
+MAX_LAUNCH_PATH, DOUBLE_SLOWDOWN = 20_000_000, 8
 #: On the host, a longer source takes more time to optimise than a check then saves.
 _OPTIMISED_LINES = 5000
 
 
-def replicas_to_fill(device: torch.device) -> int:
+def replicas_to_fill(device: torch.device, team: int = 1) -> int:
     """The batch that gives each multiprocessor of a GPU as many replicas as it holds at once."""
-    return torch.cuda.get_device_properties(device).multi_processor_count * RESIDENT
+    return torch.cuda.get_device_properties(device).multi_processor_count * (RESIDENT // team)
 
 
 class _Threads:
@@ -30,33 +36,37 @@ class _Threads:
 
     dialect = Dialect(
         "cuda",
-        f"#define BLOCK {BLOCK}\n#define RESIDENT {RESIDENT}\n"
-        + headers("scalars.h", HEADERS[-1], "call.h", "threads.h"),
-        most_written_out=25_000,
+        f"#define BLOCK (TEAM > 1 ? TEAM : {BLOCK})\n#define RESIDENT {RESIDENT}\n"
+        + headers("scalars.h", "special.h", "call.h", "threads.h"),
         part_lines=sys.maxsize,  # only within one function does NVRTC turn slots into registers
-        most_rolled=25_000,
+        slot_units=1,
+        teams=(32, 64, 96, 128, 256),
     )
+    multiprocessors = 1
 
-    def memory(self, slots: int, rolled: bool, word: int, replicas: int) -> int:
-        """The bytes that a launch works in. A step that is written out keeps its slots in registers."""
-        return slots * word * BLOCK * _blocks(replicas) if rolled else 0
+    def memory(self, sizes: Sizes, replicas: int) -> int:
+        """The bytes of global memory that a launch works in. A lone thread keeps its slots in registers."""
+        return 0 if sizes.team == 1 or sizes.on_chip else sizes.slots * sizes.word * replicas
 
-    def load(self, source: str, announce: Announce) -> Launch:
-        start = self._starter(source, announce)
+    def max_steps(self, sizes: Sizes, replicas: int) -> int:
+        """Of one launch. Replicas beyond those that the device holds at once wait for their turn."""
+        turns = -(-replicas // (self.multiprocessors * (RESIDENT // sizes.team)))
+        slowdown = DOUBLE_SLOWDOWN if sizes.word == 8 else 1
+        return max(1, MAX_LAUNCH_PATH // max(1, turns * sizes.longest_path * slowdown))
+
+    def load(self, printed: Printed, announce: Announce) -> Launch:
+        start, team = self._starter(printed, announce), printed.sizes.team
 
         def launch(call: int, replicas: int) -> None:
             parameters = (ctypes.c_void_p * 1)(call)
-            start(_blocks(replicas), BLOCK, ctypes.addressof(parameters))
+            blocks, threads = (replicas, team) if team > 1 else (-(-replicas // BLOCK), BLOCK)
+            start(blocks, threads, ctypes.addressof(parameters))
 
         return launch
 
-    def _starter(self, source: str, announce: Announce) -> Callable[[int, int, int], None]:
+    def _starter(self, printed: Printed, announce: Announce) -> Callable[[int, int, int], None]:
         """A function of the blocks, the threads in each, and the address of the pointers to the arguments."""
         raise NotImplementedError
-
-
-def _blocks(replicas: int) -> int:
-    return -(-replicas // BLOCK)
 
 
 class Gpu(_Threads):
@@ -70,10 +80,11 @@ class Gpu(_Threads):
         self.index = torch.cuda.current_device() if device.index is None else device.index
         major, minor = torch.cuda.get_device_capability(self.index)
         self.architecture = 10 * major + minor
+        self.multiprocessors = torch.cuda.get_device_properties(self.index).multi_processor_count
         nvrtc.target_for(self.architecture)
 
-    def _starter(self, source: str, announce: Announce) -> Callable[[int, int, int], None]:
-        function = cuda_driver.load(nvrtc.build(source, self.architecture, announce).image, self.index)
+    def _starter(self, printed: Printed, announce: Announce) -> Callable[[int, int, int], None]:
+        function = cuda_driver.load(nvrtc.build(printed.source, self.architecture, announce).image, self.index)
 
         def start(blocks: int, threads: int, parameters: int) -> None:
             stream = torch.cuda.current_stream(self.index).cuda_stream
@@ -83,31 +94,33 @@ class Gpu(_Threads):
 
 
 class GpuOnHost(_Threads):
-    """Builds the CUDA source with the host's compiler, and plays its threads one after another.
+    """Builds the CUDA source with the host's compiler, and plays a block's threads in turn from barrier to barrier.
 
     Attributes:
         built: what each kernel so far would take of a GPU of `architecture`, if one is given.
         launches: how many there were.
     """
 
-    def __init__(self, architecture: int | None) -> None:
+    def __init__(self, architecture: int | None, backwards: bool = False) -> None:
         native.require_compiler()
-        self.architecture, self.launches = architecture, 0
-        self.built: list[nvrtc.Usage] = []
+        self.architecture, self.backwards, self.launches = architecture, backwards, 0
+        self.built: list[tuple[Sizes, nvrtc.Usage]] = []
 
-    def _starter(self, source: str, announce: Announce) -> Callable[[int, int, int], None]:
+    def _starter(self, printed: Printed, announce: Announce) -> Callable[[int, int, int], None]:
+        source = printed.source
         if self.architecture:
-            self.built.append(nvrtc.build(source, self.architecture, announce).usage)
+            self.built.append((printed.sizes, nvrtc.build(source, self.architecture, announce).usage))
         effort = "-O1" if source.count("\n") < _OPTIMISED_LINES else "-O0"
-        play = native.library(host_source(source), announce, (effort, "-fno-schedule-insns")).launch
+        library = native.library(host_source(source), announce, (effort, "-fno-schedule-insns"))
+        play, backwards = library.launch, ctypes.c_bool.in_dll(library, "backwards")
         play.argtypes, play.restype = [ctypes.c_uint, ctypes.c_uint, ctypes.c_void_p], None
 
         def start(blocks: int, threads: int, parameters: int) -> None:
-            self.launches += 1
+            self.launches, backwards.value = self.launches + 1, self.backwards
             play(blocks, threads, parameters)
 
         return start
 
 
 def host_source(source: str) -> str:
-    return f"{headers('on_host.h')}\n{source}\nLAUNCH_ON_HOST\n"
+    return f"{headers('on_host.h')}\n{source}\n{headers('turns.h')}"

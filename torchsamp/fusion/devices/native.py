@@ -8,6 +8,7 @@ import os
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -16,19 +17,23 @@ from pathlib import Path
 import torch
 
 from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.printing.cpp import Dialect, headers
-from torchsamp.fusion.printing.operations import HEADERS
+from torchsamp.fusion.printing.source import Printed, Sizes
+from torchsamp.fusion.printing.step_text import Dialect
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=off -fno-math-errno -fno-strict-aliasing -w"
 #: The replicas in a vector of AVX-512, which is the widest.
-MOST_LANES = 16
+MAX_LANES = 16
 COMPILING = "compiling a kernel for this system; later runs reuse it"
 _STORE_VERSION = b"1"
 
 Announce = Callable[[str], None]
 #: Runs a kernel, given the address of its packed `Call` and the number of replicas.
 Launch = Callable[[int, int], None]
+
+
+def headers(*names: str) -> str:
+    return "\n".join((Path(__file__).with_name("headers") / name).read_text(encoding="utf-8") for name in names)
 
 
 def compiler() -> str | None:
@@ -72,22 +77,25 @@ class Processor:
 
     dialect = Dialect(
         "vector",
-        headers(*HEADERS, "call.h", "driver.h"),
-        most_written_out=60_000,
+        headers("lanes.h", "elementary.h", "special.h", "call.h", "driver.h"),
         part_lines=250,  # GCC builds short functions sooner, and allots their registers better
-        most_rolled=150_000,
+        slot_units=8,  # which an x86 address can scale without a shift
+        teams=(1,),
     )
 
     def __init__(self) -> None:
         require_compiler()
 
-    def memory(self, slots: int, rolled: bool, word: int, replicas: int) -> int:
+    def memory(self, sizes: Sizes, replicas: int) -> int:
         """The bytes that a launch works in."""
-        return (slots * torch.get_num_threads() + 1) * word * MOST_LANES  # one more, to align them
+        return (sizes.slots * torch.get_num_threads() + 1) * sizes.word * MAX_LANES  # one more, to align them
 
-    def load(self, source: str, announce: Announce) -> Launch:
+    def max_steps(self, sizes: Sizes, replicas: int) -> int:
+        return sys.maxsize
+
+    def load(self, printed: Printed, announce: Announce) -> Launch:
         command, _ = _toolchain(require_compiler())
-        run = library(source, announce).run
+        run = library(printed.source, announce).run
         run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_int], None
         if "-fopenmp" not in command and torch.get_num_threads() > 1:
             announce(f"{command[0]} lacks OpenMP, so the kernel runs on one thread. Set CXX to one that has it")
@@ -105,23 +113,35 @@ def digest(*parts: object) -> str:
 
 
 def library(source: str, announce: Announce, flags: tuple[str, ...] = ()) -> ctypes.CDLL:
-    """The source as a loaded library, from the cache if it is there."""
+    """The source as a loaded library, from the cache if it is there and whole.
+
+    Loading a damaged library can end the process, so it is named by a digest of its bytes, and checked first.
+    """
     command, macros = _toolchain(require_compiler())
-    path = cache_folder() / f"{digest(command, flags, macros, source)}.so"
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError:  # not built yet, or damaged
-        announce(COMPILING)
-        _build([*command, *flags], source, path)
-        return ctypes.CDLL(str(path))
+    folder, name = cache_folder(), digest(command, flags, macros, source)
+    if parts := fetch(f"{name}.library"):
+        path = folder / f"{parts['digest'].decode()}.so"
+        with contextlib.suppress(OSError):
+            if _file_digest(path) == path.stem:
+                return ctypes.CDLL(str(path))
+    announce(COMPILING)
+    with tempfile.TemporaryDirectory(dir=folder) as draft:
+        built = Path(draft) / "kernel.so"
+        _build([*command, *flags], source, built)
+        path = built.replace(folder / f"{_file_digest(built)}.so")
+    store(f"{name}.library", {"digest": path.stem.encode()})
+    return ctypes.CDLL(str(path))
+
+
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:32]
 
 
 def _build(command: list[str], source: str, path: Path) -> None:
-    with _replacing(path) as built:
-        done = subprocess.run([*command, "-x", "c++", "-", "-o", built], input=source, capture_output=True, text=True)
-        if done.returncode:
-            cause = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr[:200])
-            raise Unsupported(f"{command[0]} failed: {cause}")
+    done = subprocess.run([*command, "-x", "c++", "-", "-o", path], input=source, capture_output=True, text=True)
+    if done.returncode:
+        cause = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr[:200])
+        raise Unsupported(f"{command[0]} failed: {cause}")
 
 
 @contextlib.contextmanager

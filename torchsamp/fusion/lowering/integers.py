@@ -46,7 +46,7 @@ class Integers:
             return self.graph.constant(self.values[number], kind)
         if op == "cast" and self.nodes[arguments[0]].kind == kind == INTEGER:
             return arguments[0]
-        return self._bounded(self.graph.add("cast", kind, (number,)), self.bounds(number))
+        return self.bounded(self.graph.add("cast", kind, (number,)), self.bounds(number))
 
     def arithmetic(self, op: str, a: int, b: int) -> int:
         """A divisor must not be 0 or −1, and a shift must be by less than the width."""
@@ -60,7 +60,7 @@ class Integers:
         if op == "and" and second and self.nodes[a][:2] == ("shift", INTEGER):
             bits = self.values[self.nodes[a].arguments[1]]
             if bits and second == (1 << (32 - bits)) - 1:
-                return self._bounded(self.graph.add("logical_shift", INTEGER, self.nodes[a].arguments), (0, second))
+                return self.bounded(self.graph.add("logical_shift", INTEGER, self.nodes[a].arguments), (0, second))
         bounds = None
         if op in ("add", "sub", "mul"):
             corners = [_FOLDS[op](x, y) for x in self.bounds(a) for y in self.bounds(b)]
@@ -68,7 +68,7 @@ class Integers:
         overflows = (bounds and not _fits(bounds, INTEGER)) or (op == "shift" and self.bounds(b)[1] >= 32)
         kind = LONG if self.wide and overflows else self._kind(a, b)
         number = self.graph.add(op, kind, (self.resize(a, kind), self.resize(b, kind)))
-        return self._bounded(number, bounds) if bounds else number
+        return self.bounded(number, bounds) if bounds else number
 
     def compare(self, op: str, a: int, b: int) -> int:
         (least, most), (low, high), kind = self.bounds(a), self.bounds(b), self._kind(a, b)
@@ -88,12 +88,12 @@ class Integers:
             return self.logic("or", self.logic("and", mask, a), self.logic("and", self.invert(mask), b))
         kind, ends = self._kind(a, b), (*self.bounds(a), *self.bounds(b))
         number = self.graph.add("where", kind, (mask, self.resize(a, kind), self.resize(b, kind)))
-        return self._bounded(number, (min(ends), max(ends)))
+        return self.bounded(number, (min(ends), max(ends)))
 
     def extreme(self, a: int, b: int, larger: bool) -> int:
         number = self.where(self.compare("lt", a, b) if larger else self.compare("lt", b, a), b, a)
         low, high = map(max if larger else min, self.bounds(a), self.bounds(b))
-        return self._bounded(number, (low, high))
+        return self.bounded(number, (low, high))
 
     def logic(self, op: str, a: int, b: int) -> int:
         """`and`, `or` or `xor` of two masks."""
@@ -114,7 +114,7 @@ class Integers:
     def _kind(self, a: int, b: int) -> str:
         return LONG if LONG in (self.nodes[a].kind, self.nodes[b].kind) else INTEGER
 
-    def _bounded(self, number: int, bounds: Bounds) -> int:
+    def bounded(self, number: int, bounds: Bounds) -> int:
         """Bounds that leave the kind's range say nothing, since the value then wraps round."""
         if _fits(bounds, self.nodes[number].kind):
             low, high = self.bounds(number)

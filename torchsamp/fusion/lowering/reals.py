@@ -3,7 +3,7 @@
 A real is held as a term: a node times a constant factor, which gets a node of its own only once that is needed.
 Factors thus move outwards and merge. Autograd leaves them all along its chains of products, and with signs
 outside, the pairs (i, j) and (j, i) of a full matrix of distances become one.
-Each rewrite is a method's early return, since a large step calls these methods millions of times.
+Each rewrite is a method's early return, since a large step calls these methods very often.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from torchsamp.fusion.lowering.integers import Integers
 SAMPLER, DERIVATIVE, VALUE, ROUNDED, SIGNED = map(int, Care)
 #: A term is one integer: its node in these low bits, and its factor's number above. A node is thus a term too.
 NODE_BITS = 28
-_NODE = (1 << NODE_BITS) - 1
+NODE = (1 << NODE_BITS) - 1
 #: Only a factor within this ratio of 1 moves, so that the point of overflow hardly does.
 MODERATE = 1e4
 #: Multiplying out a higher power would lose too many digits.
@@ -29,8 +29,8 @@ _FOLDS |= {"abs": abs, "narrow": lambda value: ctypes.c_float(value).value}
 
 
 class Reals:
-    def __init__(self, graph: Graph, integers: Integers, finite_inputs: bool = False) -> None:
-        self.graph, self.integers, self.finite_inputs = graph, integers, finite_inputs
+    def __init__(self, graph: Graph, integers: Integers) -> None:
+        self.graph, self.integers = graph, integers
         self.nodes, self.values, self.node = graph.nodes, graph.values, graph.add
         self.care = SAMPLER
         self.written: set[int] = set()  #: the sums that must round as they are written
@@ -44,44 +44,50 @@ class Reals:
 
     def _signed(self, a: int) -> tuple[int, float]:
         """A term as a node and a sign."""
-        node, factor = a & _NODE, self._factors[a >> NODE_BITS]
+        node, factor = a & NODE, self._factors[a >> NODE_BITS]
         if factor == 1 or factor == -1:
             return node, factor
         return self.node("mul", REAL, (node, self.graph.constant(abs(factor)))), math.copysign(1, factor)
 
-    def _parts(self, a: int) -> tuple[int, float]:
+    def parts(self, a: int) -> tuple[int, float]:
         """A term as a node and the factor that may move."""
-        if a <= _NODE:
+        if a <= NODE:
             return a, 1.0
-        return (a & _NODE, self._factors[a >> NODE_BITS]) if self.care < ROUNDED else self._signed(a)
+        return (a & NODE, self._factors[a >> NODE_BITS]) if self.care < ROUNDED else self._signed(a)
 
     def plain(self, a: int) -> int:
         """A term as a node."""
-        if a <= _NODE:
+        if a <= NODE:
             return a
         node, sign = self._signed(a)
         return node if sign > 0 else self.node("neg", REAL, (node,))
+
+    def with_node(self, a: int, node: int) -> int:
+        """The term's factor, times another node."""
+        if a > NODE and (value := self.values[node]) is not None:
+            return self.constant(value * self._factors[a >> NODE_BITS])
+        return a & ~NODE | node
 
     def constant(self, value: float) -> int:
         return self.graph.constant(value) if value or self.care == SIGNED else 0
 
     def neg(self, a: int) -> int:
-        if (value := self.values[a & _NODE]) is not None:
+        if (value := self.values[a & NODE]) is not None:
             return self.constant(-value)
-        return self._term(a & _NODE, -self._factors[a >> NODE_BITS])
+        return self._term(a & NODE, -self._factors[a >> NODE_BITS])
 
     def sub(self, a: int, b: int) -> int:
         return self.add(a, self.neg(b))
 
     def add(self, a: int, b: int) -> int:
-        first, second = self.values[a & _NODE], self.values[b & _NODE]
+        first, second = self.values[a & NODE], self.values[b & NODE]
         if first is not None:
             return self.add(b, a) if second is None else self.constant(first + second)
         if second == 0 and (self.care < SIGNED or self._never_negative_zero(a)):
             return a
         if a == b:
             return self.scale(a, 2.0)
-        (left, one), (right, other) = self._parts(a), self._parts(b)
+        (left, one), (right, other) = self.parts(a), self.parts(b)
         if (one != other and one != -other) or second is not None:
             (left, one), (right, other) = self._signed(a), self._signed(b)
         if self.care == SIGNED and one < 0:  # −(a + b) and −a − b differ in the sign of a zero
@@ -96,21 +102,21 @@ class Reals:
         return node if one == 1 else self._term(node, one)
 
     def mul(self, a: int, b: int) -> int:
-        if (second := self.values[b & _NODE]) is not None:
+        if (second := self.values[b & NODE]) is not None:
             return self.scale(a, second)
-        if (first := self.values[a & _NODE]) is not None:
+        if (first := self.values[a & NODE]) is not None:
             return self.scale(b, first)
-        (left, one), (right, other) = self._parts(a), self._parts(b)
+        (left, one), (right, other) = self.parts(a), self.parts(b)
         if not 1 / MODERATE < abs(one * other) < MODERATE:
             (left, one), (right, other) = self._signed(a), self._signed(b)
         return self._term(self.node("mul", REAL, (left, right) if left < right else (right, left)), one * other)
 
     def scale(self, a: int, number: float) -> int:
-        if (value := self.values[a & _NODE]) is not None:
+        if (value := self.values[a & NODE]) is not None:
             return 0 if self.care < VALUE and not (value and number) else self.constant(value * number)
-        if not number and self.vanishes(a):
+        if not number and self.care < VALUE:
             return 0
-        node, factor = self._parts(a)
+        node, factor = self.parts(a)
         size = abs(factor * number)
         if size == 1 or (self.care < ROUNDED and 1 / MODERATE < size < MODERATE):
             return self._term(node, factor * number)
@@ -119,24 +125,28 @@ class Reals:
         return self._term(self.node("mul", REAL, (node, self.graph.constant(size))), math.copysign(1, factor * number))
 
     def div(self, a: int, b: int) -> int:
-        first, second = self.values[a & _NODE], self.values[b & _NODE]
+        first, second = self.values[a & NODE], self.values[b & NODE]
         if second and first is not None:
             return self.constant(first / second)
         if second and 1e-30 < abs(second) < 1e30 and (self.care < ROUNDED or abs(math.frexp(second)[0]) == 0.5):
             return self.scale(a, 1 / second)
         if first == 1 or self.care < VALUE:
             return self.mul(a, self.inverse(b)) if a else 0
-        node, factor = self._parts(a)
+        if self.care < ROUNDED and self._inverse_column(b & NODE):
+            return self.mul(a, self.inverse(b))
+        node, factor = self.parts(a)
         return self._term(self.node("div", REAL, (node, self.plain(b))), factor)
 
     def inverse(self, a: int) -> int:
-        if value := self.values[a & _NODE]:
+        if value := self.values[a & NODE]:
             return self.constant(1 / value)
-        node, factor = self._parts(a)
+        node, factor = self.parts(a)
+        if column := self._inverse_column(node):
+            return self._term(column, 1 / factor)
         return self._term(self.node("quick_inverse" if self.care == SAMPLER else "inverse", REAL, (node,)), 1 / factor)
 
     def power(self, base: int, exponent: int) -> int:
-        value = self.values[exponent & _NODE]
+        value = self.values[exponent & NODE]
         if value is None or not abs(value) <= HIGHEST_POWER or 2 * value % 1:
             return self.binary("pow", base, exponent)
         if value % 1 and self.care >= VALUE:  # unlike a root, such a power takes −0 for 0 and −∞ for ∞
@@ -159,11 +169,11 @@ class Reals:
         return self.node(op, REAL, (self.plain(a), self.plain(b)))
 
     def function(self, op: str, a: int) -> int:
-        if (value := self.values[a & _NODE]) is not None and op in _FOLDS:
+        if (value := self.values[a & NODE]) is not None and op in _FOLDS:
             with contextlib.suppress(ArithmeticError, ValueError):  # the kernel will give the infinity or NaN
                 return self.constant(_FOLDS[op](value))
         if self.care == SAMPLER:
-            turns, factor = self._parts(a)
+            turns, factor = self.parts(a)
             if op in ("sin", "cos") and factor == self.values[self.constant(2 * math.pi)]:
                 op, a = f"{op}pi", self.scale(turns, 2.0)
             elif op == "sqrt":
@@ -176,7 +186,7 @@ class Reals:
         return self.node(op, REAL, (self.plain(a),))
 
     def compare(self, op: str, a: int, b: int) -> int:
-        first, second = self.values[a & _NODE], self.values[b & _NODE]
+        first, second = self.values[a & NODE], self.values[b & NODE]
         if first is not None and second is not None:
             return self.graph.constant(getattr(operator, op)(first, second), MASK)
         return self.node(op, MASK, (self.plain(a), self.plain(b)))
@@ -184,7 +194,7 @@ class Reals:
     def where(self, mask: int, a: int, b: int) -> int:
         if (known := self.values[mask]) is not None or a == b:
             return a if known else b
-        (left, one), (right, other) = self._parts(a), self._parts(b)
+        (left, one), (right, other) = self.parts(a), self.parts(b)
         if one == other or (self.care < SIGNED and not (a and b)):
             return self._term(self.node("where", REAL, (mask, left, right)), one if a else other)
         return self.node("where", REAL, (mask, self.plain(a), self.plain(b)))
@@ -195,18 +205,19 @@ class Reals:
         undefined = self.integers.invert(self.compare("eq", b, b))
         return self.where(self.integers.logic("or", beaten, undefined), b, a)
 
-    def vanishes(self, a: int, depth: int = 4) -> bool:
-        """Whether 0 times this term may be taken for 0."""
-        if self.care < VALUE or not self.finite_inputs:
-            return self.care < VALUE
-        op, _, arguments, value = self.nodes[a & _NODE]
-        if op in ("add", "sub", "mul", "neg"):
-            return depth > 0 and all(self.vanishes(argument, depth - 1) for argument in arguments)
-        return op == "input" or (op == "constant" and math.isfinite(value))
+    def _inverse_column(self, node: int) -> int | None:
+        """The reciprocals of a column of constants, if none is near overflow."""
+        if self.nodes[node].op != "column":
+            return None
+        values = self.graph.tables[self.nodes[node].detail]
+        if not ((abs(values) > 1e-30) & (abs(values) < 1e30)).all():
+            return None
+        column = self.graph.column(1 / values)
+        return column if self.graph.lengths[column] else None
 
     def _never_negative_zero(self, a: int) -> bool:
         """True of a square, and of a sum that ends in one, which spares each distance an addition."""
-        if a > _NODE:
+        if a > NODE:
             return False
         op, _, arguments, _ = self.nodes[a]
         parts = (self.nodes[part] for part in (arguments if op == "add" else (a,)))

@@ -1,17 +1,12 @@
 """The primitive operations: how each of them makes nodes. All others are written as these, by `decompositions`."""
 
-import functools
-import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchsamp.fusion.graph import INTEGER, KINDS, LONG, MASK, REAL, Care, Graph, Matrix
+from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Array, Care, Graph, Matrix
 from torchsamp.fusion.lowering.integers import Integers
-from torchsamp.fusion.lowering.reals import NODE_BITS, Reals
+from torchsamp.fusion.lowering.reals import Reals
 
 #: These only move entries about, so they run unchanged on the node numbers. Listed: the data arguments.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -29,15 +24,15 @@ Rule = Callable[..., int]
 
 
 class Rules:
-    """Tensors here hold node numbers, or for reals the terms that `Reals` describes.
+    """The operands are node numbers, or for reals the terms that `Reals` describes.
 
     Attributes:
         scalar: for each kind, the elementwise operations on operands that have been cast to it.
     """
 
-    def __init__(self, graph: Graph, finite_inputs: bool = False) -> None:
+    def __init__(self, graph: Graph) -> None:
         self.graph, self.integers = graph, Integers(graph)
-        self.reals = reals = Reals(graph, self.integers, finite_inputs)
+        self.reals = reals = Reals(graph, self.integers)
         integers = self.integers
         functions = "abs sqrt exp expm1 log log1p sin cos tanh asin acos atan erf erfc lgamma floor round trunc"
         real: dict[str, Rule] = {
@@ -84,40 +79,13 @@ class Rules:
             return self.integers.invert(self.scalar[source]["eq"](number, self.constant(0, source)))
         return graph.add("cast", kind, (number,)) if REAL in (source, kind) else self.integers.resize(number, kind)
 
-    def reduce(self, name: str, kind: str, numbers: Tensor, dims: Any) -> Tensor:
-        """Fold the axes `dims`, or all if there are none. The result is flat."""
-        rule, numbers = self.scalar[kind][REDUCTIONS[name]], torch.atleast_1d(numbers)
-        axes = [dims] if isinstance(dims, int) else list(dims or range(numbers.ndim))
-        rows = numbers.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
-        totals = [functools.reduce(rule, row) for row in rows.reshape(-1, rows.shape[-1]).tolist()]
-        if name == "sum" and kind == REAL and self.reals.care == Care.SIGNED:
-            totals = [rule(total, 0) for total in totals]  # torch's sums start from 0, so none is −0
-        return numbered(totals)
-
-    def scatter_sum(self, kind: str, base: Tensor, places: Tensor, terms: Tensor) -> Tensor:
-        """Add each term to the entry of `base` with that flat index."""
-        total, add = base.flatten().tolist(), self.scalar[kind]["add"]
-        for place, term in zip(places.flatten().tolist(), terms.expand_as(places).flatten().tolist(), strict=True):
-            total[place] = add(total[place], term)
-        return numbered(total)
-
-    def matrix_product(self, kind: str, left: Tensor, right: Tensor) -> Tensor:
-        for transposed, (vectors, matrix) in enumerate(((left, right.T), (right.T, left))):
-            if kind == REAL and matrix.numel() >= LOOPED_MATRIX and (place := self._place(matrix, vectors)):
-                rows = numbered([self._looped_product(place, vector) for vector in vectors.tolist()])
-                return rows.T if transposed else rows
-        products = elementwise(self.scalar[kind]["mul"], left[:, None], right.T)
-        return self.reduce("sum", kind, products, 2).view(len(left), -1)
-
-    def _place(self, matrix: Tensor, vectors: Tensor) -> Matrix | None:
-        """Where a loop finds the matrix. It cannot if that differs between replicas, and need not if it is sparse."""
-        (rows, columns), numbers = matrix.shape, tuple(matrix.flatten().tolist())
-        if max(numbers) >> NODE_BITS:  # it has a factor, and so has been computed
-            return None
+    def place(self, matrix: Array) -> Matrix | None:
+        """Where a product finds a matrix of constants or weights. One that is sparse is better written out."""
+        (rows, columns), numbers = matrix.shape, tuple(matrix.ravel().tolist())
         values = [self.graph.values[number] for number in numbers]
         if None not in values:
             sparse = sum(map(bool, values)) < max(LOOPED_MATRIX, len(values) // 2)
-            if sparse and all(map(self.reals.vanishes, vectors.flatten().tolist())):
+            if sparse and self.reals.care < Care.VALUE:
                 return None
             return Matrix(self.graph.store(numbers), rows, columns, columns, 1)
         down = (numbers[columns] - numbers[0]) if rows > 1 else 0
@@ -133,20 +101,15 @@ class Rules:
         expected = (("shared", REAL, (), first.detail + offset) for offset in offsets)
         return first.detail if all(self.graph.nodes[n] == e for n, e in zip(numbers, expected, strict=True)) else None
 
-    def _looped_product(self, matrix: Matrix, vector: list[int]) -> list[int]:
+    def product(self, matrix: Matrix, vector: list[int]) -> list[int]:
         if not any(vector) and self.reals.care < Care.VALUE:
             return [0] * matrix.rows
         product = self.graph.add("product", REAL, tuple(map(self.reals.plain, vector)), matrix)
         return [self.graph.add("entry", REAL, (product,), row) for row in range(matrix.rows)]
 
-    def look_up(self, kind: str, table: Tensor, indices: Tensor) -> Tensor:
-        """The rows of a table at computed indices, which are 32-bit and within its length."""
-        columns = table.reshape(len(table), -1).T.tolist()
-        readers = [self._reader(kind, tuple(map(self.reals.plain, column))) for column in columns]
-        return numbered([[read(index) for read in readers] for index in indices.flatten().tolist()])
-
-    def _reader(self, kind: str, entries: tuple[int, ...]) -> Callable[[int], int]:
+    def reader(self, kind: str, column: list[int]) -> Callable[[int], int]:
         """A lane can choose an address in the shared buffer only. Other entries are chosen by a row of masks."""
+        entries = tuple(map(self.reals.plain, column))
         graph, integers, count = self.graph, self.integers, len(entries)
         values, stride = [graph.values[number] for number in entries], 1
         if None not in values and (kind == REAL or max(map(abs, values)) <= EXACT_INTEGERS):
@@ -171,24 +134,5 @@ class Rules:
         return read
 
 
-def kind_of(tensor: Tensor) -> str:
-    return KINDS[tensor.dtype]
-
-
-def numbered(numbers: Any) -> Tensor:
-    return torch.tensor(numbers, dtype=torch.int64, device="cpu")
-
-
-def elementwise(rule: Rule, *operands: Tensor) -> Tensor:
-    shape = torch.broadcast_tensors(*operands)[0].shape
-    columns = [
-        operand.expand(shape).flatten().tolist()
-        if operand.numel() > 1
-        else itertools.repeat(operand.item(), shape.numel())
-        for operand in operands
-    ]
-    return numbered(list(map(rule, *columns))).view(shape)
-
-
 #: The elementwise operations that each kind has.
-ELEMENTWISE = {kind: set(table) for kind, table in Rules(Graph(1)).scalar.items()}
+ELEMENTWISE = {kind: set(table) for kind, table in Rules(Graph()).scalar.items()}

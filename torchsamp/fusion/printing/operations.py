@@ -1,9 +1,9 @@
 """Each scalar operation of a graph as a C++ expression, for vectors of replicas and for GPU threads alike."""
 
+import math
+
 from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Node
 
-#: What a CPU's kernel starts with. A GPU has a header of its own in place of all but the last.
-HEADERS = ("lanes.h", "elementary.h", "special.h")
 #: The real functions that a device's header defines as `v_<name>`, with their numbers of arguments.
 FUNCTIONS = {
     **dict.fromkeys("inverse sqrt abs round floor trunc narrow exp expm1 log log1p tanh erf erfc lgamma".split(), 1),
@@ -15,6 +15,46 @@ INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", 
 COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 #: Integers wrap round, as in torch, which C++ promises of unsigned ones only.
 _UNSIGNED = {INTEGER: "vu", LONG: "vul"}
+#: About how many instructions these take on a GPU. Any other function takes `_FUNCTION_COST`, and the rest one.
+_COSTS = {"div": 8, "inverse": 8, "sqrt": 8, **dict.fromkeys("abs round floor trunc narrow copysign fma".split(), 1)}
+_FUNCTION_COST = 20
+
+
+def cost(node: Node) -> int:
+    if node.op == "product":
+        return node.detail.rows * node.detail.columns
+    return _COSTS.get(node.op, _FUNCTION_COST if node.op in FUNCTIONS else 1)
+
+
+def literal(value: float) -> str:
+    if value == -(2**63) and isinstance(value, int):
+        return f"{value + 1} - 1"  # C++ has no literal for it
+    if math.isfinite(value):
+        return repr(int(value) if isinstance(value, bool) else value)
+    return "NOT_A_NUMBER" if math.isnan(value) else "INF" if value > 0 else "-INF"
+
+
+def constant(node: Node) -> str:
+    return f"{node.kind.upper()}({literal(node.detail)})"
+
+
+def definition(nodes: list[Node], node: Node, name: str, names: list[str]) -> str:
+    """The line that computes a node as `name`, from the `names` of its arguments."""
+    if node.op == "product":
+        start, rows = node.detail[:2]
+        call = f"product<{', '.join(map(str, node.detail[1:]))}>(shared + {start}, x, {name});"
+        return f"vf {name}[{rows}]; {{ vf x[] = {{{', '.join(names)}}}; {call} }}"
+    return f"v{node.kind} {name} = {expression(node, nodes[node.arguments[0]].kind, names)};"
+
+
+def combination(op: str, kind: str, a: str, b: str) -> str:
+    """Two parts of a reduction as one. In an extreme NaN wins, as in torch."""
+    if kind == MASK:
+        return f"{a} {'|' if op in ('add', 'maximum') else '&'} {b}"
+    if op in INFIX:
+        return expression(Node(op, kind, ()), kind, [a, b])
+    beaten = expression(Node("lt", MASK, ()), kind, [a, b] if op == "maximum" else [b, a])
+    return f"v_where(({beaten}){f' | v_not({b} == {b})' if kind == REAL else ''}, {b}, {a})"
 
 
 def expression(node: Node, operand_kind: str, names: list[str]) -> str:
@@ -45,6 +85,6 @@ def expression(node: Node, operand_kind: str, names: list[str]) -> str:
             return f"v_polygamma<{detail}>({first})"
         case "entry":
             return f"{first}[{detail}]"
-        case "carried" | "final":
+        case "carried":
             return last
     return f"v_{op}({', '.join(names)})"

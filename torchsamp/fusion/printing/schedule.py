@@ -1,17 +1,14 @@
-"""Orders a graph so that few values are alive at once, and places each node in or out of its loop.
-
-A graph can have millions of nodes, so this works on flat lists that are indexed by the nodes' numbers.
-"""
+"""Orders a graph so that few values are alive at once, and places each node in or out of a solver's iteration."""
 
 import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
-from torchsamp.fusion.graph import Graph, Node
+from torchsamp.fusion.graph import Node
 
 #: A value with more users than this is kept in memory anyway, so its users are not hurried.
 _FEW_USERS = 10
-LEAVES = ("constant", "input", "shared")
+_LEAVES = ("constant", "input", "shared")
 _SUMS = ("add", "sub", "fma")
 #: Sums in opposite orders would send the search to and fro. It stops serving them after so many visits to a node.
 _PATIENCE = 4
@@ -25,21 +22,20 @@ class _Links(NamedTuple):
     missing: list[int]  #: how many of its needs are not placed yet, or −1 once it is placed itself
 
 
-def schedule(graph: Graph, outputs: list[int]) -> dict[int, list[int]]:
-    """The live nodes in order: those of each loop's body under the loop's number, the rest under 0."""
-    nodes = graph.nodes
+def schedule(nodes: list[Node], outputs: list[int]) -> dict[int, list[int]]:
+    """The live nodes in order: those of each iteration's body under its scope, the rest under 0."""
     scope, depth = [0] * len(nodes), [0] * len(nodes)  # a leaf has the depth 0
     needs: list[list[int]] = [[]] * len(nodes)
     users: list[list[int]] = [[]] * len(nodes)
     members: dict[int, list[int]] = defaultdict(list)
     for number in _live(nodes, outputs):
         op, _, arguments, detail = nodes[number]
-        if op in LEAVES:
+        if op in _LEAVES:
             continue
         own = 0
-        if op == "carried":
+        if op in ("carried", "loop", "element"):
             own = detail[0]
-        elif op == "loop":  # it needs all that its body takes from outside
+        elif op == "iteration":  # it needs all that its body takes from outside
             arguments += tuple(argument for reader in members[detail[0]] for argument in nodes[reader].arguments)
         elif op != "final":
             for argument in arguments:

@@ -4,17 +4,19 @@ Whatever cannot be fused is refused here, by the operation that causes it.
 """
 
 import contextlib
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from torchsamp.batch import Sweep, leaves, map_leaves, sweep_unless_done, traced_iterate
 from torchsamp.errors import first_line
-from torchsamp.fusion.graph import KINDS, MASK, MOST_NODES, Care, Graph, Unsupported, Untraceable, too_large
+from torchsamp.fusion.graph import KINDS, MASK, Care, Graph, Unsupported, Untraceable
 from torchsamp.fusion.lowering.rules import ELEMENTWISE, MOVES, REDUCTIONS
 from torchsamp.fusion.recording import indexing
 from torchsamp.fusion.recording.decompositions import DECOMPOSITIONS
@@ -22,8 +24,6 @@ from torchsamp.fusion.recording.interception import Interception
 from torchsamp.fusion.recording.marks import Build, traced_opaque, traced_region
 from torchsamp.fusion.recording.tape import Constant, Recording, Step, View
 
-#: A tensor is followed by about this many nodes to each entry, which tells early that a graph will be too large.
-NODES_PER_ENTRY = 8
 #: That of special.h, which is enough for the second derivatives of digamma.
 HIGHEST_POLYGAMMA = 3
 #: Their results depend on the shapes of their arguments alone.
@@ -59,11 +59,12 @@ def record(function: Callable[[Any, Any], Any], batch: Any, shared: Any, weights
 class _Recorder(TorchDispatchMode):
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
-        self.dtype, self.loops = dtype, 0
+        self.dtype, self.iterations = dtype, 0
         self.steps: list[Step] = []
         self.builders: dict[int, Build] = {}
         self.sizes: list[int] = []
-        self.storages: dict[int, tuple[int, torch.UntypedStorage]] = {}  # holding one keeps its address from reuse
+        self.storages: dict[int, tuple[int, StorageWeakRef]] = {}  # a reference keeps the address from reuse
+        self.constants: dict[tuple[Any, ...], Tensor] = {}
         self.conditions: list[list[Tensor]] = []  # of each call of a user's module that is under way
         self.unfolding: list[Any] = []
 
@@ -120,7 +121,12 @@ class _Recorder(TorchDispatchMode):
             return View(storage, tuple(value.shape), value.stride(), int(value.storage_offset()), value.dtype)
         if value.layout != torch.strided or value.is_complex():
             raise Unsupported("it uses sparse or complex tensors")
-        return Constant(torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach()))
+        shape = [size if stride else min(size, 1) for size, stride in zip(value.shape, value.stride(), strict=True)]
+        copy = torch.empty(shape, dtype=value.dtype, device="cpu").copy_(
+            value.detach().as_strided(shape, value.stride())
+        )
+        digest = hashlib.sha256(copy.flatten().view(torch.uint8).numpy().data).digest()
+        return Constant(self.constants.setdefault((copy.dtype, copy.shape, digest), copy), tuple(value.shape), digest)
 
     def _destination(self, tensor: Tensor) -> View:
         """From now on the tensor's storage depends on the inputs."""
@@ -128,13 +134,11 @@ class _Recorder(TorchDispatchMode):
         if storage._cdata not in self.storages:
             self._check_dtype(tensor.dtype)
             size, number = storage.nbytes() // tensor.element_size(), len(self.sizes)
-            if NODES_PER_ENTRY * size > MOST_NODES:
-                raise too_large(MOST_NODES)
             if size > tensor.numel():  # its other entries stay what they are
                 rest = self.operand(tensor.detach().as_strided([size], [1], 0))
                 whole = View(number, (size,), (1,), 0, tensor.dtype)
                 self.steps.append(Step("copy", (rest,), {}, (whole,), tensor.dtype, self.care))
-            self.storages[storage._cdata] = number, storage
+            self.storages[storage._cdata] = number, StorageWeakRef(storage)
             self.sizes.append(size)
         return self.operand(tensor)
 
@@ -155,15 +159,19 @@ class _Recorder(TorchDispatchMode):
             raise Unsupported(f"its shared tensors and weights are not all {self.dtype}")
 
         def build(graph: Graph, _: Any) -> list[list[int]]:
-            slots = iter(range(sum(size for _, size in layout)))
-            return [[graph.add(op, kind, (), next(slots)) for _ in range(size)] for kind, size in layout]
+            made, slot = [], 0
+            for kind, size in layout:
+                parts = graph.parts(size) if op == "input" else [(offset, 0) for offset in range(size)]
+                made.append([graph.add(op, kind, (), slot + offset, length) for offset, length in parts])
+                slot += size
+            return made
 
         self.opaque([], tensors, build, op)
 
     def _iterate(self, sweep: Sweep, guess: Tensor, budget: int) -> tuple[Tensor, Tensor]:
-        """Record the sweep once, as the body of a loop that ends when every lane is done."""
-        self.loops += 1
-        scope, carried = self.loops, list[int]()
+        """Record the sweep once, as the body of an iteration that ends when every lane is done."""
+        self.iterations += 1
+        scope, carried = self.iterations, list[int]()
 
         def enter(graph: Graph, state: list[list[int]]) -> list[list[int]]:
             firsts = enumerate([*state[0], *state[1]])
@@ -171,8 +179,8 @@ class _Recorder(TorchDispatchMode):
             return [carried[:-1], carried[-1:]]
 
         def leave(graph: Graph, state: list[list[int]]) -> list[list[int]]:
-            loop = graph.add("loop", MASK, (*carried, *state[0], *state[1]), (scope, budget))
-            finals = [graph.add("final", graph.nodes[number].kind, (loop, number)) for number in carried]
+            whole = graph.add("iteration", MASK, (*carried, *state[0], *state[1]), (scope, budget), 0)
+            finals = [graph.add("final", graph.nodes[number].kind, (whole, number)) for number in carried]
             return [finals[:-1], finals[-1:]]
 
         state = guess.clone(), torch.zeros_like(guess[:, 0], dtype=torch.bool)

@@ -26,11 +26,12 @@ class View(NamedTuple):
 class Constant:
     """A copy, on the CPU, of a tensor that is the same for every replica and at every step."""
 
-    values: Tensor
+    compact: Tensor  #: with the length 1 along the axes that are only broadcast
+    shape: tuple[int, ...]
+    digest: bytes
 
     def __repr__(self) -> str:
-        digest = hashlib.sha256(self.values.flatten().view(torch.uint8).numpy().tobytes()).hexdigest()
-        return f"{self.values.dtype}{tuple(self.values.shape)}{digest}"
+        return f"{self.compact.dtype}{tuple(self.compact.shape)}{self.shape}{self.digest.hex()}"
 
 
 class Step(NamedTuple):
@@ -40,6 +41,14 @@ class Step(NamedTuple):
     results: tuple[View, ...]
     dtype: torch.dtype  #: in which it computes
     care: Care  #: the least, which is that of the code that it comes from
+
+    @property
+    def operations(self) -> int:
+        """About how many it takes for one replica, if it is neither a copy nor a matrix product."""
+        if self.name in ("opaque", "copy", "clone", "bmm"):
+            return 0
+        sizes = [math.prod(view.shape) for view in (*self.results, *views(self.arguments))]
+        return sizes[0] if self.name in ("index", "index_select", "look_up") else max(sizes)
 
 
 class Recording(NamedTuple):
@@ -55,19 +64,6 @@ class Recording(NamedTuple):
     def key(self) -> str:
         """A digest of everything that decides the graph."""
         return hashlib.sha256(repr((self.steps, self.sizes, self.outputs, self.dtype)).encode()).hexdigest()
-
-    @property
-    def operations(self) -> int:
-        """About how many operations one replica takes, before any are merged."""
-        total = 0
-        for step, _ in self.live_steps():
-            sizes = [math.prod(view.shape) for view in (*step.results, *views(step.arguments))]
-            if step.name == "bmm":
-                left = step.arguments[0]
-                total += sizes[0] * (left.shape if isinstance(left, View) else left.values.shape)[-1]
-            elif step.name not in ("opaque", "copy", "clone"):
-                total += max(sizes)
-        return total
 
     def live_steps(self) -> list[tuple[Step, int]]:
         """The steps that the result needs, and the place of each. Their care now follows from their uses."""

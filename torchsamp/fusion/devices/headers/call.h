@@ -1,4 +1,4 @@
-// What the kernels of all devices have in common. It follows the header that defines `Slot`.
+// What the kernels of all devices have in common. It follows the device's own, which defines `Slot` and its threads.
 
 // A kernel's one argument, which backends.py packs as 64-bit words. Tensors are stored with the replicas last.
 struct Call {
@@ -10,14 +10,18 @@ struct Call {
 };
 
 // These are printed after the headers.
-INLINE void step(Slot* memory, const real* __restrict shared, const int* __restrict table);
+#define PARAMETERS Slot* UNALIASED memory, const real* __restrict shared, const int* __restrict table
+INLINE void step(PARAMETERS);
 INLINE void load_all(Slot* memory, const Call& call, long long replica);
 INLINE void store_all(Slot* memory, const Call& call, long long replica);
 
-// A rolled step's table counts memory in eighths of a slot, and holds a real constant as its bits.
-#define SLOT(eighths) (*(Slot*)((char*)memory + (unsigned long long)(unsigned)(eighths) * (sizeof(Slot) / 8)))
-INLINE real real_at(const int* words) {
-    real value;
-    memcpy(&value, words, sizeof value);
-    return value;
+// A loop's table holds a constant as its bits.
+template <class Number> INLINE Number word_at(const int* words) {
+    union { int words[sizeof(Number) / 4]; Number value; } bits;
+    for (int word = 0; word < sizeof(Number) / 4; word++) bits.words[word] = words[word];
+    return bits.value;
+}
+
+template <class Value> INLINE void fill(Value Slot::*kind, Slot* slots, int count, Value value) {
+    NO_UNROLL for (Index slot = THREAD; slot < count; slot += TEAM) slots[slot].*kind = value;
 }

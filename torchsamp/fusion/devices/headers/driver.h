@@ -1,9 +1,13 @@
 // Takes vectors of replicas through their steps on a CPU: the products, the loads and the stores.
 
 #define PART static __attribute__((noinline))
-#define PIECE static __attribute__((noinline))
-#define NO_UNROLL
+#define LOOP static __attribute__((noinline, flatten))
 #define AT(slot) memory[slot]
+#define SLOT(first, eighths) (*(Slot*)((char*)(memory + (first)) + (eighths) * (Index)(sizeof(Slot) / 8)))
+
+template <class Value, class Join> INLINE void join_threads(Value Slot::*kind, Slot& total, Value own, Join join) {
+    total.*kind = join(total.*kind, own);
+}
 
 // y = matrix x, eight rows at a time so that the sums stay in registers.
 template <int ROWS, int COLUMNS, int DOWN, int ACROSS, int COUNT = (ROWS < 12 ? ROWS : 8)>
@@ -43,17 +47,18 @@ void store(Vector Slot::*kind, Slot* memory, int start, Number* rows, int width,
     }
 }
 
-INLINE void hand_over(Slot* memory) { memcpy(memory, memory + INPUTS, OUTPUTS * sizeof(Slot)); }
-
 #ifdef _OPENMP
 extern "C" int omp_get_thread_num();
 #else
 #define omp_get_thread_num() 0
 #endif
 
+// Threads take two vectors at a time, so that they write no cache line together, unless a step is long.
+enum { SHARE = SLOTS < 1000 ? 2 : 1 };
+
 // Take one vector of replicas through all its steps while it is in the cache, then the next vector.
 extern "C" void run(const Call& call, int threads) {
-#pragma omp parallel for num_threads(threads) schedule(dynamic, 2) if (threads > 1 && call.replicas > 2 * LANES)
+#pragma omp parallel for num_threads(threads) schedule(dynamic, SHARE) if (threads > 1 && call.replicas > SHARE * LANES)
     for (long long first = 0; first < call.replicas; first += LANES) {
         Slot* memory = (Slot*)(((size_t)call.memory + sizeof(Slot) - 1) & -sizeof(Slot)) + omp_get_thread_num() * SLOTS;
         load_all(memory, call, first);

@@ -52,7 +52,16 @@ union Slot { vf f; vi i; vb b; };
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define CALLED static __attribute__((noinline, const, unused))
+#define CALLED static __attribute__((const, unused))  // but inlined into loops
+#define NO_UNROLL
+
+// One thread has all the loops of its replicas.
+typedef long Index;
+#define THREAD 0
+#define LEADER
+#define BARRIER
+#define UNALIASED __restrict
+
 #define EACH for (int l = 0; l < LANES; l++)
 #define F(x) ((real)(x) - vf{})
 #define I(x) ((int32_t)(x) - vi{})

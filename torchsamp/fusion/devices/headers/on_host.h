@@ -4,13 +4,14 @@
 
 #define __CUDA_ARCH__ 800
 #define __device__
-#define __shared__ static thread_local
+#define __shared__ static
 #define __global__ __attribute__((noinline))
 #define __forceinline__ inline __attribute__((always_inline))
 #define __launch_bounds__(threads)
 #define __noinline__ __attribute__((noinline))
 
 static thread_local struct { unsigned x; } blockIdx, threadIdx;
+static void __syncthreads();
 
 static inline float __int_as_float(int bits) {
     float value;
@@ -24,10 +25,3 @@ static inline float __fdividef(float x, float y) { return x / y; }
 #define cospi(x) (double)cosl(3.14159265358979323846264L * (x))
 #define sinpif(x) (float)sin(M_PI * (x))
 #define cospif(x) (float)cos(M_PI * (x))
-
-// This follows the source, and takes what cuLaunchKernel does. Threads never meet, so they may run in turn.
-#define LAUNCH_ON_HOST                                                              \
-    extern "C" void launch(unsigned blocks, unsigned threads, void** parameters) { \
-        for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++)                    \
-            for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) run(*(Call*)parameters[0]); \
-    }

@@ -1,4 +1,4 @@
-// One replica to a GPU's thread: the types and the elementary functions that lanes.h has for vectors.
+// A GPU's thread: the types and the elementary functions that lanes.h has for vectors.
 // NVRTC reads no system header, and knows CUDA's own mathematics by itself.
 
 typedef real vf;
@@ -8,15 +8,26 @@ typedef long long vl;
 typedef unsigned long long vul;
 typedef bool vb;
 
-// Slots become registers. Those of a rolled step lie in global memory instead, each as a row with a word for every
-// thread of the block, and a thread points at its own word.
 #if WIDE
-typedef vl Word;
-union Slot { vf f; vi i; vl l; vb b; Word row[ROLLED ? BLOCK : 1]; };
+union Slot { vf f; vi i; vl l; vb b; };
 #else
-typedef real Word;
-union Slot { vf f; vi i; vb b; Word row[ROLLED ? BLOCK : 1]; };
+union Slot { vf f; vi i; vb b; };
 #endif
+
+// A team of threads shares the loops of a replica. Each of them computes all its scalars, and the leader stores them.
+typedef int Index;
+#if TEAM > 1
+#define THREAD ((int)threadIdx.x)
+#define LEADER if (threadIdx.x == 0)
+#define BARRIER __syncthreads()
+#define UNALIASED
+#else
+#define THREAD 0
+#define LEADER
+#define BARRIER
+#define UNALIASED __restrict
+#endif
+#define NO_UNROLL _Pragma("unroll 1")
 
 #define INLINE static __device__ __forceinline__
 #define CALLED static __device__ __noinline__

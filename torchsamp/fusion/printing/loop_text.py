@@ -1,0 +1,185 @@
+"""Prints a loop as a C++ function, and its indices and constants as rows of a table.
+
+A CPU runs the function alone. On a GPU the threads of a replica share each run, and meet at a barrier after it.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchsamp.fusion.graph import BITS, INTEGER, LONG, MASK, REAL, Array, Graph, Node
+from torchsamp.fusion.printing import runs
+from torchsamp.fusion.printing.layout import Layout
+from torchsamp.fusion.printing.loops import Loop, Update, home
+from torchsamp.fusion.printing.operations import combination, constant, cost, definition, literal
+
+_READERS = {REAL: "F(word_at<real>({}))", INTEGER: "I(*({}))", LONG: "L(word_at<long long>({}))", MASK: "B(*({}))"}
+
+
+class LoopText:
+    """The function `name`, whose table will lie at `start` in the kernel's.
+
+    Args:
+        shares: whether threads share the loop.
+        slot_units: the table counts memory in this part of a slot.
+
+    Attributes:
+        cost: the instructions of one index, roughly.
+    """
+
+    def __init__(
+        self, graph: Graph, loop: Loop, layout: Layout, name: str, start: int, shares: bool, slot_units: int
+    ) -> None:
+        self.graph, self.nodes, self.loop, self.layout, self.name = graph, graph.nodes, loop, layout, name
+        self.shares, self.slot_units = shares, slot_units
+        self.updates: dict[tuple[int, int], list[Update]] = defaultdict(list)
+        for update in loop.updates:
+            self.updates[update.target, update.table].append(update)
+        tables = {table: graph.tables[table] for target, table in self.updates if not (shares and self._is_one(target))}
+        self.runs = (runs.rounds if shares else runs.inner_loops)(loop.length, list(tables.values()))
+        self.sizes = np.diff(self.runs.starts)
+        # Columns of the table, by whether they have a row to each index or to each run.
+        self.columns: dict[str, list[Array]] = {"at": [], "run": [self.runs.starts[:-1].astype(np.int32)[:, None]]}
+        self.known: dict[bytes, tuple[str, str]] = {}
+        self.text: dict[str, list[str]] = defaultdict(list)  # by its place in the function
+        self.cost = 0
+        self._compute()
+        self._write()
+        end = np.full(sum(column.shape[1] for column in self.columns["run"]), loop.length, np.int32)
+        by_run, by_index = (np.hstack(self.columns[key] or [np.zeros(0, np.int32)]) for key in ("run", "at"))
+        self.table = np.concatenate([by_run.ravel(), end, by_index.ravel()])
+        self.lines = list(self._lines(start, len(end), start + by_run.size + len(end), by_index.size // loop.length))
+
+    def call(self, names: list[str]) -> Iterator[str]:
+        """Given the names of the loop's scalars."""
+        loop = self.loop
+        yield "BARRIER;"
+        gathered = zip(loop.scalars[loop.operands :], names[loop.operands :], strict=True)
+        for slot, (number, name) in enumerate(gathered, self.layout.spare[loop]):
+            yield f"LEADER memory[{slot}].{self.nodes[number].kind} = {name};"
+        yield f"{self.name}({', '.join(['memory', 'shared', 'table', *names[: loop.operands]])});"
+
+    def _lines(self, first_run: int, run_width: int, first_row: int, width: int) -> Iterator[str]:
+        loop, text = self.loop, self.text
+        operands = "".join(f", v{self.nodes[number].kind} v{number}" for number in loop.scalars[: loop.operands])
+        yield f"LOOP void {self.name}(PARAMETERS{operands}) {{"
+        for target in self.layout.begun[loop]:
+            kind, address, rows = self.nodes[target].kind, self.layout.addresses[target], self.graph.lengths[target]
+            yield f"fill(&Slot::{kind}, memory + {address}, {rows}, {self._neutral(target)});"
+        if self.layout.begun[loop] or len(loop.scalars) > loop.operands:
+            yield "BARRIER;"
+        yield from text["before"]
+        yield f"NO_UNROLL for (const int *run = table + {first_run}; *run < {loop.length}; run += {run_width}) {{"
+        yield from text["run"]
+        yield f"NO_UNROLL for (Index i = *run + THREAD, end = run[{run_width}]; i < end; i += TEAM) {{"
+        yield f"const int* at = table + {first_row} + i * {width};"
+        yield from (*text["at"], "}", *text["after run"], "BARRIER; }", *text["after"], "}")
+
+    def _compute(self) -> None:
+        loop, tables = self.loop, self.graph.tables
+        for number in loop.loads:
+            self._read(number, *self._slot(self._own_places(number), self.nodes[number].kind))
+        for number in loop.body:
+            op, kind, arguments, detail = node = self.nodes[number]
+            if op == "gather":
+                self._read(number, *self._slot(self._places(node), kind))
+            elif op == "parameter":
+                place, index, offset = self._index(tables[detail], 1)
+                self._read(number, place, f"F(shared[{offset} + {index}])")
+            elif op == "column":
+                place, word = self._column(tables[detail][self.runs.order])
+                self._read(number, place, _READERS[kind].format(word))
+            else:
+                self.text["at"].append(definition(self.nodes, node, f"v{number}", list(map(self._name, arguments))))
+                self.cost += cost(node)
+
+    def _read(self, number: int, place: str, value: str) -> None:
+        self.text[place].append(f"v{self.nodes[number].kind} v{number} = {value};")
+        self.cost += 1
+
+    def _write(self) -> None:
+        """After all loads, since a loop may store in place."""
+        text, addresses = self.text, self.layout.addresses
+        for target, value in self.loop.stores.items():
+            text["at"].append(f"{self._slot(self._own_places(target), self.nodes[value].kind)[1]} = v{value};")
+        for count, ((target, table), updates) in enumerate(self.updates.items()):
+            (_, kind, _, reduction), part, total = self.nodes[target], f"part{count}", f"total{count}"
+            place, slot = self._slot(addresses[target] + self.graph.tables[table], kind)
+            terms = [self._term(part, update, reduction.exact) for update in updates]
+            if self._is_one(target):  # each thread has a total of its own
+                text["before"].append(f"v{kind} {total} = {self._neutral(target)};")
+                joined = (
+                    f"[](v{kind} a, v{kind} b) {{ return (v{kind})({combination(reduction.op, kind, 'a', 'b')}); }}"
+                )
+                text["after"].append(f"join_threads(&Slot::{kind}, memory[{addresses[target]}], {total}, {joined});")
+                place, slot = "run", total
+            if place == "run":
+                text["run"].append(f"v{kind} {part} = {self._neutral(target)};")
+                text["at"] += terms
+                text["after run"].append(f"{slot} = {combination(reduction.op, kind, slot, part)};")
+            else:
+                text["at"] += [f"v{kind} {part} = {slot};", *terms, f"{slot} = {part};"]
+            self.cost += len(terms) + 2 * (place == "at")
+        self.cost += len(self.loop.stores) + 3  # and the loop's own counting
+
+    def _term(self, part: str, update: Update, exact: bool) -> str:
+        (op, kind, arguments, _), value, factor = self.nodes[update.value], f"v{update.value}", update.factor
+        if abs(factor) != 1:
+            return f"{part} = v_fma(F({literal(factor)}), {value}, {part});"
+        sign = "-" if factor < 0 else ""
+        if op == "mul" and not exact and update.value in self.loop.body:
+            return f"{part} = v_fma({sign}{self._name(arguments[0])}, {self._name(arguments[1])}, {part});"
+        return f"{part} = {combination(self.nodes[update.target].detail.op, kind, part, sign + value)};"
+
+    def _own_places(self, array: int) -> Array:
+        return self.layout.addresses[home(self.graph, array)] + np.arange(self.loop.length, dtype=np.int32)
+
+    def _places(self, gather: Node) -> Array:
+        """The slot of each entry."""
+        loop, sources, table = self.loop, gather.arguments, self.graph.tables[gather.detail]
+        spare = dict(zip(loop.scalars[loop.operands :], itertools.count(self.layout.spare[loop])))
+        firsts = [spare[n] if n in spare else self.layout.addresses[home(self.graph, n)] for n in sources]
+        if len(sources) == 1:
+            return firsts[0] + table
+        offsets = np.array(self.graph.offsets(sources))
+        return (firsts - offsets[:-1])[np.searchsorted(offsets, table, "right") - 1] + table
+
+    def _slot(self, places: Array, kind: str) -> tuple[str, str]:
+        place, index, offset = self._index(places, self.slot_units)
+        return place, f"SLOT({offset}, {index}).{kind}"
+
+    def _index(self, values: Array, unit: int) -> tuple[str, str, int]:
+        """Where it is known, an expression, and an offset. An atom's three coordinates thus share one column."""
+        values = values[self.runs.order]
+        offset, step = int(values.min()), int(values[1 % len(values)] - values[0])
+        if step > 0 and (np.diff(values) == step).all():
+            return "at", f"i * {step * unit}", offset
+        place, word = self._column(((values - offset) * unit).astype(np.int32))
+        return place, f"(Index)*({word})", offset
+
+    def _column(self, values: Array) -> tuple[str, str]:
+        """Whether it has a row to each run or to each index, and the address of its word."""
+        words = np.ascontiguousarray(values).view(np.int32).reshape(len(values), -1)
+        key = words.tobytes()
+        if key not in self.known:
+            by_run = words[self.runs.starts[:-1]]
+            is_steady = not self.shares and np.array_equal(by_run.repeat(self.sizes, 0), words)
+            place = "run" if is_steady else "at"
+            self.known[key] = place, f"{place} + {sum(column.shape[1] for column in self.columns[place])}"
+            self.columns[place].append(by_run if is_steady else words)
+            self.cost += 1
+        return self.known[key]
+
+    def _is_one(self, target: int) -> bool:
+        return self.graph.lengths[target] == 1
+
+    def _neutral(self, target: int) -> str:
+        _, kind, _, reduction = self.nodes[target]
+        limit = 2 ** (BITS[kind] - 1) if kind in BITS else np.inf
+        value = {"add": -0.0 if kind == REAL else 0, "mul": 1, "maximum": -limit, "minimum": limit - 1}[reduction.op]
+        return constant(Node("constant", kind, (), value > 0 if kind == MASK else value))
+
+    def _name(self, number: int) -> str:
+        return constant(self.nodes[number]) if self.nodes[number].op == "constant" else f"v{number}"
