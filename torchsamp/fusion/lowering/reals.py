@@ -143,6 +143,8 @@ class Reals:
         node, factor = self.parts(a)
         if column := self._inverse_column(node):
             return self._term(column, 1 / factor)
+        if self.care == SAMPLER and self.nodes[node].op == "quick_sqrt":
+            return self._term(self.node("quick_rsqrt", REAL, self.nodes[node].arguments), 1 / factor)
         return self._term(self.node("quick_inverse" if self.care == SAMPLER else "inverse", REAL, (node,)), 1 / factor)
 
     def power(self, base: int, exponent: int) -> int:

@@ -7,7 +7,7 @@ from torchsamp.fusion.graph import INTEGER, LONG, MASK, REAL, Node
 #: The real functions that a device's header defines as `v_<name>`, with their numbers of arguments.
 FUNCTIONS = {
     **dict.fromkeys("inverse sqrt abs round floor trunc narrow exp expm1 log log1p tanh erf erfc lgamma".split(), 1),
-    **dict.fromkeys("sin cos sinpi cospi asin acos atan quick_inverse quick_sqrt plain_log".split(), 1),
+    **dict.fromkeys("sin cos sinpi cospi asin acos atan quick_inverse quick_sqrt quick_rsqrt plain_log".split(), 1),
     **dict.fromkeys("copysign fmod atan2 pow".split(), 2),
     "fma": 3,
 }
@@ -16,7 +16,7 @@ COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 #: Integers wrap round, as in torch, which C++ promises of unsigned ones only.
 _UNSIGNED = {INTEGER: "vu", LONG: "vul"}
 #: About how many instructions these take on a GPU. Any other function takes `_FUNCTION_COST`, and the rest one.
-_COSTS = {"div": 8, "inverse": 8, "sqrt": 8, **dict.fromkeys("abs round floor trunc narrow copysign fma".split(), 1)}
+_COSTS = {"div": 8, "inverse": 8, "sqrt": 8, "quick_inverse": 2, "quick_sqrt": 3, "quick_rsqrt": 2, **dict.fromkeys("abs round floor trunc narrow copysign fma".split(), 1)}
 _FUNCTION_COST = 20
 
 

@@ -1,10 +1,11 @@
 """Tells a trace which values are a user's, and so have to be computed as they are written."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from torchsamp.fusion.graph import Graph
 
@@ -24,6 +25,22 @@ def user_values() -> Region:
     """
     region = traced_region.get()
     return region() if region else nullcontext(lambda value: value)
+
+
+@contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """A context for the package's own formulas, which a kernel may round as it does the sampler's.
+
+    It finds the recorder among torch's modes, since on a GPU a backward pass runs in another thread.
+    """
+    recorders = [mode for mode in _get_current_dispatch_mode_stack() if hasattr(mode, "own_depth")]
+    for recorder in recorders:
+        recorder.own_depth += 1
+    try:
+        yield
+    finally:
+        for recorder in recorders:
+            recorder.own_depth -= 1
 
 
 def opaque(inputs: Sequence[Tensor], outputs: Sequence[Tensor], build: Build, label: str) -> None:

@@ -67,6 +67,7 @@ class _Recorder(TorchDispatchMode):
         self.constants: dict[tuple[Any, ...], Tensor] = {}
         self.conditions: list[list[Tensor]] = []  # of each call of a user's module that is under way
         self.unfolding: list[Any] = []
+        self.own_depth = 0  # of `own_arithmetic`
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -101,6 +102,8 @@ class _Recorder(TorchDispatchMode):
 
     @property
     def care(self) -> Care:
+        if self.own_depth:
+            return Care.SAMPLER
         if torch._C._current_graph_task_id() != -1:
             return Care.DERIVATIVE
         return Care.VALUE if self.conditions else Care.SAMPLER

@@ -1,9 +1,10 @@
 """Bonds, angles, torsions and CMAP, all from squared distances.
 
 The law of cosines gives each angle, and the angles give each torsion's cosine. So a term adds to the slopes of a
-few distances, which the nonbonded terms need anyway, and has no vectors of its own.
+few distances, which it shares with its neighbours, and has no vectors of its own.
 """
 
+import functools
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor, nn
 
-from torchsamp.systems.forcefield.pairs import Numbering, Term
+from torchsamp.systems.forcefield.pairs import Numbering, SquaredDistances, Term
 
 #: Radians. An angle that rests above this can straighten, and rounding can then take its cosine past −1.
 NEARLY_STRAIGHT = 2.5
@@ -40,7 +41,7 @@ class BondedParameters:
 
     def add_periodic_torsion(self, atoms: Quadruple, periodicity: int, phase: float, height: float) -> None:
         """k (1 + cos(nφ − δ)), by cos nφ = Tₙ(cos φ) and sin nφ = sin φ Tₙ′(cos φ) / n."""
-        wave = Chebyshev.basis(abs(periodicity)).convert(kind=Polynomial)
+        wave = _chebyshev(abs(periodicity))
         sine = math.sin(phase) / periodicity if periodicity and abs(math.sin(phase)) > ROUNDED_ZERO else 0.0
         self.add_torsion(atoms, height * (1 + math.cos(phase) * wave), height * sine * wave.deriv())
 
@@ -62,15 +63,18 @@ class Shape(NamedTuple):
 
 
 class Bonded(Term):
-    def __init__(self, parameters: BondedParameters, pairs: Numbering) -> None:
+    def __init__(self, parameters: BondedParameters) -> None:
         super().__init__()
+        pairs = Numbering()
         tables = Tables(pairs, Numbering(), Numbering())
         alike = defaultdict(list)  # so that no polynomial is padded with zeros
         for atoms, (even, odd) in parameters.torsions.items():
             if even.coef.any() or odd.coef.any():
                 alike[len(even), len(odd) * odd.coef.any()].append((atoms, even.coef, odd.coef))
         self.parts = nn.ModuleList(Torsions(group, tables) for group in alike.values())
-        for kind, terms in ((Maps, parameters.maps), (Angles, parameters.angles), (Bonds, parameters.bonds)):
+        for size in sorted({len(table) for *_, table in parameters.maps}):
+            self.parts.append(Maps([term for term in parameters.maps if len(term[2]) == size], tables))
+        for kind, terms in ((Angles, parameters.angles), (Bonds, parameters.bonds)):
             if terms:
                 self.parts.append(kind(terms, tables))  # type: ignore[arg-type]
         self.straightens = any(rest > NEARLY_STRAIGHT for _, rest, _ in parameters.angles)
@@ -81,8 +85,10 @@ class Bonded(Term):
             opposite=pairs(corner[::2] for corner in corners),
         )
         self.keep(sides=pairs(tables.sides.rows))
+        self.squares = SquaredDistances(pairs.chains(2))
 
-    def forward(self, points: Tensor, squares: Tensor) -> Tensor:
+    def forward(self, points: Tensor) -> Tensor:
+        squares = self.squares(points)
         sides, opposite = self.rows(squares, "sides opposite")
         inverses = (2 * sides).rsqrt()
         (left, right), (by_left, by_right) = self.rows(sides, "left right"), self.rows(inverses, "left right")
@@ -166,35 +172,39 @@ class Torsions(Term):
 
 
 class Maps(Term):
-    """CMAP. OpenMM's bicubic patches are those of the periodic cubic spline through the table.
+    """CMAP, for tables of one size. OpenMM's bicubic patches are those of the periodic cubic spline through a table."""
 
-    As a sum of B-splines that needs no index which differs between replicas.
-    """
+    starts: Tensor
 
     def __init__(self, maps: list[tuple[Quadruple, Quadruple, np.ndarray]], tables: Tables) -> None:
         super().__init__()
         first, second, energies = zip(*maps, strict=True)
-        self.twist, self.count = Twist(first + second, tables), len(maps)
-        for number, table in enumerate(energies):
-            at_knots = _splines(torch.arange(len(table), dtype=torch.float64), len(table)).numpy()
-            weights = np.linalg.solve(at_knots, np.linalg.solve(at_knots, table).T).T
-            self.keep(**{f"map_{number}": weights})
+        self.twists, self.size = nn.ModuleList([Twist(first, tables), Twist(second, tables)]), len(energies[0])
+        distinct, which = np.unique(np.stack(energies), axis=0, return_inverse=True)
+        at_knots = 4 * np.eye(self.size) + np.roll(np.eye(self.size), 1, 0) + np.roll(np.eye(self.size), -1, 0)
+        weights = np.linalg.solve(at_knots, distinct) @ np.linalg.inv(at_knots)  # of the B-splines
+        weights, side = np.pad(weights, ((0, 0), (1, 2), (1, 2)), "wrap"), self.size + 3
+        patch = side * np.arange(4)[:, None] + np.arange(4)
+        self.keep(weights=weights.ravel(), starts=(patch[..., None] + side**2 * which.ravel()).astype(np.int32)[..., None])
 
     def forward(self, shape: Shape) -> Tensor:
-        turns = torch.atan2(self.twist.sine(shape), self.twist.cosine(shape)) * (0.5 / math.pi)
-        energies = []
-        for number, (first, second) in enumerate(zip(*turns.split(self.count), strict=True)):
-            weights = self.constants(f"map_{number}", turns)[0][..., 0]
-            size = len(weights)
-            energies.append((_splines(first * size, size) * (weights @ _splines(second * size, size))).sum(0))
-        return torch.stack(energies).sum(0)
+        (row, down), (column, across) = (self._splines(twist, shape) for twist in self.twists)  # type: ignore[arg-type]
+        corner = (row * (self.size + 3) + column).int()
+        weights = self.constants("weights", down)[0][:, 0][self.starts.to(corner.device) + corner]
+        return ((weights * across).sum(1) * down).sum((0, 1))
+
+    def _splines(self, twist: Twist, shape: Shape) -> tuple[Tensor, Tensor]:
+        """The cell that each torsion is in, and six times the four cubic B-splines that reach into it."""
+        place = torch.atan2(twist.sine(shape), twist.cosine(shape)) * (self.size / (2 * math.pi))
+        place = torch.where(place < 0, place + self.size, place)
+        cell = torch.where(place > 0, place.detach(), 0).floor().clamp(max=self.size - 1)  # also for NaN
+        t, rest = place - cell, cell + 1 - place
+        return cell, torch.stack([rest**3, (3 * t - 6) * t * t + 4, (3 * rest - 6) * rest * rest + 4, t**3])
 
 
-def _splines(place: Tensor, size: int) -> Tensor:
-    """Six times each of the `size` periodic cubic B-splines, whose knots are the whole numbers."""
-    offset = place - torch.arange(size, dtype=place.dtype, device=place.device)[:, None]
-    distance = (offset - size * (offset.detach() * (1 / size)).round()).abs()
-    return (2 - distance).relu() ** 3 - 4 * (1 - distance).relu() ** 3
+@functools.cache
+def _chebyshev(degree: int) -> Polynomial:
+    return Chebyshev.basis(degree).convert(kind=Polynomial)
 
 
 def _polynomial(coefficients: Tensor, x: Tensor) -> Tensor:

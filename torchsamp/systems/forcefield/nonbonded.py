@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.systems.forcefield.pairs import Numbering, SquaredDistances, Term
+from torchsamp.fusion.recording.marks import own_arithmetic
+from torchsamp.systems.forcefield.pairs import SquaredDistances, Term
 
 #: 1 / (4π ε₀) in kJ nm / (mol e²), from CODATA 2018 as in OpenMM.
 COULOMB = 138.93545764438198
@@ -25,8 +26,16 @@ class PairParameters(NamedTuple):
     def of(cls, rows: np.ndarray) -> "PairParameters":
         """From rows of two atoms, the product of their charges, σ and ε. Pairs that do not interact are dropped."""
         rows = rows[(rows[:, 2] != 0) | (rows[:, 4] != 0)]
-        charges, sigma, epsilon = rows[:, 2:].T
-        return cls(rows[:, :2].astype(np.int64), COULOMB * charges, 4 * epsilon * sigma**12, 4 * epsilon * sigma**6)
+        atoms = np.sort(rows[:, :2].astype(np.int64))
+        order = np.lexsort(atoms.T[::-1])  # a kernel then keeps the first atom in registers
+        charges, sigma, epsilon = rows[order, 2:].T
+        return cls(atoms[order], COULOMB * charges, 4 * epsilon * sigma**12, 4 * epsilon * sigma**6)
+
+    def on_all_pairs(self, count: int) -> "PairParameters":
+        """For each pair of `count` atoms, with zeros for those that do not interact."""
+        atoms, (i, j) = np.stack(np.triu_indices(count, 1), 1), self.atoms.T
+        places = i * (2 * count - i - 1) // 2 + j - i - 1
+        return PairParameters(atoms, *(np.bincount(places, column, len(atoms)) for column in self[1:]))
 
 
 class Cutoff(NamedTuple):
@@ -37,36 +46,40 @@ class Cutoff(NamedTuple):
 class Pairs(Term):
     """Pairs at any distance. They are most of a kernel, so the derivative is written out: it takes half as much."""
 
-    def __init__(self, parameters: PairParameters, pairs: Numbering) -> None:
+    def __init__(self, parameters: PairParameters) -> None:
         super().__init__()
-        rows = pairs(parameters.atoms.tolist())
-        order = rows.argsort(kind="stable")  # that of the sums of forces, so that no pair waits for another
-        _, coulomb, repulsion, attraction = (column[order] for column in parameters)
-        self.keep(pair=rows[order], coulomb=-coulomb / 2, repulsion=repulsion, attraction=attraction)
+        self.squares = SquaredDistances(parameters.atoms)
+        self.keep(coulomb=parameters.coulomb, repulsion=parameters.repulsion, attraction=parameters.attraction)
 
-    def forward(self, points: Tensor, squares: Tensor) -> Tensor:
-        return _PairEnergy.apply(*self.rows(squares, "pair"), *self.constants("coulomb repulsion attraction", squares))
+    def forward(self, points: Tensor) -> Tensor:
+        return self.energies(self.squares(points)).sum(0)
+
+    def energies(self, squares: Tensor) -> Tensor:
+        return _PairEnergy.apply(squares, *self.constants("coulomb repulsion attraction", squares))
 
 
 class _PairEnergy(torch.autograd.Function):
-    """The Coulomb constants come times −½, so that one product serves both the energy and its slope in r²."""
-
     @staticmethod
     def forward(context: Any, squares: Tensor, coulomb: Tensor, repulsion: Tensor, attraction: Tensor) -> Tensor:
         context.save_for_backward(squares, coulomb, repulsion, attraction)
-        _, electric, sixth = _powers(squares, coulomb)
-        return ((repulsion * sixth - attraction) * sixth).sum(0) - 2 * electric.sum(0)
+        return _pair_terms(squares, coulomb, repulsion, attraction)[0]
 
     @staticmethod
+    @own_arithmetic()
     def backward(context: Any, weight: Tensor) -> tuple[Tensor, None, None, None]:
-        squares, coulomb, repulsion, attraction = context.saved_tensors
-        second, electric, sixth = _powers(squares, coulomb)  # again, for second derivatives; a kernel shares them
-        return ((3 * attraction - 6 * repulsion * sixth) * sixth + electric) * second * weight, None, None, None
+        # Again, for the sake of second derivatives. A kernel computes these once.
+        _, second, electric, repelled, contact = _pair_terms(*context.saved_tensors)
+        return (electric + 6 * (repelled + contact)) * second * (-0.5 * weight), None, None, None
 
 
-def _powers(squares: Tensor, coulomb: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    second = squares.reciprocal()
-    return second, coulomb * second.sqrt(), second * second * second
+def _pair_terms(squares: Tensor, coulomb: Tensor, repulsion: Tensor, attraction: Tensor) -> tuple[Tensor, ...]:
+    """The energy, 1/r², and the energy's parts: Coulomb's, the repulsion, and all of Lennard-Jones's."""
+    inverse = squares.rsqrt()
+    second = inverse * inverse
+    sixth = second * second * second
+    electric, repelling = coulomb * inverse, repulsion * sixth
+    contact = (repelling - attraction) * sixth
+    return electric + contact, second, electric, repelling * sixth, contact
 
 
 class CutPairs(Term):
@@ -82,7 +95,7 @@ class CutPairs(Term):
         self.shift = 3 * dielectric / (2 * dielectric + 1) / self.cutoff
         self.keep(coulomb=parameters.coulomb, repulsion=parameters.repulsion, attraction=parameters.attraction)
 
-    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+    def forward(self, points: Tensor) -> Tensor:
         coulomb, repulsion, attraction = self.constants("coulomb repulsion attraction", points)
         squares = self.squares(points)
         inverse = squares.rsqrt()

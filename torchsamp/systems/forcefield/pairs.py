@@ -41,41 +41,15 @@ class Numbering:
 class SquaredDistances(Term):
     """Of the given pairs, and between their nearest images if there is a rectangular box."""
 
-    ends: Tensor
-
     def __init__(self, pairs: np.ndarray, box: Sequence[float] | None = None) -> None:
         super().__init__()
         self.periodic = box is not None
-        self.keep(first=pairs[:, 0], second=pairs[:, 1], ends=pairs.flatten(), box=box or [0.0] * 3)
+        self.keep(first=pairs[:, 0], second=pairs[:, 1], box=box or [0.0] * 3)
 
     def forward(self, points: Tensor) -> Tensor:
-        return _Squares.apply(points, self)
-
-    def vectors(self, points: Tensor) -> Tensor:
         first, second = self.rows(points, "first second")
         vectors = second - first
-        if not self.periodic:
-            return vectors
-        (box,) = self.constants("box", points)
-        return vectors - box * (vectors.detach() * (1 / box)).round()
-
-
-class _Squares(torch.autograd.Function):
-    """Autograd's own derivative would double each pair's vector, and not each atom's sum."""
-
-    @staticmethod
-    def forward(context: Any, points: Tensor, distances: SquaredDistances) -> Tensor:
-        vectors = distances.vectors(points)
-        context.save_for_backward(points, vectors)
-        context.distances = distances
-        return (vectors * vectors).sum(1)
-
-    @staticmethod
-    def backward(context: Any, slope: Tensor) -> tuple[Tensor, None]:
-        points, vectors = context.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative is wanted
-            vectors = context.distances.vectors(points)
-        pull = slope[:, None] * vectors
-        # Both ends of one pair before the next pair, so that a kernel can then forget it.
-        pulls = torch.stack([-pull, pull], 1).flatten(0, 1)
-        return 2 * torch.zeros_like(points).index_add(0, context.distances.ends.to(points.device), pulls), None
+        if self.periodic:
+            (box,) = self.constants("box", points)
+            vectors = vectors - box * (vectors.detach() * (1 / box)).round()
+        return vectors.square().sum(1)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp.systems.forcefield.nonbonded import Cutoff
+from torchsamp.fusion.recording.marks import own_arithmetic
+from torchsamp.systems.forcefield.nonbonded import Cutoff, Pairs
 from torchsamp.systems.forcefield.pairs import SquaredDistances, Term
 
 #: In nm: how much smaller an atom is to the dielectric, and the radius of a molecule of water.
@@ -30,35 +31,47 @@ class SolventParameters(NamedTuple):
 
 
 class Solvent(Term):
+    """It takes three passes over the pairs: for the Born radii, for the energy, and back through the radii.
+
+    Attributes:
+        contacts: a term on all pairs, if one shares the distances of the second pass.
+    """
+
+    first: Tensor
+    second: Tensor
+
     def __init__(self, parameters: SolventParameters) -> None:
         super().__init__()
         self.model = parameters
+        self.contacts: Pairs | None = None
         charges, radii, screens = parameters[:3]
         first, second = np.triu_indices(len(charges), 1)
         self.squares = SquaredDistances(np.stack([first, second], 1), parameters.cutoff and parameters.cutoff.box)
         self.keep(first=first, second=second, radius=radii, outer=radii + OFFSET)
-        self.keep(own=radii[np.stack([first, second], 1)], screen=screens[np.stack([second, first], 1)])
+        self.keep(own=radii[np.stack([first, second])], screen=screens[np.stack([second, first])])
         self.keep(products=-parameters.coulomb * charges[first] * charges[second])
         self.keep(selves=-parameters.coulomb / 2 * charges**2)
         self.keep(surface=parameters.tension * (radii + OFFSET + PROBE) ** 2 * (radii + OFFSET) ** 6)
 
-    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+    def forward(self, points: Tensor) -> Tensor:
         products, selves, surface = self.constants("products selves surface", points)
-        squares = self.squares(points)
-        inverse_born = self._inverse_born_radii(squares)
+        # Each pass has distances of its own, so that its forces need not wait for the other's.
+        inverse_born, squares = self._inverse_born_radii(self.squares(points)), self.squares(points)
         born = inverse_born.reciprocal()
         area, by_area = (torch.mul(*self.rows(column, "first second")) for column in (born, inverse_born / 2))
         reach = squares + area * (-squares * by_area).exp()
         inverse = reach.rsqrt()
         shifted = inverse - 1 / self.model.cutoff.distance if self.model.cutoff else inverse
         pairs = self._within_cutoff(squares, products * self._polarity(reach * inverse) * shifted)
+        pairs = pairs + self.contacts.energies(squares) if self.contacts else pairs
         return pairs.sum(0) + (selves * self._polarity(born) * inverse_born + surface * inverse_born**6).sum(0)
 
     def _inverse_born_radii(self, squares: Tensor) -> Tensor:
         own, screen, radius, outer = self.constants("own screen radius outer", squares)
-        squares = squares[:, None]  # each pair both ways
-        shell = self._within_cutoff(squares, _Shell.apply(squares, own, screen, self.model.engulfs)).flatten(0, 1)
-        total = shell.new_zeros(len(radius), shell.shape[1]).index_add(0, self.squares.ends.to(shell.device), shell)
+        shells = self._within_cutoff(squares, _Shell.apply(squares, own, screen, self.model.engulfs))  # both ways
+        total = squares.new_zeros(len(radius), squares.shape[1])
+        for atoms, shell in zip((self.first, self.second), shells.unbind(), strict=True):
+            total = total.index_add(0, atoms.to(shell.device), shell)
         psi, (alpha, beta, gamma) = total * (radius / 2), self.model.rescaling
         return 1 / radius - (psi * (alpha + psi * (gamma * psi - beta))).tanh() * (1 / outer)
 
@@ -85,13 +98,14 @@ class _Shell(torch.autograd.Function):
         return shell + torch.where(distance < screen - own, 2 / own - 2 * lower, 0) if engulfs else shell
 
     @staticmethod
+    @own_arithmetic()
     def backward(context: Any, weight: Tensor) -> tuple[Tensor, None, None, None]:
         squares, own, screen = context.saved_tensors
         inverse, distance, lower, _, spread, logarithm = _limits(squares, own, screen)  # a kernel shares them
         slope = (screen.square() * inverse * spread + logarithm) * inverse + spread
         if not context.engulfs:
             slope = slope - torch.where(distance < screen - own, 2 * lower.square(), 0)
-        return (weight * slope).sum(1, keepdim=True) * (inverse * -0.5), None, None, None
+        return (weight * slope).sum(0) * (inverse * -0.5), None, None, None
 
 
 def _limits(squares: Tensor, own: Tensor, screen: Tensor) -> tuple[Tensor, ...]:

@@ -1,5 +1,6 @@
 """Reads the parameters of an OpenMM System into terms."""
 
+import contextlib
 import math
 import re
 from typing import Any
@@ -8,11 +9,11 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
+from torchsamp.fusion.recording.marks import own_arithmetic
 from torchsamp.systems.forcefield.bonded import Bonded, BondedParameters
 from torchsamp.systems.forcefield.custom.listed import LISTED, listed_terms
 from torchsamp.systems.forcefield.custom.pairwise import born_terms, nonbonded_terms
 from torchsamp.systems.forcefield.nonbonded import COULOMB, Cutoff, CutPairs, PairParameters, Pairs
-from torchsamp.systems.forcefield.pairs import Numbering, SquaredDistances
 from torchsamp.systems.forcefield.reading import (
     NotCovered,
     cutoff_of,
@@ -60,15 +61,18 @@ class ForceField(nn.Module):
                 missing.append(f"{name} {detail}".strip())
         if missing:
             raise NotCovered(", ".join(dict.fromkeys(missing)))
-        pairs = Numbering()
-        self.terms = nn.ModuleList([Bonded(bonded, pairs), Pairs(PairParameters.of(np.vstack(uncut)), pairs), *others])
-        self.squares = SquaredDistances(pairs.chains(2))
+        contacts = PairParameters.of(np.vstack(uncut))
+        solvent = next((term for term in others if isinstance(term, Solvent) and not term.model.cutoff), None)
+        if solvent:
+            solvent.contacts = Pairs(contacts.on_all_pairs(system.getNumParticles()))
+        self.terms = nn.ModuleList([Bonded(bonded), *([] if solvent else [Pairs(contacts)]), *others])
 
     def forward(self, positions: Tensor) -> Tensor:
-        points = positions.permute(1, 2, 0).contiguous()
-        squares = self.squares(points)
-        first, *rest = (term(points, squares) for term in self.terms)
-        return sum(rest, first)
+        points, energies = positions.permute(1, 2, 0).contiguous(), []
+        for term in self.terms:
+            with own_arithmetic() if isinstance(term, Bonded | Pairs | Solvent) else contextlib.nullcontext():
+                energies.append(term(points))
+        return sum(energies[1:], energies[0])
 
 
 def _read_bonded(force: Any, bonded: BondedParameters) -> None:

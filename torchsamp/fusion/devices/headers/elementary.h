@@ -162,7 +162,20 @@ CALLED vf v_atan2(vf y, vf x) {
 CALLED vf v_atan(vf x) { return v_copysign(upper_angle(v_abs(x), F(1)), x); }
 INLINE vf other_leg(vf x) { return v_sqrt((1 - x) * (1 + x)); }
 CALLED vf v_asin(vf x) { return v_copysign(upper_angle(v_abs(x), v_abs(other_leg(x))), x); }
+#if DOUBLE
 CALLED vf v_acos(vf x) { return upper_angle(other_leg(x), x); }
+#else
+// acos(x) / sqrt(1 - x) from 0 to 1, interpolated at Chebyshev's points.
+constexpr double of_acos(int n) {
+    constexpr double fit[] = {1.570796323, -0.2146011607, 0.08903013694, -0.05059357386, 0.03257117009,
+                              -0.02072766507, 0.01102838046, -0.003974577574, 0.0006845317841};
+    return fit[n];
+}
+CALLED vf v_acos(vf x) {
+    vf angle = v_sqrt(1 - v_abs(x)) * series<of_acos, 0, 8>(v_abs(x));
+    return x < 0 ? (real)PI - angle : angle;
+}
+#endif
 
 // (1 + 2x) exp(x^2) erfc(x) in powers of (x - 3)/(x + 3): Chebyshev fits, made with mpmath.chebyfit, up to where
 // erfc underflows. Their errors are 3e-17 and 3e-9.

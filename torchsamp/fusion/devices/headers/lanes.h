@@ -2,8 +2,24 @@
 // This needs the vector extensions of GCC or Clang, and no library.
 #include <stdint.h>
 #include <string.h>
-#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(__clang__)
 // GCC can take longer to read immintrin.h than to build a kernel, and these few are all that it is needed for.
+#if defined(__AVX512F__) && !defined(__clang__)
+#define _mm512_roundscale_ps(x, mode) __builtin_ia32_rndscaleps_mask(x, mode, x, -1, 4)
+#define _mm512_roundscale_pd(x, mode) __builtin_ia32_rndscalepd_mask(x, mode, x, -1, 4)
+#define _mm512_sqrt_ps(x) __builtin_ia32_sqrtps512_mask(x, x, -1, 4)
+#define _mm512_sqrt_pd(x) __builtin_ia32_sqrtpd512_mask(x, x, -1, 4)
+#define _mm512_fmadd_ps(a, b, c) __builtin_ia32_vfmaddps512_mask(a, b, c, -1, 4)
+#define _mm512_fmadd_pd(a, b, c) __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, 4)
+#define ZEROS(words) __builtin_ia32_ptestnmd512(words, words, -1)
+#define ROUGH_RSQRT(x) __builtin_ia32_rsqrt14ps512_mask(x, x, -1)
+#define GATHER(table, index) __builtin_ia32_gathersiv16sf(vf{}, table, index, -1, 4)
+#elif defined(__AVX512F__)
+#include <immintrin.h>
+#define ZEROS(words) _mm512_testn_epi32_mask((__m512i)(words), (__m512i)(words))
+#define ROUGH_RSQRT _mm512_rsqrt14_ps
+#define GATHER(table, index) _mm512_i32gather_ps((__m512i)index, table, 4)
+#elif defined(__AVX2__) && !defined(__clang__)
+#define ROUGH_RSQRT __builtin_ia32_rsqrtps256
 #define _mm256_round_ps __builtin_ia32_roundps256
 #define _mm256_round_pd __builtin_ia32_roundpd256
 #define _mm256_sqrt_ps __builtin_ia32_sqrtps256
@@ -15,6 +31,7 @@
 #define GATHER(table, index) __builtin_ia32_gathersiv8sf(vf{}, table, index, (vf)B(1), 4)
 #elif defined(__AVX__)
 #include <immintrin.h>
+#define ROUGH_RSQRT _mm256_rsqrt_ps
 #define GATHER(table, index) _mm256_i32gather_ps(table, (__m256i)index, 4)
 #endif
 
@@ -104,6 +121,15 @@ INLINE vf v_copysign(vf x, vf y) { return (vf)((vb)v_abs(x) | ((vb)y & (vb)F(-0.
 INLINE vf v_inverse(vf x) { return F(1) / x; }
 INLINE vf v_quick_inverse(vf x) { return v_inverse(x); }
 INLINE vf v_quick_sqrt(vf x) { return v_sqrt(x); }
+#if defined(ROUGH_RSQRT) && !DOUBLE
+// The processor's estimate, and a step of Newton's method. It is NaN at 0 and at infinity.
+INLINE vf v_quick_rsqrt(vf x) {
+    vf rough = ROUGH_RSQRT(x);
+    return v_fma(v_fma(-(x * rough), rough, F(1)), F(0.5) * rough, rough);
+}
+#else
+INLINE vf v_quick_rsqrt(vf x) { return v_inverse(v_sqrt(x)); }
+#endif
 INLINE vf v_narrow(vf x) {
     vnarrow narrow = TO(vnarrow, x);
     return TO(vf, narrow);
@@ -114,7 +140,10 @@ INLINE vi v_where(vb mask, vi a, vi b) { return TO(vi, mask) ? a : b; }
 INLINE vl v_where(vb mask, vl a, vl b) { return b ^ ((a ^ b) & TO(vl, mask)); }
 
 INLINE bool all(vb mask) {
-#if BYTES == 32
+#if BYTES == 64
+    typedef int words __attribute__((vector_size(BYTES)));
+    return !ZEROS((words)mask);
+#elif BYTES == 32
     return NATIVE(movemask)((vf)mask) == (1 << LANES) - 1;
 #else
     word every = -1;
@@ -125,9 +154,7 @@ INLINE bool all(vb mask) {
 
 INLINE vf lookup(const real* table, vi index, int size) {
     index = (vu)index < (uint32_t)size ? index : I(0);
-#if defined(__AVX512F__) && !DOUBLE
-    return _mm512_i32gather_ps((__m512i)index, table, 4);
-#elif defined(__AVX2__) && !DOUBLE
+#if defined(__AVX2__) && !DOUBLE
     return GATHER(table, index);
 #else
     vf value = {};

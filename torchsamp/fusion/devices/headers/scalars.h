@@ -61,9 +61,11 @@ template <class Value> INLINE Value v_where(vb mask, Value a, Value b) { return 
 #if DOUBLE
 INLINE vf v_quick_inverse(vf x) { return 1 / x; }
 INLINE vf v_quick_sqrt(vf x) { return sqrt(x); }
+INLINE vf v_quick_rsqrt(vf x) { return 1 / sqrt(x); }
 #else
 INLINE vf v_quick_inverse(vf x) { return __fdividef(1, x); }
 INLINE vf v_quick_sqrt(vf x) { return __fdividef(1, rsqrtf(x)); }  // x rsqrt(x) would be NaN at 0
+INLINE vf v_quick_rsqrt(vf x) { return rsqrtf(x); }
 #endif
 // Not __logf, whose error is absolute: just under 1 it may be positive, and the noise takes the root of its negative.
 INLINE vf v_plain_log(vf x) { return v_log(x); }

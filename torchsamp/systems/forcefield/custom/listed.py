@@ -36,7 +36,7 @@ class Listed(Term):
         self.columns = [f"point_{number}" for number in range(members.shape[1])]
         self.keep(**dict(zip(self.columns, members.T, strict=True)))
 
-    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+    def forward(self, points: Tensor) -> Tensor:
         points = points if self.centroids is None else self.centroids(points)
         inputs = {}
         for number, point in enumerate(self.rows(points, " ".join(self.columns)), 1):

@@ -24,7 +24,7 @@ class Pairwise(nn.Module):
         super().__init__()
         self.formula = formula
 
-    def forward(self, points: Tensor, _: Tensor) -> Tensor:
+    def forward(self, points: Tensor) -> Tensor:
         inputs = dict(zip("xyz", points.unbind(1), strict=True))
         for number, pairs in enumerate(self.formula.pairs):
             assert isinstance(pairs, AtomPairs)
