@@ -75,16 +75,13 @@ class Tally(NamedTuple):
     side: Tensor  #: the set visited last: −1, 1, or 0 for neither yet
     wait: Tensor  #: the steps since the last accepted move
     longest_wait: Tensor
-    waiting_weight: Tensor  #: that of the point where it was
     proposed: Tensor  #: the potential at the last proposal, and
     judged: Tensor  #: the judge's last value, by which a kernel is checked
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
         side, wait, longest_wait, proposed, judged = like.new_zeros(5, len(like))
-        return cls(
-            like.new_zeros(len(like), COLUMNS), side, wait, longest_wait, like.new_ones(len(like)), proposed, judged
-        )
+        return cls(like.new_zeros(len(like), COLUMNS), side, wait, longest_wait, proposed, judged)
 
     def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
         folded = watch.fold(judged)
@@ -94,10 +91,6 @@ class Tally(NamedTuple):
         events = [info.outcome == int(outcome) for outcome in Outcome if outcome != Outcome.UNDER_WAY]
         counts = torch.stack([*events, info.non_finite, side * self.side < 0], 1).to(cv.dtype)
         wait = torch.where(events[0], 0, self.wait + 1)
-        longest = (
-            torch.maximum(self.longest_wait, wait),
-            torch.where(wait > self.longest_wait, weight, self.waiting_weight),
-        )
         weight = weight[:, None]
         terms = torch.cat([weight, weight * values, weight * values**2, counts], 1)
-        return Tally(self.sums + terms, side, wait, *longest, info.energy, judged)
+        return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait), info.energy, judged)

@@ -29,8 +29,10 @@ _COLUMNS = (
 
 
 def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
-    if saved["format_version"] > 1 or kind == "samples":
+    if kind == "samples":
         return saved
+    if saved["format_version"] > 1:
+        return saved | {"run": _cross_check_anew(saved["run"])} if kind == "sweep" else _cross_check_anew(saved)
     if kind == "sweep":
         points, transitions, most_steps, replicas, settings = saved["plan"]
         plan = {"points": points, "transitions": transitions, "most_steps": most_steps, "replicas": replicas}
@@ -38,6 +40,16 @@ def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
         own = {"point": point, "rounds": rounds, "sums": _columns(sums)}
         return saved | {"plan": plan, "settings": settings, "replicas": own, "run": _run(saved["run"])}
     return _run(saved)
+
+
+def _cross_check_anew(saved: dict[str, Any]) -> dict[str, Any]:
+    """Until its state had `names`, the cross-check summed other features. It leaves the run's replicas as they were."""
+    warmup = saved["warmup"]
+    if warmup["phase"] != "cross-check" or not warmup["state"] or "names" in warmup["state"]:
+        return saved
+    steps = warmup["state"]["step"]
+    again = {"state": None, "elapsed": warmup["elapsed"] - steps}
+    return saved | {"step": saved["step"] - steps, "warmup": warmup | again}
 
 
 def _run(saved: dict[str, Any]) -> dict[str, Any]:
@@ -81,7 +93,7 @@ def _warmup(progress: dict[str, Any]) -> dict[str, Any]:
         "state": None,
         "elapsed": progress["elapsed"],
         "pace": {"step_size": progress["step_size"], "ceiling": progress["ceiling"]},
-        "findings": {"explored": progress["explored"], "weighed": progress["weighed"], "notes": notes},
+        "findings": {"explored": progress["explored"], "notes": notes},
     }
 
 

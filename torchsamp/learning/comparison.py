@@ -25,23 +25,25 @@ UNUSUAL = 0.03
 
 
 class Difference(NamedTuple):
-    replicas: int  #: that differ from the others, or 0
+    group: Mask  #: the replicas that differ from the others, if any do
     survival: float  #: the share of the difference that lasts from the first look to the second
     shifts: Array  #: of each feature's mean among them
 
 
-def compare(sums: Array, heated: int, wells: int, marks: int, beta: float) -> Difference:
+def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
         sums: (replicas, 2 looks, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
             features are the indicators of the wells, βF, V, any others that matter, and the `marks`.
         marks: the number of those that matter to nobody, but may tell states apart sharply.
+        usable: the replicas to compare.
     """
     halves, squares = (sums[..., moment, :] / sums[..., 0, :].clip(1) for moment in (1, 2))
     control = np.arange(len(sums)) >= heated
     energies = halves.mean((1, 2))[:, wells : wells + 2] * [1, beta]
-    kept = control | (energies < energies[control].max(0) + TOO_HIGH).all(1)
+    usable = usable | (control & (not usable[control].any()))
+    kept = usable & (energies < energies[control & usable].max(0) + TOO_HIGH).all(1) | (usable & control)
     halves, control, end = halves[kept], control[kept], halves.shape[-1] - marks
     looks, whole = halves.mean(2), halves.mean((1, 2))
     spread = np.sqrt((squares[kept].mean((0, 1, 2)) - whole.mean(0) ** 2).clip(0))
@@ -58,9 +60,11 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float) -> Di
         _lasting(rest, rest_by_look, least),
     )
     group, survival = max(candidates, key=lambda candidate: candidate[1] * candidate[0].any())
+    members = np.zeros_like(kept)
+    members[kept] = group
     if not group.any():
-        return Difference(0, 0.0, 0 * spread)
-    return Difference(int(group.sum()), survival, whole[group].mean(0) - whole[~group].mean(0))
+        return Difference(members, 0.0, 0 * spread)
+    return Difference(members, survival, whole[group].mean(0) - whole[~group].mean(0))
 
 
 def _strays(looks: Array, control: Mask) -> tuple[Mask, float]:

@@ -76,6 +76,10 @@ class Grid(NamedTuple):
             cell = cell * bins + place.nan_to_num(0).clamp(0, bins - 1).long()
         return cell, inside, torch.stack(wrapped, 1)
 
+    def cells_of(self, points: Array) -> Any:
+        """The nearest cell of each of some points, (points, CVs)."""
+        return self.locate(torch.tensor(points, device="cpu"))[0].numpy()
+
     def links(self, chosen: Any, axis: int) -> Links:
         """Along one axis, and round it if it is periodic. `chosen` is a flat mask."""
         bins = self.shape[axis]

@@ -54,9 +54,9 @@ def given_lengths(masses: Any, shape: tuple[int, ...]) -> Array:
         values = values[..., None]
     elif values.size == np.prod(shape):
         values = values.reshape(shape)
-    try:
-        return np.broadcast_to(values, shape).ravel() ** -0.5
-    except ValueError:
+    # Broadcasting alone would hand three masses to the three axes of any number of particles.
+    if values.size > 1 and values.shape not in (shape, (*shape[:-1], 1)):
         raise InputError(
             f"masses has shape {values.shape}, and a replica {shape}. Give one for each coordinate or each particle."
-        ) from None
+        )
+    return np.broadcast_to(values.item() if values.size == 1 else values, shape).ravel() ** -0.5

@@ -11,6 +11,8 @@ from torchsamp.records.profile import Array, Profile
 
 #: Among several CVs, the bias reaches this many kT above the highest pass, so that the pass is more than a point.
 PASS_MARGIN = 2.0
+TAIL_FOOT, TAIL_TOP = 2.0, 12.0  # kT
+LONG_TAIL = 8.0  # the ratio of the widths at those two heights; a harmonic well has 2.5
 
 
 class Terrain:
@@ -105,6 +107,11 @@ class Terrain:
             slowness = np.where(low, self._sigma2[..., axis] ** -0.5, 0).sum(others) / low.sum(others).clip(1)
             lengths.append(width * float(slowness.sum()))
         return max(lengths)
+
+    @property
+    def has_long_tail(self) -> bool:
+        """Whether F rises so slowly that replicas can get far from every well, as on a power law."""
+        return self.span(TAIL_TOP) > LONG_TAIL * self.span(TAIL_FOOT)
 
     def enclosed(self, depth: float) -> bool:
         """Whether all that borders on the unknown lies at least at `depth`."""

@@ -11,6 +11,7 @@ from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.step import first_cv
 from torchsamp.engine.tally import States
 from torchsamp.errors import InputError, warn
+from torchsamp.learning.grid import resampled
 from torchsamp.learning.terrain import Terrain, on_even_grid
 from torchsamp.method.landscape import DRIFT, Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
@@ -27,6 +28,10 @@ CAP = 30.0
 DRIFT_PER_DAMPING = 1.0
 #: The two transition sets of the table `Terrain.states`.
 STATE_SETS = (-0.75, 0.75)
+#: The shares of a full stride that each replica takes in turn, where some places are too stiff for a full one.
+#: Every turn keeps the equilibrium, and whose turn it is never depends on the positions, so the chain stays exact.
+STEP_CYCLES = ((1,), (1, 1, 1, 1 / 4), (1, 1 / 4, 1 / 16, 1 / 4), (1, 1 / 4, 1 / 16, 1 / 64, 1 / 16, 1 / 4))
+STEPS_PER_TURN = 100  # enough to get some way into such a place
 
 
 class Adaptation:
@@ -34,11 +39,13 @@ class Adaptation:
     parameters: the step size and the rest, as production will use them.
     free: the names of those that neither the user nor the preset has fixed.
     bias: that of production.
+    cycle: the index of its cycle in `STEP_CYCLES`.
     """
 
     def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey, stored: Profile | None) -> None:
         self.problem, self.chain, self.ranks, self.survey, self.stored = problem, chain, ranks, survey, stored
         self.preset, self.bias = problem.preset, problem.settings.bias or 0.0
+        self.cycle = 0
         if stored:
             _check_stored(stored, survey.estimator.grid.periods, chain.point.cv)
             own_unit = "kT" if stored.unit == "kT" and problem.beta == 1 else problem.units["energy"]
@@ -85,6 +92,22 @@ class Adaptation:
         self.chain.set_plain(self.is_plain(values))
         self.chain.tuning = Tuning.of(self.chain.point.energy, **values)
 
+    @property
+    def shortest_step(self) -> float:
+        """As a share of the step size. MALA's stride is the root of its step."""
+        return min(STEP_CYCLES[self.cycle]) ** (2 if self.problem.settings.sampler == "mala" else 1)
+
+    def take_turn(self, turn: int) -> None:
+        """Give each replica its step size for this turn of the cycle."""
+        strides = np.array(STEP_CYCLES[self.cycle]) ** (2 if self.problem.settings.sampler == "mala" else 1)
+        own = strides[(np.arange(self.ranks.replicas)[self.ranks.own] + turn) % len(strides)]
+        step_size = self.chain.lengths.new_tensor(self.parameters["step_size"] * own)
+        self.chain.tuning = self.chain.tuning._replace(step_size=step_size)
+
+    def at_shortest_step(self) -> Tensor:
+        """Which replicas are now. A stall at a longer step does no harm, since their turn comes."""
+        return self.chain.tuning.step_size < 2 * self.shortest_step * self.parameters["step_size"]
+
     def resolved(self, **trial: Any) -> dict[str, Any]:
         """The arguments of `Tuning.of`."""
         values = self.parameters | trial | {"bias": self.bias, "scale": 1.0}
@@ -124,9 +147,12 @@ class Adaptation:
             self.bias = float(len(self.survey.travels.places) > 1)
 
     def relearn(self) -> None:
-        """Let the diffusion follow the bins."""
+        """Let the diffusion follow the bins. A bias stays as it is, or the samples' weights would not undo it."""
         self.survey.read()
-        self.use_rule(searching=True)
+        if self.bias:
+            self._use_rule_beside_bias()
+        else:
+            self.use_rule(searching=True)
         if self.preset.scale:  # κ depends on F
             self.use_parameters()
 
@@ -148,12 +174,27 @@ class Adaptation:
         return {
             "parameters": self.parameters,
             "bias": self.bias,
+            "cycle": self.cycle,
             "rule_terrain": self.rule_terrain.profile.state_dict(),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.parameters, self.bias = saved["parameters"], saved["bias"]
+        self.parameters, self.bias, self.cycle = saved["parameters"], saved["bias"], saved.get("cycle", 0)
         self.rule_terrain = Terrain(Profile.from_state_dict(saved["rule_terrain"]), self.problem.beta)
+
+    def _use_rule_beside_bias(self) -> None:
+        """All tables share one grid, which is therefore still that of the bias."""
+        if self.stored:
+            return
+        old, terrain = self.chain.landscape, self.survey.terrain
+        lower, width = (part.reshape(-1).tolist() for part in (old.lower, old.width))
+        grid = terrain.grid._replace(lower=tuple(lower), width=tuple(width))
+        tables = {
+            name: resampled(table, terrain.profile, grid.axes)
+            for name, table in self.preset.rule(terrain, True).items()
+        }
+        new = Landscape.of(self.chain.lengths, beta=self.problem.beta, z=grid.axes, periodic=grid.periodic, **tables)
+        self.rule_terrain, self.chain.landscape = terrain, old._replace(height=new.height, offset=new.offset)
 
     def _watch(self, sets: tuple[float, float], centre: tuple[float, ...]) -> None:
         terrain, states = self.survey.terrain, ()

@@ -10,7 +10,8 @@ from torchsamp.errors import warn
 from torchsamp.learning.grid import Grid
 from torchsamp.method.target import Point, Target
 from torchsamp.records.profile import Profile
-from torchsamp.report.verdict import digits
+from torchsamp.report.checks.moves import too_few_digits
+from torchsamp.report.evidence import Rounding
 
 #: Each experiment takes so many replicas from either end of a CV's range, and walks on in that many steps to the range.
 WALKERS, STRIDES = 4, 24
@@ -22,17 +23,18 @@ RECOMPUTED = 32
 
 
 def warn_of_rounding(chain: Chain) -> None:
-    for finding in digits({}, *rounding(chain), chain.lengths.dtype == torch.float32):
-        warn(finding.text.replace(" The errors are withheld.", ""))
+    if found := too_few_digits(rounding(chain)):
+        warn(" ".join(found))
 
 
-def rounding(chain: Chain) -> tuple[float, float]:
+def rounding(chain: Chain) -> Rounding:
     """By how many kT V is rounded, and what the last digit of a coordinate is worth at most."""
     point, beta = chain.point, chain.landscape.beta
     force = (point.gradient / chain.lengths).abs()
     sizes = torch.stack([point.energy.abs().median(), (point.position.abs() * force).median(0).values.max()])
     energy, position = chain.ranks.max(beta * sizes * torch.finfo(sizes.dtype).eps).tolist()
-    return max(energy, float(chain.ranks.max(beta.cpu() * _noise(chain)))), position
+    scatter = float(chain.ranks.max(beta.cpu() * _noise(chain)))
+    return Rounding(max(energy, scatter), position, chain.lengths.dtype == torch.float32)
 
 
 def _noise(chain: Chain) -> Tensor:
@@ -87,7 +89,7 @@ def _seam(target: Target, here: Tensor, axis: int, span: float) -> tuple[float, 
 
 
 def meets_jumps(chain: Chain, reach: float) -> bool:
-    """Whether V jumps, or ends at a wall, within `reach` of the replicas along the gradient of one CV.
+    """Whether V jumps, or ends at a wall, within `reach` of the replicas along the gradients of the CVs.
 
     The work along each way is compared with the change of V. The worse half is kept again and again, and only at a
     jump does the difference keep its size.
@@ -95,10 +97,9 @@ def meets_jumps(chain: Chain, reach: float) -> bool:
     target, beta = chain.target.with_lengths(torch.ones_like(chain.lengths)), chain.landscape.beta
     position = chain.point.position[:: max(1, len(chain.point.position) // MOST_PROBED)]
     start = target.evaluate(position)
-    sign = 1 - 2 * (torch.arange(len(position), device=position.device) % 2)
-    way = widen((sign * reach / start.cv_gradient.square().sum(1))[:, None] * start.cv_gradient, position).nan_to_num(
-        0, 0, 0
-    )
+    rows = torch.arange(len(position), device=position.device)
+    sign, gradient = 1 - 2 * (rows % 2), start.cv_gradient.view(len(rows), target.cvs, -1)[rows, rows // 2 % target.cvs]
+    way = widen((sign * reach / gradient.square().sum(1))[:, None] * gradient, position).nan_to_num(0, 0, 0)
     near, far = start, target.evaluate(position + way)
 
     def unexplained(first: Point, second: Point) -> Tensor:

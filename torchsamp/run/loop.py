@@ -13,7 +13,7 @@ from torchsamp.errors import InputError
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
 from torchsamp.report.result import Result
-from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.adaptation import STEPS_PER_TURN, Adaptation
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
@@ -52,7 +52,7 @@ class Run:
         tick = tick_of(self.update_every, settings.warmup)
         self.tools = Tools(problem, settings, chain, ranks, self.survey, self.adaptation, self.pace, Findings(), tick)
         self.warmup = Warmup(self.tools, problem.preset.phases)
-        self.production = Production(problem, chain, ranks, self.survey)
+        self.production = Production(problem, chain, ranks, self.survey, self.adaptation)
         self.tracing, self.step = Tracing(), 0
         self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv), which is torchsamp discover in Python"
 
@@ -77,7 +77,8 @@ class Run:
         settings, producing, started = self.settings, self.warmup.done, time.perf_counter()
         learn_every = (self.update_every or BLOCK) if producing and settings.keep_learning else None
         observe_every = self._production_interval(learn_every or BLOCK) if producing else self.warmup.interval()
-        periods = observe_every, settings.checkpoint_every, learn_every, self.problem.wrap_positions and WRAP_EVERY
+        wrap_every, turn_every = self.problem.wrap_positions and WRAP_EVERY, self.adaptation.cycle and STEPS_PER_TURN
+        periods = observe_every, settings.checkpoint_every, learn_every, wrap_every, turn_every
         stage = self.production if producing else self.warmup
         steps = min(stage.until_due(), *(period - self.step % period for period in periods if period))
         stage.advance(steps)
@@ -94,6 +95,8 @@ class Run:
         stage.advanced()
         if learn_every and self.step % learn_every == 0:
             self.adaptation.relearn()
+        if turn_every and self.step % turn_every == 0:
+            self.adaptation.take_turn(self.step // turn_every)
         if producing:
             self.production.seconds += time.perf_counter() - started
             rounds, rest = divmod(self.production.step, FIRST_AUDIT)
@@ -118,7 +121,7 @@ class Run:
         if self.production.step:
             summary, profile = summarise(self.tools, self.production, self.warmup.elapsed, self.rerun)
         else:
-            profile = self.survey.report(in_equilibrium=False).profile
+            profile = self.survey.report()
         boost = np.ones(profile.shape)
         if not chain.plain:
             tuning = Tuning.of(chain.point.energy[:1], **self.adaptation.resolved())

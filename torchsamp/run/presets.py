@@ -29,7 +29,7 @@ def _paper_rule(terrain: Terrain, up_the_walls: bool) -> dict[str, Any]:
 _UNBOUNDED = {"balance": 1.0, "cap": 1e30}
 PRESETS = {
     None: Preset(
-        phases=("settle", "explore", "refine", "cross-check", "tune", "boost"),
+        phases=("settle", "explore", "refine", "cross-check", "tune", "boost", "shorten"),
         rule=lambda terrain, _: {"height": terrain.barriers},
         scale=None,
         fixed={},

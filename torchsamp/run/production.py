@@ -9,7 +9,9 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, by_name, from_names
 from torchsamp.records.samples import Samples, followed
+from torchsamp.run.adaptation import Adaptation
 from torchsamp.run.problem import Problem
+from torchsamp.run.quantities import on_circle, periods
 from torchsamp.run.sizes import STEPS, default_steps, step_cost
 from torchsamp.run.store import SampleStore
 from torchsamp.run.survey import Survey
@@ -23,19 +25,22 @@ class Production:
     length: in steps.
     totals: (replicas, COLUMNS), the tally's sums.
     own: (replicas, names, 3), the sums of weight, weight × value and weight × value² of what is only binned, about
-        `own_centre`: the wells' indicators, the CVs after the first, and the user's observables.
+        `own_centre`: the wells' indicators, the CVs after the first, the user's observables, and the cosine and the
+        sine of each quantity that is periodic.
     early, own_early: with a second axis of 2, what those sums were after the last two powers of two of blocks.
     start: the judge's value of each replica when production began.
     """
 
     own_early: Tensor
 
-    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey) -> None:
+    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey, adaptation: Adaptation) -> None:
         self.problem = problem
         self.settings = problem.settings
         self.chain = chain
         self.ranks = ranks
         self.survey = survey
+        self.adaptation = adaptation
+        self.periods = periods(problem)
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
         self._clear_own()
@@ -45,7 +50,8 @@ class Production:
     def names(self) -> list[str]:
         """Of `own`, each with its kind, which keeps it apart from any name that a user gives."""
         wells = [f"well {number}" for number in range(1, self.survey.travels.count + 1)]
-        return [*wells, *(f"observable {name}" for name in (*self.problem.further_cvs, *self.problem.observables))]
+        observables = [f"observable {name}" for name in (*self.problem.further_cvs, *self.problem.observables)]
+        return [*wells, *observables, *(f"{part} {name}" for name in self.periods for part in ("cos", "sin"))]
 
     def begin(self, transition_time: float) -> None:
         chain = self.chain
@@ -55,6 +61,7 @@ class Production:
         chain.forget_waits()
         self.survey.estimator.clear_histogram()
         self.survey.watch_wells()
+        self.survey.clear_waits()
         self.start = sum(self._wide(chain.watch.fold(chain.judged(point))) for point in (chain.point, chain.sample)) / 2  # type: ignore[assignment]
         self._clear_own()
         self.own_centre = (
@@ -63,15 +70,17 @@ class Production:
         self.own_centre[: self.survey.travels.count] = 0
 
     def until_due(self) -> int:
-        periods = filter(None, (BLOCK, self.settings.keep_every))
-        return min(self.length - self.step, *(period - self.step % period for period in periods))
+        intervals = filter(None, (BLOCK, self.settings.keep_every))
+        return min(self.length - self.step, *(every - self.step % every for every in intervals))
 
     def advance(self, steps: int) -> None:
         self.chain.advance(steps)
         self.step += steps
 
     def look(self) -> None:
-        self.own += self._own_terms()
+        terms = self._own_terms()
+        self.own += terms
+        self.survey.count_waits(terms[:, 0, 0] * self._wide(self.adaptation.at_shortest_step()))
 
     def advanced(self) -> None:
         if self.step % BLOCK == 0:
@@ -92,7 +101,6 @@ class Production:
             "own_early": self.own_early[:, 0],
             "start": self.start,
             "longest_wait": self.chain.batch.tally.longest_wait,
-            "waiting_weight": self.chain.batch.tally.waiting_weight,
         }
         return {name: self.ranks.gather(tensor).numpy() for name, tensor in sums.items()}
 
@@ -140,14 +148,14 @@ class Production:
     def _own_values(self, follow: bool = True) -> Tensor:
         survey, cv = self.survey, self._wide(self.chain.point.cv).reshape(len(self.start), -1)
         basin = survey.follow() if follow else survey.travels.basin[survey.travels.grid.locate(cv)[0]]
+        values = dict(zip(["cv", *self.problem.further_cvs], cv.unbind(1), strict=True))
         with torch.no_grad():
-            own = [
-                self._wide(function(self.chain.positions.clone()))[:, None]
-                for function in self.problem.observables.values()
-            ]
-        return torch.cat(
-            [basin[:, None] == torch.arange(survey.travels.count, device=basin.device), cv[:, 1:], *own], 1
-        )
+            values |= {
+                name: self._wide(f(self.chain.positions.clone())) for name, f in self.problem.observables.items()
+            }
+        wells = basin[:, None] == torch.arange(survey.travels.count, device=basin.device)
+        circles = (on_circle(values[name], ends) for name, ends in self.periods.items())
+        return torch.column_stack([wells, *list(values.values())[1:], *circles])
 
     def _own_terms(self, follow: bool = True) -> Tensor:
         values = self._own_values(follow) - self.own_centre

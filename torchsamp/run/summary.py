@@ -5,26 +5,20 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 
-from torchsamp.engine.tally import FIRST, OBSERVABLES, SECOND, TRANSITIONS, WEIGHT
-from torchsamp.learning.grid import resampled
+from torchsamp.engine.tally import OBSERVABLES, TRANSITIONS
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
-from torchsamp.report import statistics, verdict
-from torchsamp.report.verdict import Finding
-from torchsamp.run import inspection
+from torchsamp.report import statistics
+from torchsamp.report.checks import diagnose
+from torchsamp.report.checks.mixing import populations_converged
+from torchsamp.report.diagnostics import Diagnostic, Severity, least_errors, verdict, widened
+from torchsamp.run import quantities
+from torchsamp.run.evidence import Collected, collect, energy_on, well_transitions
 from torchsamp.run.production import Production
 from torchsamp.run.warmup.phase import Tools
 
 VERSION = 1
-#: A hidden motion must have had the time to relax this often.
-RELAXATIONS = 5
-WITHOUT_EVIDENCE = {
-    "explore": "before F and its reach had stopped changing",
-    "refine": "before replicas had made round trips under a bias that the histogram agrees with",
-    "learn": "before F was sharp",
-}
 
 
 def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tuple[dict[str, Any], Profile]:
@@ -33,96 +27,16 @@ def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tu
     Args:
         rerun: how to learn a CV that this run's misses.
     """
-    problem, chain, found, sums = run.problem, run.chain, run.findings, production.gathered()
-    entries, changes = _statistics(run, production, sums)
-    summary = _figures(run, production, sums, entries)
-    summary["warmup"] = warmup
-    findings = list(
-        verdict.convergence(summary, entries, changes, found.weighed, not (problem.judge or problem.judged_by_wells))
-    )
-    crossed = summary["transition_time"]["count"] >= run.ranks.replicas
-    in_equilibrium = (crossed or found.weighed) and not any(finding.floors for finding in findings)
-    profile, disagreement = run.survey.report(in_equilibrium)
-    terrain = Terrain(profile, problem.beta)
-    summary["wells"] = _wells(run, terrain, entries)
-
-    # A motion that is slow beside the CV does no harm if it is fast beside the run.
-    hidden = found.hidden_time > (warmup + production.step) / RELAXATIONS
-    summary["cross_check"] = ("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check
-    mean_weight = sums["totals"][:, WEIGHT].mean() / production.step or 1.0
-    findings += [
-        *verdict.no_bounds(entries, found.unconfined),
-        *verdict.hidden_motion(entries, found.strays * hidden, found.shifts, rerun),
-        *verdict.digits(entries, *inspection.rounding(chain), chain.lengths.dtype == torch.float32),
-        *verdict.seams(inspection.seams(chain, profile) if summary["finished"] else {}, profile.shape),
-        *(() if findings else verdict.isolation(summary, entries, found.weighed)),
-        *verdict.traps(summary, entries, sums["longest_wait"], sums["waiting_weight"] / mean_weight),
-        *verdict.health(summary),
-        *verdict.coverage(terrain, entries, found.explored),
-    ]
-    if disagreement and problem.target.cv.smooth:
-        text = f"the mean force is {disagreement:.2g} kT off the histogram, as where V has a jump or a wall."
-        findings.append(Finding(f"{text} F is taken from the histogram."))
-    if not problem.target.cv.smooth and not in_equilibrium:
-        findings.append(Finding("F is only a guess: this CV needs the histogram for it, and that has not converged."))
-    endings = [f"warm-up's phase {name} ended {WITHOUT_EVIDENCE[name]}" for name in found.cut_short]
-    notes = [*problem.notes, *found.notes, *(note for note in chain.notes if note not in chain.warnings)]
-    notes += [finding.text for finding in findings if finding.aside]
-    if run.settings.warmup is None:
-        findings += [
-            Finding(f"{text}, at its limit. Try a better CV, or give a longer warmup.", {}) for text in endings
-        ]
-    else:
-        notes += [f"{text}, because of the given warmup." for text in endings]
-    if found.cross_check in ("off", "skipped"):
-        reason = "it was turned off" if found.cross_check == "off" else "the warm-up had no room for it"
-        notes.append(f"there was no check for a slow motion that the CV misses: {reason}.")
-
-    verdict.widen_errors(entries, findings)
-    if hidden or any(entry["stderr"] == math.inf for entry in entries.values()):
-        profile = dataclasses.replace(profile, free_energy_stderr=None)  # type: ignore[arg-type]
-    for number, well in enumerate(summary["wells"], 1):
-        well |= {"stderr": entries[f"well {number}"]["stderr"]}
-        del well["expected"]
-    summary["trusted"] = all(finding.floors is None for finding in findings)
-    summary["warnings"] = [
-        *(finding.text for finding in findings if not finding.aside),
-        *problem.warnings,
-        *problem.distrust,
-        *chain.warnings,
-    ]
-    return _for_json(summary | {"notes": notes}), profile
-
-
-def _statistics(run: Tools, production: Production, sums: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Of each observable and each well."""
-
-    def moments(totals: Any, own: Any) -> list[tuple[Any, ...]]:
-        stepwise = zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)
-        return [*((totals[:, WEIGHT], *pair) for pair in stepwise), *map(tuple, own.transpose(1, 2, 0))]
-
-    wells = run.survey.travels.count
-    names = [*OBSERVABLES, *production.names[:wells], *(name.partition(" ")[2] for name in production.names[wells:])]
-    names = [name + "'" * (name in names[:i]) for i, name in enumerate(names)]  # a user's may be called "well 1"
-    centres = [*run.chain.watch.centre.tolist(), *production.own_centre.tolist()]
-    whole, early = moments(sums["totals"], sums["own"]), moments(sums["early"], sums["own_early"])
-    entries, changes = {}, {}
-    for name, (weight, first, second), before, centre in zip(names, whole, early, centres, strict=True):
-        entries[name] = statistics.describe(weight, first, second, centre, sums["start"])
-        changes[name] = statistics.change(weight, first, *before[:2])
-        if production.step < 4:
-            entries[name].update(ess=math.nan, rhat=math.nan)
-    return entries, changes
-
-
-def _figures(run: Tools, production: Production, sums: dict[str, Any], entries: dict[str, Any]) -> dict[str, Any]:
     problem, chain, steps, replicas = run.problem, run.chain, production.step, run.ranks.replicas
-    travels, crossings = run.survey.travels, sums["totals"][:, TRANSITIONS]
+    collected = collect(run, production, warmup, rerun)
+    evidence = collected.evidence
+    diagnostics = [*diagnose(evidence), *_relayed(run)]
+    floors, profile = least_errors(diagnostics, evidence.estimates), _profile(run, collected, diagnostics)
+    names = [*OBSERVABLES, *problem.further_cvs, *problem.observables]
+    observables = {name: quantities.entry(name, problem, evidence.estimates, floors) for name in names}
+    crossings = collected.totals[:, TRANSITIONS]
     time, error = statistics.ratio(0 * crossings + steps, crossings)
-    described = list(entries.values())
-    described = described[: len(OBSERVABLES)] + described[len(OBSERVABLES) + travels.count :]
-    effective = entries["upper_state"]["ess"] if crossings.any() or run.findings.weighed else 1.0
-    return {
+    summary = {
         "format_version": VERSION,
         "finished": steps >= production.length,
         "sampler": run.settings.sampler,
@@ -131,39 +45,67 @@ def _figures(run: Tools, production: Production, sums: dict[str, Any], entries: 
         "weighted": bool(run.adaptation.bias) and not chain.swapping,
         "masses": problem.masses,
         "replicas": replicas,
+        "warmup": warmup,
         "steps": steps,
         "units": problem.units,
-        "observables": dict(zip([*OBSERVABLES, *problem.further_cvs, *problem.observables], described, strict=True)),
-        "steps_per_effective_sample": replicas * steps / (effective or math.nan),
+        "observables": observables,
+        "wells": _wells(run, collected, profile, floors),
+        "well_transitions": well_transitions(run, collected.groups).tolist(),
+        "steps_per_effective_sample": replicas * steps / (observables["upper_state"]["ess"] or math.nan),
         "transition_time": {"mean": time, "stderr": error, "count": int(crossings.sum())},
         "transition_sets": None if problem.judged_by_wells else [float(chain.watch.low), float(chain.watch.high)],
         "judged": problem.judge is not None,
-        "well_transitions": run.ranks.sum(travels.hops).view(travels.count, -1).tolist(),
-        **statistics.rates(sums["totals"].sum(0)),
-        "longest_wait": int(sums["longest_wait"].max()),
-        "outside_range": run.survey.estimator.share_outside(),
-        "tuning": run.adaptation.reported(),
+        **statistics.rates(collected.totals.sum(0)),
+        "longest_wait": evidence.longest_wait,
+        "outside_range": evidence.outside_range,
+        "tuning": evidence.tuning,
         "tuned": run.adaptation.free,
+        "cross_check": evidence.cross_check,
         "replica_steps_per_second": replicas * steps / (production.seconds or math.nan),
         "path": chain.stepper.path,
         "ran": chain.stepper.ran | {f"observable {name}": "eager" for name in problem.observables},
+        **verdict(diagnostics, evidence.owners),
     }
+    return _for_json(summary), profile
 
 
-def _wells(run: Tools, terrain: Terrain, entries: dict[str, Any]) -> list[dict[str, Any]]:
-    """Those that production followed, each at the least F of its basin, with the probability that F gives it too."""
-    travels = run.survey.travels
-    known = resampled(1.0 * terrain.known, terrain.profile, travels.grid.axes).ravel() > 0.5
-    energy = np.where(known, resampled(terrain.free_energy, terrain.profile, travels.grid.axes).ravel(), np.inf)
-    basin, mass = travels.basin.cpu().numpy(), np.exp(-energy)
-    wells = []
-    for number, place in enumerate(travels.places):
-        if mass[basin == number].any():
-            place = travels.grid.centres[np.where(basin == number, energy, np.inf).argmin()]
-        expected = float(mass[basin == number].sum() / (mass.sum() or 1))
+def _relayed(run: Tools) -> list[Diagnostic]:
+    """What was said of the input, of warm-up and of the kernels, on the way."""
+    problem, chain = run.problem, run.chain
+    said = (
+        ("input", Severity.WARNING, problem.warnings),
+        ("wrong_kernel", Severity.WARNING, problem.distrust),
+        ("slow_path", Severity.WARNING, chain.warnings),
+        ("input", Severity.NOTE, problem.notes),
+        ("warmup", Severity.NOTE, run.findings.notes),
+        ("slow_path", Severity.NOTE, [note for note in chain.notes if note not in chain.warnings]),
+    )
+    return [Diagnostic(code, severity, text) for code, severity, texts in said for text in texts]
+
+
+def _profile(run: Tools, collected: Collected, diagnostics: list[Diagnostic]) -> Profile:
+    """F has an error only where production has samples, since nothing else vouches for warm-up's."""
+    evidence = collected.evidence
+    profile = collected.with_histogram if populations_converged(evidence) else evidence.profile
+    assert profile is not None
+    vouched = (run.survey.estimator.visits() > 0) & (not any(found.spoils_profile for found in diagnostics))
+    return dataclasses.replace(profile, free_energy_stderr=np.where(vouched, profile.free_energy_stderr, np.nan))
+
+
+def _wells(run: Tools, collected: Collected, profile: Profile, floors: dict[str, float]) -> list[dict[str, Any]]:
+    """Each at the least F of its basin."""
+    travels, grid = run.survey.travels, run.survey.travels.grid
+    energy = energy_on(travels, Terrain(profile, run.problem.beta))
+    basin, wells = collected.groups[travels.basin.cpu().numpy()], []
+    for number, well in enumerate(collected.evidence.wells):
+        own, estimate = np.where(basin == number, energy, np.inf), collected.evidence.estimates[well.name]
+        place = grid.centres[own.argmin()].tolist() if np.isfinite(own).any() else well.place
         wells.append(
-            {"place": place.tolist(), "probability": entries[f"well {number + 1}"]["mean"], "expected": expected}
+            widened({"place": place, "probability": estimate.mean, "stderr": estimate.stderr}, floors[well.name])
         )
+        if grid.periodic == (False,):
+            edges = np.r_[-np.inf, grid.axes[0][:-1] + grid.width[0] / 2, np.inf]
+            wells[-1]["basin"] = edges[np.flatnonzero(basin == number)[[0, -1]] + [0, 1]].tolist()
     return wells
 
 

@@ -13,6 +13,7 @@ from torchsamp.learning.focus import narrower_range
 from torchsamp.learning.histogram import Reconciled, reconcile
 from torchsamp.learning.observation import Observation
 from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.waits import Stalls, Waits
 from torchsamp.learning.wells import Travels
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
@@ -27,6 +28,7 @@ class Survey:
     terrain: as last read, with σ² that of the run's masses.
     free_axes: the CVs whose range the run is to find. `growing` are those whose bins still follow the replicas.
     travels: between the wells of the terrain at the time of `watch_wells`.
+        waits: of the replicas, since `clear_waits`.
     """
 
     def __init__(self, problem: Problem, chain: Chain, ranks: Ranks) -> None:
@@ -47,6 +49,7 @@ class Survey:
         self.extremes = chain.point.cv.new_full((2, len(problem.ranges)), -torch.inf)
         self.read()
         self.travels = self._new_travels()
+        self.clear_waits()
 
     def place_grid(self, stride: float) -> None:
         """Without a range from the user, start from that of the replicas now, who move by `stride` in a step."""
@@ -74,9 +77,13 @@ class Survey:
                 if np.isfinite(high[axis]):
                     self.estimator.cover(-negative_low[axis], high[axis], axis)
 
-    def focus(self) -> bool:
-        """If the bins have grown too wide for the wells, start again from empty ones, on a narrow range that stays."""
-        ranges = {axis: ends for axis in self.free_axes if (ends := narrower_range(self.terrain, axis))}
+    def focus(self, well: float, least_gain: float) -> bool:
+        """If the bins have grown too wide for the wells, start again from empty ones, on a narrow range that stays.
+
+        The arguments are those of `narrower_range`.
+        """
+        found = {axis: narrower_range(self.terrain, axis, well, least_gain) for axis in self.free_axes}
+        ranges = {axis: ends for axis, ends in found.items() if ends}
         for axis, (low, high) in ranges.items():
             self.estimator.grid = self.estimator.grid.with_axis(axis, low, (high - low) / self.estimator.bins)
             self.estimator.sums.zero_()
@@ -90,15 +97,18 @@ class Survey:
     def latest(self, in_equilibrium: bool, min_count: int | None = None) -> Terrain:
         """What the bins show now. The histogram has a say only if the replicas were `in_equilibrium`."""
         profile = self.estimator.profile(errors=False, inertial=True, min_count=min_count)
-        return Terrain(self._reconciled(profile).profile if in_equilibrium else profile, self.beta)
+        return Terrain(self.reconciled(profile).profile if in_equilibrium else profile, self.beta)
 
-    def report(self, in_equilibrium: bool) -> Reconciled:
-        """The profile that the user sees."""
+    def report(self) -> Profile:
+        """The profile that the user sees, with F by the mean force."""
         profile = self.estimator.profile()
         profile = dataclasses.replace(profile, unit=self.units["energy"], z_unit=self.units["cv"])
         if not self.smooth:  # it needs the CV's Laplacian
             profile = dataclasses.replace(profile, drift=None)  # type: ignore[arg-type]
-        return self._reconciled(profile) if in_equilibrium else Reconciled(profile, 0.0)
+        return profile
+
+    def reconciled(self, profile: Profile) -> Reconciled:
+        return reconcile(self.estimator, profile, self.log_weight(), always=not self.smooth)
 
     def change_masses(self, lengths: torch.Tensor) -> None:
         """The sums depend on the masses. They start again, but for a rough trace where no replica comes back."""
@@ -133,6 +143,18 @@ class Survey:
             self.chain.point.cv.to(self.ranks.device), self.chain.moving_label.to(self.ranks.device)
         )
 
+    def clear_waits(self) -> None:
+        self.waits = Waits(self.estimator.grid.size, self.ranks.device)
+
+    def count_waits(self, weight: torch.Tensor) -> None:
+        wait, weight, cv = (
+            part.to(self.ranks.device).double() for part in (self.chain.batch.tally.wait, weight, self.chain.point.cv)
+        )
+        self.waits.add(wait, weight, self.travels.grid.locate(cv)[0])
+
+    def stalls(self, min_wait: float) -> Stalls:
+        return self.waits.stalls(min_wait, self.travels.grid.centres, self.ranks)
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "estimator": self.estimator.state_dict(),
@@ -140,6 +162,7 @@ class Survey:
             "growing": self.growing,
             "terrain": self.terrain.profile.state_dict(),
             "travels": self.travels.state_dict(self.ranks),
+            "waits": self.waits.state_dict(self.ranks),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -152,9 +175,8 @@ class Survey:
         self.watch_wells()
         if "travels" in saved:
             self.travels = Travels.from_state_dict(saved["travels"], self.ranks, self.ranks.device)
-
-    def _reconciled(self, profile: Profile) -> Reconciled:
-        return reconcile(self.estimator, profile, self.log_weight(), always=not self.smooth)
+        if "waits" in saved:
+            self.waits.load_state_dict(saved["waits"], self.ranks)
 
     def _new_travels(self) -> Travels:
         terrain, replicas = self.terrain, len(self.chain.point.cv)

@@ -17,10 +17,13 @@ from torch import Tensor
 
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
-from torchsamp.learning.comparison import compare
+from torchsamp.learning.comparison import Mask, compare
 from torchsamp.learning.masses import are_particles
+from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import scout_tuning
+from torchsamp.run.quantities import components, on_circle, periods
 from torchsamp.run.sizes import step_cost
+from torchsamp.run.warmup.marks import best_descriptor, marks_of
 from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
 
 HEATED, CONTROLS = 256, 128
@@ -38,8 +41,6 @@ STAGES = {
 #: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as the softest
 #: coordinate takes across this many of its standard deviations, as far as that many operations in all allow.
 SOFT_SPREADS, MOST_OPERATIONS = 1.5, 1.5e11
-#: States are also told apart by so many coordinates, and by that many distances between particles.
-MARKED_COORDINATES, MARKED_DISTANCES = 256, 1024
 #: The hot replicas meet steeper walls, and take a shorter step.
 HOT_STEP = 0.8
 #: Without a bias the friction is this much stronger, which averages V sooner.
@@ -48,6 +49,8 @@ COLD_FRICTION = 4.0
 SAMPLES = 64
 #: A given warm-up gives it at most this share of what is left.
 MOST_SHARE = 0.7
+MAX_TAIL_HEIGHT = 4.0  # kT above the highest well, beyond which a copy counts as out on a long tail
+MAX_OVERTIME_OPERATIONS = 4e9  # about a second; a check that costs less is made even if warm-up has no room for it
 
 
 @dataclass
@@ -61,6 +64,7 @@ class CrossCheck(Phase):
     ends: dict[str, int] = field(default_factory=dict)  #: of the stages
     sums: Tensor | None = None  #: for `compare`
     centre: Tensor | None = None  #: of the features, about which they are summed
+    names: list[str] = field(default_factory=list)  #: of the features that the run reports
 
     def __post_init__(self) -> None:
         self.chains: list[Chain] = []
@@ -78,6 +82,25 @@ class CrossCheck(Phase):
         ticks[0] += int(max(min(_heating_of_the_softest(run) / run.tick - ticks[0], spare), 0))
         self.ends = {stage: run.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)}
         return spare >= 0 and run.ranks.size <= CONTROLS
+
+    def skip(self, run: Tools) -> None:
+        """Make a cheap check outside the given warm-up, at one go, unless the run is in doubt anyway."""
+        if not self.ends or run.ranks.size > CONTROLS or run.chain.stepper.path != "fused":
+            return
+        cost = (HEATED + CONTROLS) * self.limit(run) * step_cost(run.problem.target, run.settings.sampler, plain=True)
+        if cost > MAX_OVERTIME_OPERATIONS or not run.has_searched(run.survey.terrain):
+            return
+        self.begin(run)
+        every = min(self.interval(run), run.tick)
+        while self.step < self.limit(run):
+            steps = min(period - self.step % period for period in (every, run.tick))
+            self.advance(run, steps)
+            self.step += steps
+            if self.step % every == 0:
+                self.look(run)
+            if self.step % run.tick == 0:
+                self._next_stage(run)
+        self.end(run, True)
 
     def begin(self, run: Tools) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
@@ -112,6 +135,10 @@ class CrossCheck(Phase):
                 self.sums[:, number, half] += torch.stack([finite, values, values.square()], 1)
 
     def update(self, run: Tools, sums: Tensor) -> bool:
+        return self._next_stage(run)
+
+    def _next_stage(self, run: Tools) -> bool:
+        """Go on to it if one has ended, and say whether that was the last."""
         ended, pace = next((stage for stage, end in self.ends.items() if end == self.step), None), run.pace
         if ended == "heat":
             positions = torch.cat([chain.ranks.gather(chain.positions) for chain in self.chains])
@@ -132,13 +159,17 @@ class CrossCheck(Phase):
     def end(self, run: Tools, evident: bool) -> None:
         assert self.sums is not None
         problem, findings, wells = run.problem, run.findings, run.survey.travels.count
-        sums, marks = self.chains[0].ranks.gather(self.sums).numpy(), _marks(run.chain.positions[:1]).shape[1]
-        found = compare(sums, HEATED, wells, marks, problem.beta)
-        reported = ["potential", "cv", *problem.further_cvs, *problem.observables]
-        findings.cross_check, findings.strays = "made", found.replicas
-        findings.shifts = dict(zip(reported, found.shifts[wells + 1 :].tolist(), strict=False))
+        (copies,) = self.chains
+        sums, marks = copies.ranks.gather(self.sums).numpy(), marks_of(run.chain.positions[:1]).shape[1]
+        found = compare(sums, HEATED, wells, marks, problem.beta, ~self._on_long_tail(run, sums))
+        findings.cross_check, findings.strays = "made", int(found.group.sum())
+        findings.shifts = dict(zip(self.names, found.shifts[wells + 1 :].tolist(), strict=False))
         gap = self.ends["slide"] - self.ends["cool"]
-        findings.hidden_time = gap / max(-math.log(found.survival), 1e-9) if found.replicas else 0.0
+        findings.hidden_time = gap / max(-math.log(found.survival), 1e-9) if findings.strays else 0.0
+        if findings.strays:
+            findings.hidden_coordinate = best_descriptor(
+                problem.target.potential.source, copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
+            )
 
     def state_dict(self, run: Tools) -> dict[str, Any]:
         saved = super().state_dict(run) | {"chains": [chain.state_dict() for chain in self.chains]}
@@ -155,6 +186,14 @@ class CrossCheck(Phase):
         if self.sums is not None and self.centre is not None:
             self.sums, self.centre = self.sums[chain.ranks.own].to(run.ranks.device), self.centre.to(run.ranks.device)
 
+    def _on_long_tail(self, run: Tools, sums: Array) -> Mask:
+        """Heat drives copies far out along such a tail. They are slow to come back, yet in no hidden state."""
+        assert self.centre is not None
+        terrain, column = run.survey.terrain, run.survey.travels.count
+        free_energy = sums[..., 1, column] / sums[..., 0, column].clip(1) + float(self.centre[column])
+        far = free_energy.max((1, 2)) > terrain.free_energy.flat[terrain.wells.cells].max() + MAX_TAIL_HEIGHT
+        return far & terrain.has_long_tail
+
     def _fork(self, run: Tools, positions: Tensor, salt: int) -> Chain:
         seed = int(np.random.default_rng([run.settings.seed, salt]).integers(2**62))
         return run.chain.fork(positions, Ranks(len(positions), run.chain.lengths.device), seed)
@@ -168,29 +207,17 @@ class CrossCheck(Phase):
         cv = chain.point.cv.to(device).double().reshape(len(chain.point.cv), -1)
         table = self.tables[terrain.grid.locate(cv)[0]]
         wells = travels.basin[travels.grid.locate(cv)[0], None] == torch.arange(travels.count, device=device)
+        problem, circles = run.problem, periods(run.problem)
+        values = {"potential": chain.point.energy, **dict(zip(["cv", *problem.further_cvs], cv.T, strict=True))}
         with torch.no_grad():
-            own = [function(chain.positions.clone()) for function in run.problem.observables.values()]
-        values = [column.to(device).double()[:, None] for column in (chain.point.energy, *own)]
-        periods = terrain.grid.periods
-        turns = [
-            f(z * 2 * np.pi / period)
-            for z, period in zip(cv.T, periods, strict=True)
-            if period
-            for f in (torch.cos, torch.sin)
-        ]
+            values |= {name: function(chain.positions.clone()) for name, function in problem.observables.items()}
+        reported = {name: column.to(device).double() for name, column in values.items()}
+        for name, ends in circles.items():
+            reported.update(zip(components(name, problem), on_circle(reported.pop(name), ends).T, strict=True))
+        self.names = list(reported)
         unexpected_force = chain.observe().mean_force.to(cv).view_as(cv) - table[:, 1:]
-        reported = [wells, table[:, :1], values[0], cv, *values[1:], unexpected_force, *(z[:, None] for z in turns)]
-        return torch.cat([*reported, _marks(chain.positions).to(cv)], 1)
-
-
-def _marks(positions: Tensor) -> Tensor:
-    """Coordinates, and the distances between particles that are near in their order, as bonded atoms are."""
-    marks = [positions.reshape(len(positions), -1)[:, :MARKED_COORDINATES]]
-    if are_particles(positions.shape[1:]):
-        count = positions.shape[1]
-        gaps = range(1, min(count, math.ceil(2 * MARKED_DISTANCES / count) + 1))
-        marks += [(positions[:, gap:] - positions[:, :-gap]).norm(dim=2) for gap in gaps]
-    return torch.cat(marks, 1)[:, : MARKED_COORDINATES + MARKED_DISTANCES]
+        marks = marks_of(chain.positions).to(cv)
+        return torch.column_stack([wells, table[:, 0], *reported.values(), unexpected_force, marks])
 
 
 def _heating_of_the_softest(run: Tools) -> float:

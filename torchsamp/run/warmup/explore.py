@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchsamp.batch import select
-from torchsamp.learning.focus import BOTTOM
+from torchsamp.learning.focus import BOTTOM, LEAST_GAIN
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
 from torchsamp.run.warmup.phase import Phase, Tools
@@ -64,26 +62,33 @@ class Explore(Phase):
             return False
         self.read_at = self.step
         self._follow(run)
-        if self.step - self.compared_at < interval:
+        terrain, horizon = run.survey.terrain, max(HORIZON, 2 * run.problem.bins)
+        boundless = bool(run.survey.growing) and terrain.span(depth) > horizon * self.well > 0
+        # Bins that are too wide for a well keep the search from settling, so at its limit it tries narrower ones.
+        last_chance = self.deadline is None and self.step + interval / READS + run.tick > self.limit(run)
+        if self.step - self.compared_at < interval and not (boundless or last_chance):
             return False
-        terrain = run.survey.terrain
         earlier = self.previous and Terrain(Profile.from_state_dict(self.previous), run.problem.beta)
         self.calm = self.calm + 1 if earlier and terrain.resembles(earlier, depth, STEADY) else 0
         self.compared_at, self.previous = self.step, terrain.profile.state_dict()
         run.survey.estimator.fade(FADING)
-        horizon = max(HORIZON, 2 * run.problem.bins)
-        boundless = bool(run.survey.growing) and terrain.span(depth) > horizon * self.well > 0
-        if not boundless and self.calm < (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM):
+        ended = boundless or self.calm >= (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM)
+        if not (ended or last_chance):
             return False
-        if not (self.own and run.survey.focus()):
+        if not (self.own and run.survey.focus(self.well, LEAST_GAIN if ended else 1)):
             run.findings.unconfined = boundless
-            return True
+            return ended
+        if not ended:
+            run.findings.notes.append(
+                "the bins grew too wide for a well, so warm-up narrowed them to the range that has weight, and looked "
+                "for further wells no higher than F is there."
+            )
         if boundless:
             run.findings.notes.append(
                 f"F has a long tail, so warm-up looked for further wells only as far as {horizon} times the width of "
                 "the first, and not up to explore_depth."
             )
-        self._recall(run, torch.zeros_like(run.chain.point.energy, dtype=torch.bool))
+        self._recall(run)
         self.began_at, self.calm, self.previous = self.step, 0, None
         self._follow(run)
         return False
@@ -92,11 +97,11 @@ class Explore(Phase):
         run.findings.explored = evident
         run.findings.cut_short += [self.name] * (not evident)
         if self.began_at:
-            self._recall(run, run.survey.estimator.grid.locate(run.chain.point.cv)[1])
+            self._recall(run)
 
-    def _recall(self, run: Tools, staying: Tensor) -> None:
-        """The others go back to where they began. They would take very long to find their own way from a tail."""
-        run.chain.restart(select(staying, run.chain.point.position, self.own["start"].to(run.chain.lengths)))
+    def _recall(self, run: Tools) -> None:
+        """The replicas go back to where they began. They would take very long to find their own way from a tail."""
+        run.chain.restart(self.own["start"].to(run.chain.lengths))
 
     def _follow(self, run: Tools) -> None:
         run.survey.read(min_count=_min_count(run))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsamp.learning.terrain import Terrain
 from torchsamp.run.warmup.phase import Phase, Tools
-from torchsamp.run.warmup.refine import TRANSITIONS, WEIGHED
+from torchsamp.run.warmup.refine import TRANSITIONS
 
 MOST_STEPS = 30_000
 #: The wells are looked for anew after about this many samples, within these bounds in steps.
@@ -52,7 +52,6 @@ class Learn(Phase):
         return self.faded and self.transitions >= TRANSITIONS and self.step >= FEWEST * interval and _sharp(run)
 
     def end(self, run: Tools, evident: bool) -> None:
-        run.findings.weighed = self.faded and self.transitions >= WEIGHED
         run.findings.cut_short += [self.name] * (not evident)
         run.survey.watch_wells()
 

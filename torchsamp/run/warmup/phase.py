@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import OUTCOMES, TRANSITIONS, WEIGHT
+from torchsamp.learning.terrain import Terrain
 from torchsamp.records.settings import Settings
 from torchsamp.run.adaptation import Adaptation
 from torchsamp.run.pace import Pace
@@ -20,6 +21,7 @@ from torchsamp.run.survey import Survey
 MOST_PASSAGES, LIMITS = 1000, (20_000, 500_000)
 #: A phase that hardly needs the bins looks at a small batch only this often, since a look costs many of its steps.
 SPARSE = 10
+MIN_SEARCH_HEIGHT = 12.0  # kT; a search that was cut short must at least have found F this high all round
 
 
 @dataclass
@@ -28,12 +30,12 @@ class Findings:
 
     explored: bool = False  #: whether the search for wells came to its end
     unconfined: bool = False  #: whether it found weight as far out as it went
-    weighed: bool = False  #: whether replicas crossed often enough to give the wells their weights
     cut_short: list[str] = field(default_factory=list)  #: the phases that ended without their evidence
     cross_check: str = "skipped"  #: or "off" or "made"
     strays: int = 0  #: the copies that stayed different from the others in it,
     hidden_time: float = 0.0  #: for about this many steps
     shifts: dict[str, float] = field(default_factory=dict)  #: by how much their averages differ
+    hidden_coordinate: str = ""  #: the descriptor that tells them apart best
     notes: list[str] = field(default_factory=list)
 
 
@@ -60,6 +62,12 @@ class Tools(NamedTuple):
         """Move with D = I, under the whole bias."""
         self.adaptation.use_scout(self.pace.step_size, damping=self.pace.damping, leaps=self.pace.leaps, bias=1)
 
+    def has_searched(self, terrain: Terrain) -> bool:
+        """Whether no well is likely to lie beyond what is known. The paper's preset has no search of its own."""
+        if self.findings.explored or (self.settings.preset and len(terrain.places) > 1):
+            return True
+        return terrain.enclosed(min(self.settings.explore_depth, MIN_SEARCH_HEIGHT))
+
     def transitions(self, sums: Tensor) -> float:
         """Of the mean replica."""
         return float(self.ranks.sum(sums[:, TRANSITIONS].sum())) / self.ranks.replicas
@@ -85,6 +93,9 @@ class Phase:
 
     def wanted(self, run: Tools) -> bool:
         return True
+
+    def skip(self, run: Tools) -> None:
+        """Called in place of all else, if the phase is not `wanted`."""
 
     def begin(self, run: Tools) -> None:
         """Set the chain up. This and `end` are called even if the phase gets no steps."""

@@ -20,8 +20,8 @@ TRANSITIONS, TRANSITIONS_IN_ALL = 6.0, 60
 TOURS = 1.5
 #: The parked states need this many swaps to be offered,
 SWAPS = 80
-#: and the wells count as weighed after this many transitions. The last round must hold as many.
-WEIGHED = 2.0
+#: and the last round must hold this many transitions of the mean replica.
+MIN_ROUND_TRANSITIONS = 2.0
 #: The histogram agrees with the bias if it is nowhere off by more than this, in its logarithm and beyond its noise,
 AGREEMENT = 0.5
 #: among the places that hold at least this share of the fullest.
@@ -96,9 +96,8 @@ class Refine(Phase):
         return agrees and travelled and not reweighed
 
     def end(self, run: Tools, evident: bool) -> None:
-        run.findings.weighed = self.crossed >= WEIGHED
         run.findings.cut_short += [self.name] * (not evident)
-        run.survey.read(in_equilibrium=self.transitions >= WEIGHED)
+        run.survey.read(in_equilibrium=self.transitions >= MIN_ROUND_TRANSITIONS)
         run.survey.watch_wells()
         run.adaptation.choose_bias()
         # The last correction moves weight between the wells, and that flow distorts the mean force while it lasts.
@@ -129,7 +128,10 @@ class Refine(Phase):
     def _travelled(self, run: Tools) -> bool:
         travels, replicas = run.survey.travels, run.ranks.replicas
         tours = float(run.ranks.sum(travels.own["tours"].sum())) / replicas
-        crossed = self.crossed >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas) and self.transitions >= WEIGHED
+        crossed = (
+            self.crossed >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas)
+            and self.transitions >= MIN_ROUND_TRANSITIONS
+        )
         filled = self.step - self.counted_from >= max(run.span_of(4), 4 * run.tick)
         return (
             crossed and filled and self.swaps >= SWAPS * run.chain.swapping and (travels.count == 1 or tours >= TOURS)

@@ -11,9 +11,10 @@ from torchsamp.run.warmup.phase import Phase, Tools
 from torchsamp.run.warmup.refine import Refine
 from torchsamp.run.warmup.rest import Rest
 from torchsamp.run.warmup.settle import Settle
+from torchsamp.run.warmup.shorten import Shorten
 from torchsamp.run.warmup.tune import Tune
 
-PHASES = {phase.name: phase for phase in (Settle, Explore, Refine, Learn, CrossCheck, Tune, Boost, Rest)}
+PHASES = {phase.name: phase for phase in (Settle, Explore, Refine, Learn, CrossCheck, Tune, Boost, Shorten, Rest)}
 #: The steps between two waits for the device. A short warm-up of given length has about that many updates instead.
 TICK, SHORTEST_TICK, FEWEST_TICKS = 200, 20, 50
 
@@ -88,6 +89,8 @@ class Warmup:
                 if phase.deadline != 0:
                     return
                 phase.end(self.tools, False)
+            else:
+                phase.skip(self.tools)
         self.phase = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -102,7 +105,8 @@ class Warmup:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """A phase that has no saved state starts again."""
         vars(self.tools.pace).update(saved["pace"])
-        vars(self.tools.findings).update(saved["findings"])
+        findings = vars(self.tools.findings)
+        findings.update({name: value for name, value in saved["findings"].items() if name in findings})
         self.elapsed, self.phase = saved["elapsed"], PHASES[saved["phase"]]() if saved["phase"] in PHASES else None
         self.begun = self.phase is None or saved["state"] is not None
         if self.phase and self.begun:

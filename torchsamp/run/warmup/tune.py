@@ -61,6 +61,9 @@ class Tune(Phase):
     def limit(self, run: Tools) -> int:
         return round(max(MOST_STEPS, MOST_TRANSITIONS * run.pace.transition))
 
+    def look(self, run: Tools) -> None:
+        run.survey.count_waits(run.chain.log_weight().exp())
+
     def update(self, run: Tools, sums: Tensor) -> bool:
         run.survey.grow_grid()
         self.own["totals"] += sums

@@ -1,0 +1,202 @@
+"""Did the run see all that matters, and does F describe it?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchsamp.report.checks.mixing import faster_mixing, populations_converged, relaxations
+from torchsamp.report.diagnostics import Diagnostic, Severity
+from torchsamp.report.evidence import Evidence
+
+MAX_UNVISITED_ARC = 1 / 8  # of a period; a narrower stretch is the top of one barrier, with no room for a well
+MAX_UNKNOWN_BINS = 3  # between the wells, across which the mean force can still be bridged
+MAX_BIN_PROBABILITY = 0.5  # a bin that holds more is wider than its well
+MAX_OUTSIDE_RANGE = 0.01
+MIN_RELAXATIONS_TO_OVERRULE = 10.0  # a production this long keeps too little of its start to explain a mismatch
+PHASE_GOALS = {
+    "explore": "before F and its reach had stopped changing",
+    "refine": "before replicas had made round trips under a bias that the histogram agrees with",
+    "learn": "before F was sharp",
+}
+
+
+def hidden_motion(run: Evidence) -> Iterator[Diagnostic]:
+    """Replicas that all start behind a barrier that the CV does not see agree with each other."""
+    if not (motion := run.hidden_motion):
+        return
+    shifts = {name: shift for name, shift in motion.shifts.items() if name in run.estimates}
+    largest = sorted(shifts, key=lambda name: -abs(shifts[name]) / (run.estimates[name].sd or 1e-300))[:3]
+    floors = {name: max(estimate.sd, abs(shifts.get(name, 1.0)) / 2) for name, estimate in run.estimates.items()}
+    which = f"--cv {motion.coordinate}" if motion.coordinate else "that motion"
+    yield Diagnostic(
+        "hidden_motion",
+        Severity.ERROR,
+        f"the CV misses a slow motion{f', seen best in {motion.coordinate}' * bool(motion.coordinate)}: "
+        f"{motion.copies} independently prepared replicas stay different from the others, in the mean of "
+        f"{', '.join(f'{name} by {shifts[name]:+.3g}' for name in largest)}. F and the averages may give their state "
+        "a wrong weight, so the errors are widened.",
+        f"Add {which} as a further CV, or learn it: {motion.command}",
+        list(floors),
+        {"copies": motion.copies, "shifts": shifts, "coordinate": motion.coordinate or None},
+        floors,
+        spoils_profile=True,
+    )
+
+
+def unconfined(run: Evidence) -> Iterator[Diagnostic]:
+    if run.unconfined:
+        yield Diagnostic(
+            "unconfined",
+            Severity.ERROR,
+            "F rises too little, over hundreds of times the width of the first well, to confine the CV. The errors are "
+            "withheld.",
+            "If parts can drift apart for good, add a wall to the potential. If there is one, give more bins. If the "
+            "potential is a log-density, change its sign.",
+            list(run.estimates),
+            min_stderr=run.withheld,
+            spoils_profile=True,
+        )
+
+
+def undeclared_period(run: Evidence) -> Iterator[Diagnostic]:
+    for axis, (low, high) in run.seams.items():
+        yield Diagnostic(
+            "undeclared_period",
+            Severity.ERROR,
+            f"{run.cv_name(axis)} jumps between {low:.4g} and {high:.4g}, as an angle does at its seam, so wells and "
+            "transitions are miscounted.",
+            f"Declare it periodic: give it a periodic_range, or use --periodic --cv-range {low:.4g} {high:.4g}.",
+            [f"cv{axis + 1}" if axis else "cv", *(state.name for state in run.states)],
+            {"ends": [low, high]},
+        )
+
+
+def unvisited_arc(run: Evidence) -> Iterator[Diagnostic]:
+    """A periodic CV has no walls, so a wide stretch without samples lies between two barriers."""
+    if run.profile is None:
+        return
+    for axis, (period, bins) in enumerate(zip(run.profile.periods, run.profile.shape, strict=True)):
+        seen = np.unique((run.profile.count > 0).nonzero()[axis])
+        gap = float(np.diff(seen, append=seen[0] + bins).max() - 1) / bins if len(seen) else 0
+        if period and gap > MAX_UNVISITED_ARC:
+            yield Diagnostic(
+                "unvisited_arc",
+                Severity.ERROR,
+                f"{gap:.0%} of the period of {run.cv_name(axis)} was never visited, which could hide a well, so the "
+                "errors are withheld.",
+                "Raise explore_depth." if run.searched else _further_search(run),
+                list(run.estimates),
+                {"share": gap},
+                run.withheld,
+                spoils_profile=True,
+            )
+
+
+def incomplete_search(run: Evidence) -> Iterator[Diagnostic]:
+    """No statistic of production can show a well that no replica has reached."""
+    if not run.searched:
+        found = "only one well was" if len(run.wells) == 1 else f"{len(run.wells)} wells were"
+        yield Diagnostic(
+            "incomplete_search",
+            Severity.ERROR,
+            f"{found} found, and warm-up did not finish looking for others.",
+            _further_search(run),
+            list(run.estimates),
+            {"wells": len(run.wells)},
+        )
+
+
+def force_mismatch(run: Evidence) -> Iterator[Diagnostic]:
+    """The mean force and the histogram are independent estimates of F."""
+    if not (run.force_mismatch and run.smooth_cv and populations_converged(run)):
+        return
+    finding, evidence = f"the mean force is {run.force_mismatch:.2g} kT off the histogram", {"kT": run.force_mismatch}
+    if run.jumps:
+        message = f"{finding}, because V has a jump or a wall. F is taken from the histogram."
+        yield Diagnostic("force_mismatch", Severity.WARNING, message, evidence=evidence)
+    elif min((relaxations(run, state) for state in run.states), default=np.inf) >= MIN_RELAXATIONS_TO_OVERRULE:
+        message = f"{finding}, though no jump was found in V. F is taken from the histogram."
+        cure = "If F matters, run for longer or give more bins."
+        yield Diagnostic("force_mismatch", Severity.WARNING, message, cure, evidence=evidence)
+    else:
+        yield Diagnostic(
+            "force_mismatch",
+            Severity.ERROR,
+            f"not converged: {finding}, and production is too short to tell which is right.",
+            faster_mixing(run),
+            list(run.estimates),
+            evidence,
+            {name: min(run.force_mismatch / 2, 1) * estimate.sd for name, estimate in run.estimates.items()},
+            spoils_profile=True,
+        )
+
+
+def guessed_profile(run: Evidence) -> Iterator[Diagnostic]:
+    if not run.smooth_cv and not populations_converged(run):
+        message = "F is only a guess: this CV needs the histogram for it, and that has not converged."
+        yield Diagnostic("guessed_profile", Severity.WARNING, message, faster_mixing(run), spoils_profile=True)
+
+
+def profile_gap(run: Evidence) -> Iterator[Diagnostic]:
+    if run.profile is None or run.profile.periods != (None,) or len(run.wells) < 2:
+        return
+    places, z = [well.place[0] for well in run.wells], run.profile.z
+    unknown = int(np.isnan(run.profile.free_energy[(z > min(places)) & (z < max(places))]).sum())
+    if unknown > MAX_UNKNOWN_BINS:
+        yield Diagnostic(
+            "profile_gap",
+            Severity.WARNING,
+            "F has unvisited bins between its wells, so their difference in F is a guess.",
+            faster_mixing(run),
+            evidence={"bins": unknown},
+            spoils_profile=True,
+        )
+
+
+def coarse_bins(run: Evidence) -> Iterator[Diagnostic]:
+    if run.profile is None or run.steps < 100 or len(run.profile.shape) > 1:
+        return
+    probability = np.nan_to_num(run.profile.probability)
+    if probability.max() > MAX_BIN_PROBABILITY and np.count_nonzero(probability) > 2:
+        yield Diagnostic(
+            "coarse_bins",
+            Severity.WARNING,
+            f"the bin at {run.profile.z[probability.argmax()]:.3g} holds {probability.max():.0%} of the probability, "
+            "so F and the list of wells miss what lies within it.",
+            "Give more bins, or use a function of the CV that spreads that part out, such as its logarithm.",
+            evidence={"probability": float(probability.max())},
+            spoils_profile=True,
+        )
+
+
+def outside_range(run: Evidence) -> Iterator[Diagnostic]:
+    if run.outside_range > MAX_OUTSIDE_RANGE:
+        yield Diagnostic(
+            "outside_range",
+            Severity.WARNING,
+            f"{run.outside_range:.1%} of the samples lie outside the bins.",
+            "Widen cv_range." if run.settings.cv_range else "To have F there too, give a cv_range.",
+            evidence={"share": run.outside_range},
+        )
+
+
+def short_warmup(run: Evidence) -> Iterator[Diagnostic]:
+    """No fault in itself: the other checks show whether production suffered."""
+    reason = "at its limit" if run.settings.warmup is None else "because of the given warmup"
+    for phase in run.cut_short:
+        message = f"warm-up's phase {phase} ended {PHASE_GOALS[phase]}, {reason}."
+        yield Diagnostic("short_warmup", Severity.NOTE, message, evidence={"phase": phase})
+
+
+def no_cross_check(run: Evidence) -> Iterator[Diagnostic]:
+    if run.cross_check in ("off", "skipped"):
+        reason = "it was turned off" if run.cross_check == "off" else "the warm-up had no room for it"
+        message = f"there was no check for a slow motion that the CV misses: {reason}."
+        yield Diagnostic("no_cross_check", Severity.NOTE, message)
+
+
+def _further_search(run: Evidence) -> str:
+    given = [name for name in ("warmup", "preset") if getattr(run.settings, name) is not None]
+    if given:
+        return f"Leave {' and '.join(given)} unset, so that the search can finish."
+    return "Try a better CV, or lower explore_depth to the highest barrier that you expect."

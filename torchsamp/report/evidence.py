@@ -1,0 +1,91 @@
+"""All that the checks may look at, as plain data. The defaults are those of a run with nothing amiss."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchsamp.learning.waits import Stalls
+from torchsamp.records.profile import Profile
+from torchsamp.records.settings import Settings
+from torchsamp.report.statistics import Estimate
+
+
+class State(NamedTuple):
+    """A well or the upper state."""
+
+    name: str  #: of its probability among the estimates
+    entries: float  #: how often a replica came into it
+    expected: float  #: its probability according to the mean force, or 0 if that cannot tell
+    occupancy: float  #: the share of the replicas that it should hold under the bias, or 0 likewise
+    place: Sequence[float] = ()  #: of a well, along the CVs
+
+
+class HiddenMotion(NamedTuple):
+    """What the heated copies of the cross-check showed."""
+
+    copies: int  #: that stayed different from the rest
+    shifts: Mapping[str, float]  #: of their means
+    coordinate: str  #: the descriptor that tells them apart best, in the command line's words, or ""
+    command: str  #: the one that would learn this motion
+
+
+class Rounding(NamedTuple):
+    """In kT."""
+
+    energy: float = 0.0  #: the error of V
+    position: float = 0.0  #: what the last digit of a coordinate is worth
+    single_precision: bool = False
+
+
+@dataclass(frozen=True)
+class Evidence:
+    estimates: Mapping[str, Estimate]  #: a periodic quantity is there as its cosine and its sine
+    replicas: int
+    steps: int
+    settings: Settings = field(default_factory=Settings)
+    bias: float = 0.0  #: that production ran with
+    tuning: Mapping[str, float] = field(default_factory=dict)
+    owners: Mapping[str, str] = field(default_factory=dict)  #: the periodic quantity of each cosine and sine
+
+    upper_state: State | None = None
+    wells: Sequence[State] = ()
+    cv_gap: float = 0.0  #: between the transition sets, if they are those of the first CV
+
+    acceptance: float = 1.0
+    failed_solves: float = 0.0  #: as a share of all proposals
+    non_finite: float = 0.0  #: likewise
+    longest_wait: int = 0
+    stalls: Stalls = field(default_factory=Stalls)
+    shortest_step: float = 1.0  #: as a share of the step size
+
+    profile: Profile | None = None  #: F by the mean force
+    outside_range: float = 0.0
+    long_tail: bool = False  #: of F
+    smooth_cv: bool = True
+    force_mismatch: float = 0.0  #: by how many kT the histogram contradicts the mean force, or 0
+    jumps: bool = False  #: whether V was then found to jump, or to end at a wall
+    seams: Mapping[int, tuple[float, float]] = field(default_factory=dict)  #: the values between which a CV jumps
+    rounding: Rounding = field(default_factory=Rounding)
+
+    searched: bool = True  #: whether the search for wells came to its end, or F is known up to `explore_depth`
+    unconfined: bool = False
+    cut_short: Sequence[str] = ()  #: the phases of warm-up that ended without their evidence
+    cross_check: str = "agreed"
+    hidden_motion: HiddenMotion | None = None
+
+    @property
+    def states(self) -> list[State]:
+        return [*filter(None, [self.upper_state]), *self.wells]
+
+    @property
+    def withheld(self) -> dict[str, float]:
+        """The `min_stderr` of a finding that leaves no error standing."""
+        return dict.fromkeys(self.estimates, math.inf)
+
+    def listed(self, names: Iterable[str]) -> str:
+        """The names, as the user knows them."""
+        return ", ".join(dict.fromkeys(self.owners.get(name, name) for name in names))
+
+    def cv_name(self, axis: int) -> str:
+        return "the CV" if self.profile is None or len(self.profile.shape) == 1 else f"CV {axis + 1}"
