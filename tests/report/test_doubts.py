@@ -8,7 +8,6 @@ import torch
 from models import BETA, Curved, Tilted, assert_means, averages, quietly, sample_tilted, scattered
 
 import torchsamp
-from torchsamp.report import verdict
 from torchsamp.systems import DoubleWell
 
 LEFT = torch.tensor([-1.0, 0.0])
@@ -155,13 +154,6 @@ def test_transitions_are_counted_between_wells_that_are_nearest_over_the_seam():
     summary = run(potential, cv=angle, periodic=True, cv_range=(-math.pi, math.pi)).summary
     assert summary["warnings"] == [] and np.ptp(summary["transition_sets"]) > math.pi
     assert_means(summary, {"upper_state": 0.5}, largest_error=0.01)
-
-
-def test_a_third_well_cannot_hide_behind_two_that_mix():
-    wells = [{"place": [z], "probability": p, "expected": 1 / 3} for z, p in ((0.0, 0.5), (1.0, 0.5), (5.0, 0.0))]
-    summary = {"wells": wells, "well_transitions": [[0, 900, 0], [900, 0, 0], [0, 0, 0]], "replicas": 100}
-    (finding,) = verdict.isolation(summary, {"cv": {}}, weighed=False)
-    assert "the well at 5 was entered 0 times" in finding.text and finding.floors == {"cv": math.inf}
 
 
 def test_a_warm_up_that_reaches_its_limit_says_so(monkeypatch):

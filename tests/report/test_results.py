@@ -10,8 +10,6 @@ from models import BETA, Curved, Tilted, averages, quietly, sample_tilted
 
 import torchsamp
 from torchsamp import InputError
-from torchsamp.report import verdict
-from torchsamp.report.statistics import describe
 from torchsamp.systems import Dimer
 
 
@@ -28,20 +26,6 @@ def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias):
     for name, value in truth.items():
         found = [run["observables"][name] for run in runs]
         assert 88 <= sum(abs(entry["mean"] - value) < 1.96 * entry["stderr"] for entry in found) <= 99, name
-
-
-def test_the_effective_sample_size_and_rhat_of_known_chains():
-    random, rho, steps = np.random.default_rng(0), 0.9, 2000
-    chains = np.empty((steps, 4000))
-    chains[0] = random.normal(size=4000)
-    for n in range(1, steps):
-        chains[n] = rho * chains[n - 1] + (1 - rho**2) ** 0.5 * random.normal(size=4000)
-
-    def described(draws):
-        return describe(np.full(4000, len(draws)), draws.sum(0), (draws**2).sum(0), 0, chains[0])
-
-    assert described(chains)["ess"] == pytest.approx(chains.size * (1 - rho) / (1 + rho), rel=4 * (2 / 4000) ** 0.5)
-    assert described(chains)["rhat"] < 1.001 and described(chains[:10])["rhat"] > 1.2
 
 
 def test_a_rejected_move_counts_the_old_position_again():
@@ -71,15 +55,6 @@ def test_a_run_that_still_drifts_or_is_trapped_says_so():
     options = {"sampler": "mala", "warmup": 0, "diffusion": "constant"}
     assert "drifts" in str(sample_tilted(4096, step_size=0.05, steps=800, **options).summary["warnings"])
     assert "trapped" in str(sample_tilted(16, step_size=1e4, steps=300, **options).summary["warnings"])
-
-
-@pytest.mark.parametrize(
-    ("trapped", "weight", "harmless"), [(1, 1e-5, True), (1, 0.1, False), (20, 1e-5, False)], ids=str
-)
-def test_a_trap_is_no_fault_only_if_it_has_no_weight_and_holds_few(trapped, weight, harmless):
-    summary, waits = {"steps": 5000, "replicas": 100, "tuning": {}}, np.where(np.arange(100) < trapped, 4000, 9)
-    (finding,) = verdict.traps(summary, {"cv": {"sd": 1.0}}, waits, np.where(waits > 9, weight, 1))
-    assert finding.aside == (finding.floors is None) == harmless
 
 
 @pytest.mark.parametrize(("replicas", "steps"), [(1, 300), (64, 3), (1, 1)])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchsamp.cli.runs import next_free_folder, sample_into
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.records.settings import Settings
 from torchsamp.run.warmup.cross_check import HEAT
-from torchsamp.workflows.discovery import discover_cv
+from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
 
 
 @click.command()
@@ -35,7 +36,10 @@ def discover(config: Path | None, out: Path | None, **flags: Any) -> None:
     settings, plain = Settings.of(options), dataclasses.replace(recipe, descriptors=None, cv_output=None)
     (potential, given, _), positions = plain.build()
     learning |= {"descriptors": recipe.inputs(potential, tuple(positions.shape[1:])), "progress": True}
-    learning |= {"beta": settings.beta, "temperature": settings.temperature, "seed": settings.seed}
+    in_rounds = ("beta", "temperature", "seed", *ROUND_SETTINGS)
+    learning |= {name: getattr(settings, name) for name in in_rounds}
+    if others := [f"--{name.replace('_', '-')}" for name in options if name not in in_rounds]:
+        logging.getLogger("torchsamp").info(f"for the last run only, and not for the rounds: {', '.join(others)}")
     with contextlib.nullcontext(out) if out else next_free_folder() as folder:
         refuse_existing(folder / "cv.pt", False)
         found, specs = discover_cv(potential, positions, cv=given, out=folder, **learning), list(plain.cv or ())

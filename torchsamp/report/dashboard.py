@@ -144,7 +144,10 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             for name, entry in observables.items():
                 scalars |= {f"6_averages/{name}": entry["mean"], f"7_errors/{name}": entry["stderr"]}
         for number, well in enumerate(summary.get("wells") or [], start=1):
-            scalars |= {f"6_averages/well_{number}": well["probability"], f"7_errors/well_{number}": well["stderr"]}
+            name = f"well_{number}"
+            while name in observables:
+                name += "_probability"
+            scalars |= {f"6_averages/{name}": well["probability"], f"7_errors/{name}": well["stderr"]}
         return scalars
 
     def _change(self, profile: Profile) -> float | None:

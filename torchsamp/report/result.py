@@ -6,11 +6,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, warn
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Samples, Traces
 from torchsamp.report.arviz import to_arviz
+from torchsamp.report.text import distrust
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,10 +45,12 @@ class Result:
 def load(folder: str | os.PathLike[str], *, samples: bool = True) -> Result:
     """The result that a run's folder holds, as of its last checkpoint, on the CPU.
 
-    A run that is still in warm-up has an empty summary.
+    A run that is still in warm-up has an empty summary. One that is not to be trusted gives a `SamplingWarning`.
     """
     run = RunFolder(folder)
     saved = run.read_checkpoint()
+    if reason := distrust(saved["summary"]):
+        warn(f"the run in {os.fsdecode(folder)} is not to be trusted: {reason}")
     kept = run.kept_samples(saved) if samples else None
     profile, traces = Profile.from_state_dict(saved["profile"]), Traces(**saved["traces"])
     return Result(

@@ -6,6 +6,8 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
+from torchsamp.report.text import distrust, measured
+
 GOOD, UNDECIDED, BAD = "#1b7837", "#5f6368", "#b2182b"
 _FONT_SIZE, _LINE_HEIGHT, _MARGIN = 12, 15, 4  # in pixels
 #: The verdict and the progress take the room of this many lines.
@@ -32,7 +34,7 @@ class Status(NamedTuple):
             progress = f"{phase}, " + (f"{_duration(time_left or 0)} left" if known else "time left unknown")
         if not summary.get("observables"):
             verdict, colour = "Too early to judge", UNDECIDED
-        elif summary.get("trusted", not warnings):
+        elif not distrust(summary):
             verdict, colour = "Converged" if finished else "Converged so far", GOOD
         else:
             verdict, colour = "Do not trust this run" if finished else "Not to be trusted yet", BAD
@@ -71,10 +73,7 @@ class Status(NamedTuple):
 
 def describe_well(well: dict[str, Any]) -> str:
     place = ", ".join(f"{z:.2g}" for z in well["place"])
-    probability, error = (math.nan if well[name] is None else well[name] for name in ("probability", "stderr"))
-    # One digit of the error, and the probability to match.
-    form = f".{max(0, -math.floor(math.log10(error)))}f" if 1e-6 < error < math.inf else ".3g"
-    return f"at {place}: {probability:{form}} ± {error:{form}}"
+    return f"at {place}: {measured(well, digits=1)}"
 
 
 def _duration(seconds: float) -> str:

@@ -39,7 +39,7 @@ log = logging.getLogger("torchsamp")
 #: Each round keeps this many frames of at most this many replicas. A hot round leaves out the first few.
 FRAMES, MOST_REPLICAS, UNSETTLED = 240, 1024, 40
 #: The pilot run, which finds the masses, the step size and the lag.
-PILOT = {"warmup": 6000, "steps": 50, "keep_every": 1, "explore_depth": 0, "bias": 0, "masses": "learned"}
+PILOT = {"warmup": 6000, "steps": 50, "keep_every": 1, "explore_depth": 0, "bias": 0}
 #: The lag is this many times the steps in which the slowest descriptor moves by its own spread, and at least that long.
 SPREADS_PER_LAG, SHORTEST_LAG = 6, 40
 #: The friction of a hot round renews the momentum in this many lags.
@@ -49,6 +49,8 @@ COLD_BIAS = 0.7
 #: What is learned from a cold round replaces the CV that it was sampled with, if they are this well correlated.
 SAME_MODE = 0.8
 PLAIN = {"alpha": 0, "balance": 1}
+#: The settings that hold in every round, beside the temperature and the seed. A round chooses the others itself.
+ROUND_SETTINGS = ("sampler", "masses", "compile")
 
 
 @plain_torch()
@@ -66,6 +68,9 @@ def discover_cv(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    sampler: str = "rmghmc",
+    masses: Any = None,
+    compile: bool = True,
     **training: Any,
 ) -> Any:
     """Learn the slowest mode of the `descriptors`, with no labels. Pass the result to `sample` as its `cv`.
@@ -81,12 +86,13 @@ def discover_cv(
         lag: the time lag, in steps. By default, it follows from how fast the descriptors move.
         heat: a hot round samples at this many times the temperature.
         out: a folder for each round's run, its losses and its CV.
+        sampler, masses, compile: as for `sample`, in every round.
         **training: for `train_cv`.
 
     Returns:
         The learned CV, or if there are several with those given, a list of all.
     """
-    beta = beta_of(potential, Settings(beta=beta, temperature=temperature, seed=seed))
+    settings = Settings(sampler, beta=beta, temperature=temperature, seed=seed, masses=masses, compile=compile)
     if not all(value is None or value >= 1 for value in (rounds, lag, heat)):
         raise InputError("rounds, lag and heat must each be at least 1.")
     positions = checked_positions(positions)
@@ -94,7 +100,7 @@ def discover_cv(
         raise InputError("a CV is discovered in one process. Do that without torchrun, then sample with the CV.")
     for path in Path(out).glob("round-*") if out is not None else ():
         RunFolder(path).refuse_if_used()
-    search = _Search(potential, positions, descriptors, beta, heat, seed, out, progress, training)
+    search = _Search(potential, positions, descriptors, settings, heat, out, progress, training)
     search.measure(lag)
 
     cvs = [] if cv is None else list(cv) if isinstance(cv, list | tuple) else [cv]
@@ -122,14 +128,14 @@ class _Search:
         potential: Any,
         positions: Tensor,
         descriptors: nn.Module | None,
-        beta: float,
+        settings: Settings,
         heat: float,
-        seed: int,
         out: str | os.PathLike[str] | None,
         progress: bool | None,
         training: dict[str, Any],
     ) -> None:
-        self.potential, self.beta, self.heat, self.seed = potential, beta, heat, seed
+        self.potential, self.beta, self.heat, self.seed = potential, beta_of(potential, settings), heat, settings.seed
+        self.given = {name: getattr(settings, name) for name in ROUND_SETTINGS}
         self.out, self.progress, self.training, self.round = out, progress, training, 0
         self.positions = positions[torch.arange(min(max(len(positions), HEATED), MOST_REPLICAS)) % len(positions)]
         offered = potential.descriptors() if descriptors is None and hasattr(potential, "descriptors") else None
@@ -142,9 +148,15 @@ class _Search:
         assert pilot.samples
         moves = self._features(pilot.samples).diff(dim=0).square().mean((0, 1)).sqrt()
         slowest = float(moves[moves > 0].min()) if moves.any() else 1.0
-        self.lag = lag or max(SHORTEST_LAG, round(SPREADS_PER_LAG / slowest))
-        step_size, damping = pilot.summary["tuning"]["step_size"], min(MOST_DAMPING, 1 / (LAGS_PER_RENEWAL * self.lag))
-        self.unguided = {"masses": pilot.masses, "step_size": step_size, "friction": damping / step_size, "warmup": 0}
+        sampler, tuning = self.given["sampler"], pilot.summary["tuning"]
+        # MALA diffuses across a spread, where the others fly.
+        steps = slowest ** (-2 if sampler == "mala" else -1)
+        self.lag = lag or max(SHORTEST_LAG, round(SPREADS_PER_LAG * steps))
+        self.unguided = {"masses": pilot.masses, "step_size": tuning["step_size"], "warmup": 0}
+        if sampler == "rmghmc":
+            self.unguided["friction"] = min(MOST_DAMPING, 1 / (LAGS_PER_RENEWAL * self.lag)) / tuning["step_size"]
+        elif sampler == "rmhmc":
+            self.unguided["leaps"] = round(tuning["leaps"])
 
     def learn_hot(self, cvs: list[Any]) -> NeuralCV:
         """The slowest mode that is left when the barriers along the `cvs` are flattened."""
@@ -181,7 +193,7 @@ class _Search:
         return self._sample(cv, self._folder, options | {"steps": FRAMES * self.lag, "keep_every": self.lag})
 
     def _sample(self, cv: Any, folder: Path | None, options: dict[str, Any]) -> Result:
-        options = options | PLAIN | {"seed": self.seed + self.round}
+        options = self.given | options | PLAIN | {"seed": self.seed + self.round}
         return start(
             self.potential, self.positions, {"cv": cv}, options, {"system": FROM_PYTHON}, folder, False, self.progress
         )

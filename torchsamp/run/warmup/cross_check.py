@@ -215,8 +215,8 @@ class CrossCheck(Phase):
         for name, ends in circles.items():
             reported.update(zip(components(name, problem), on_circle(reported.pop(name), ends).T, strict=True))
         self.names = list(reported)
-        unexpected_force = chain.observe().mean_force.to(cv).view_as(cv) - table[:, 1:]
-        marks = marks_of(chain.positions).to(cv)
+        unexpected_force = chain.observe().mean_force.to(device).double().view_as(cv) - table[:, 1:]
+        marks = marks_of(chain.positions).to(device).double()
         return torch.column_stack([wells, table[:, 0], *reported.values(), unexpected_force, marks])
 
 
