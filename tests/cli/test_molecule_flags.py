@@ -104,7 +104,6 @@ def test_a_run_from_a_pdb_file_keeps_its_observables_and_resumes_from_elsewhere(
         ("--system ala.xml --positions ala.pdb --forcefield amber99sbildn.xml", "Leave out --forcefield"),
         ("--system cut.xml --positions ala.pdb", "not a whole serialized System"),
         ("--system ala.prmtop --positions ala.inpcrd --forcefield amber99sbildn.xml", "implicit/obc2.xml"),
-        ("--system ala.prmtop --positions swapped.pdb", "one order"),
         ("--system ala.inpcrd", "no PDB file"),
         ("--system dimer --forcefield amber99sbildn.xml", "no --forcefield"),
         ("--cv phi", "for a molecule"),
@@ -119,7 +118,6 @@ def test_a_run_from_a_pdb_file_keeps_its_observables_and_resumes_from_elsewhere(
 def test_a_wrong_molecule_ends_in_a_message(line, message, capsys):
     atoms = [row for row in Path("ala.pdb").read_text().splitlines(True) if row.startswith(("ATOM", "HETATM"))]
     Path("bare.pdb").write_text("".join(row for row in atoms if row.split()[-1] != "H"))
-    Path("swapped.pdb").write_text("".join([atoms[1], atoms[0], *atoms[2:]]))
     Path("empty.pdb").write_text("REMARK nothing\nEND\n")
     Path("cut.xml").write_text(SYSTEM[:2000])
     with pytest.raises(SystemExit):

@@ -10,8 +10,8 @@ import click
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.records.settings import Masses, Settings
 from torchsamp.report.text import lines
+from torchsamp.records.settings import Kelvin, Masses, Settings
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
@@ -34,6 +34,8 @@ def options_of(cls: Any, only: Collection[str] | None = None) -> Decorator:
                 flag, form = f"{flag}/--no-{flag}", {}
             elif kind is Masses:
                 form = {"type": str}
+            elif kind is Kelvin:
+                form = {"type": Kelvin.of, "metavar": "KELVIN"}
             elif kind is tuple:
                 form = {"type": (float, float), "metavar": "LOW HIGH"}
             elif kind is list:

@@ -67,12 +67,13 @@ def train_cv(
     """Train a CV on the samples that the run in FOLDER kept. The losses go to its TensorBoard."""
     refuse_existing(out, overwrite)
     samples = load(folder).samples
-    recipe = Recipe(**RunFolder(folder).read_checkpoint(quietly=True)["recipe"])
+    saved = RunFolder(folder).read_checkpoint(quietly=True)
+    recipe = Recipe(**saved["recipe"])
     if samples is None:
         raise InputError(f"the run in {folder} kept no samples. Run it with --keep-every.")
     if recipe.system == FROM_PYTHON and (descriptors or target):
         raise InputError("this run was started from Python, so its box is not known. Use torchsamp.train_cv().")
-    potential = recipe.potential()[0] if descriptors or target else None
+    potential = recipe.potential(saved)[0] if descriptors or target else None
     shape = tuple(samples.positions.shape[2:])
     inputs = Recipe(descriptors=descriptors).inputs(potential, shape)
     labels = find_cv(target, potential, shape) if target else None

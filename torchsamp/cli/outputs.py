@@ -94,6 +94,6 @@ def _export_samples(out: Path, frames: Frames, saved: dict[str, Any]) -> None:
     write_npz(out / "samples.npz", frames)
     write_extxyz(out / "samples.extxyz", frames, box=saved["box"], units=saved.get("units"), topology=topology)
     if topology:
-        write_dcd(out / "samples.dcd", frames, topology)
+        write_dcd(out / "samples.dcd", frames, topology, saved["box"])
         if frames.weighted:
             warn("these samples carry weights, which a DCD cannot hold. Use those in samples.npz, flattened.")

@@ -19,7 +19,8 @@ from torchsamp.cvs.descriptors import GRAMMAR, KINDS, parse_descriptors
 from torchsamp.engine.ranks import choose_device
 from torchsamp.errors import InputError, first_line
 from torchsamp.formats.models import LoadedCV, call_if_factory, load_cv, load_object
-from torchsamp.formats.molecules import read_molecule, read_structures
+from torchsamp.formats.molecule_positions import read_structures
+from torchsamp.formats.molecules import read_molecule
 from torchsamp.formats.positions import fit_positions, read_configurations
 from torchsamp.records.settings import MOST_REPLICAS, Checked, option
 from torchsamp.run.sizes import check_size
@@ -53,7 +54,8 @@ class Recipe(Checked):
     system: str = option(
         "dimer",
         str,
-        f"{', '.join(SYSTEMS)}, FILE.py:NAME, package.module:NAME, or a PDB file, serialized OpenMM System or prmtop.",
+        f"{', '.join(SYSTEMS)}, FILE.py:NAME, package.module:NAME, or a PDB file, serialized OpenMM System, prmtop "
+        "or GROMACS topology.",
     )
     forcefield: list[str] | None = option(None, list, "One of OpenMM's, or a file; may be repeated. It has no cutoff.")
     cv: list[str] | str | None = option(
@@ -66,7 +68,7 @@ class Recipe(Checked):
     descriptors: list[str] | None = option(None, list, f"The inputs of a network; may be repeated. {GRAMMAR}")
     cv_output: int | None = option(None, int, "Which output of the network is the CV.", 0)
     judge: str | None = option(None, str, "A second CV, which decides on transitions and the upper state.")
-    positions: str | None = option(None, str, "Start from this .npy, .npz, .pt, XYZ, PDB, GRO or inpcrd file.")
+    positions: str | None = option(None, str, "Start from this .npy, .npz, .pt, XYZ, PDB, GRO or restart file.")
     replicas: int | None = option(None, int, "[default: 4096 or fewer, by the cost of a step]", 1, MOST_REPLICAS)
     barrier: float | None = option(None, float, "h, of the dimer or the double well.", 0)
     density: float | None = option(None, float, "Of the dimer's solvent.")
@@ -91,12 +93,10 @@ class Recipe(Checked):
         modules = self.modules(potential, shape)
         if own:
             source = self._initial(potential, replicas)
-        elif isinstance(potential, Molecule):
-            source = potential.relax(source[-replicas:])
         return modules, fit_positions(source, shape, replicas).to(dtype).to(device)
 
-    def potential(self) -> tuple[Any, Any]:
-        """The potential, and the positions if the user's code gives them beside it."""
+    def potential(self, saved: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """The potential, and the positions if the user's code gives them beside it. `saved` is a run's checkpoint."""
         if self.threads:
             torch.set_num_threads(self.threads)
         if self.system == FROM_PYTHON:
@@ -104,7 +104,7 @@ class Recipe(Checked):
         arguments = {name: getattr(self, name) for name in SYSTEM_OPTIONS if getattr(self, name) is not None}
         built_in = SYSTEMS.get(self.system.lower().replace("_", "-").replace("ü", "u"))
         if not built_in and os.path.isfile(self.system) and not self.system.endswith(".py"):
-            built_in = functools.partial(_from_files, self.system, self.positions)
+            built_in = functools.partial(_from_files, self.system, self.positions, saved)
         if not built_in and ":" not in self.system:
             near = difflib.get_close_matches(self.system, SYSTEMS, 1)
             hint = f"Did you mean {near[0]}?" if near else f"Give {', '.join(SYSTEMS)}, a file or FILE.py:NAME."
@@ -153,10 +153,12 @@ class Recipe(Checked):
         return dataclasses.asdict(self) | ({"cv": self.cv[0]} if self.cv and len(self.cv) == 1 else {})
 
     def _start(self, potential: Any, given: Any) -> Tensor:
-        """The configurations that the user gave, or else one of the system's own."""
+        """The configurations that the user gave, or else one of the system's own. A molecule's are relaxed."""
         if self.positions and isinstance(potential, Molecule):
-            return read_structures(Path(self.positions), potential.atoms)
-        if given is None and hasattr(potential, "initial_positions"):
+            found, last = read_structures(Path(self.positions), potential), slice(-(self.replicas or 0), None)
+            return potential.relax(torch.from_numpy(found.positions[last]), found.boxes[last])
+        own = given is None
+        if own and hasattr(potential, "initial_positions"):
             given = self._initial(potential, 1)
         if given is None and not self.positions:
             raise InputError(f"{self.system} has no initial_positions(replicas). Add that, or give --positions.")
@@ -169,7 +171,7 @@ class Recipe(Checked):
         stack = fit_positions(given, shape, None)
         if len(stack) > 1:
             log.info(f"the positions of {self.system} are read as {len(stack):,} configurations of shape {shape}")
-        return stack
+        return potential.relax(stack[-(self.replicas or 0) :]) if isinstance(potential, Molecule) and not own else stack
 
     def _initial(self, potential: Any, replicas: int) -> Tensor:
         try:
@@ -219,8 +221,11 @@ def _is_built_in(spec: str) -> bool:
     )
 
 
-def _from_files(system: str, positions: str | None, forcefield: Sequence[str] = ()) -> Molecule:
-    return read_molecule(Path(system), forcefield, Path(positions) if positions else None)
+def _from_files(
+    system: str, positions: str | None, saved: dict[str, Any] | None, forcefield: Sequence[str] = ()
+) -> Molecule:
+    start = Path(positions) if positions else None
+    return read_molecule(Path(system), forcefield, start, bool(saved), saved["box"] if saved else None)
 
 
 def anchored(options: dict[str, Any], base: Path) -> dict[str, Any]:

@@ -90,7 +90,7 @@ def resume(folder: Path, steps: int | None, **flags: Any) -> None:
     saved = place.read_checkpoint(quietly=True)
     given = anchored({name: value for name, value in flags.items() if value is not None}, Path())
     recipe, shape = Recipe(**saved["recipe"] | given), tuple(saved["positions"].shape[1:])
-    potential, cv, judge = recipe.modules(recipe.potential()[0], shape)
+    potential, cv, judge = recipe.modules(recipe.potential(saved)[0], shape)
     modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, shape)}
     relocated = {"observable": recipe.observable} if "observable" in given else {}
     result = sampling.carry_on(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
+from torchsamp.cvs.boxes import Box
 from torchsamp.cvs.geometry import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
 from torchsamp.errors import InputError, warn
 
@@ -17,7 +18,7 @@ GRAMMAR = (
 KINDS = {example.partition(":")[0] for example in GRAMMAR.split()} - {"or"}
 
 
-def parse_descriptors(specs: Sequence[str], *, shape: tuple[int, ...], box: float | None) -> nn.Module:
+def parse_descriptors(specs: Sequence[str], *, shape: tuple[int, ...], box: Box) -> nn.Module:
     """Build the descriptors that ``specs`` name, in order, for replicas of the given shape.
 
     Indices count from 0. A list of them holds numbers and inclusive ranges (``0,2..5``), or is ``all``.
@@ -66,7 +67,7 @@ def names_of(descriptor: nn.Module) -> list[str]:
     return []
 
 
-def _parse(spec: str, shape: tuple[int, ...], box: float | None) -> nn.Module:
+def _parse(spec: str, shape: tuple[int, ...], box: Box) -> nn.Module:
     kind, colon, text = spec.partition(":")
     if kind == "coordinates":
         return Coordinates(_listed(text, math.prod(shape)) if colon else None)

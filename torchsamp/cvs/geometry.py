@@ -1,7 +1,8 @@
 """Functions of the positions that serve as a network's inputs or, with one output, as a CV.
 
 All map positions to ``(replicas, features)``. Those that name particles take positions
-``(replicas, particles, dimensions)``, and ``box``: the side of a periodic box, one side per axis, or None.
+``(replicas, particles, dimensions)``, and ``box``: the side of a periodic box, one side per axis, the three vectors
+of a triclinic box, or None.
 """
 
 import math
@@ -12,9 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cvs.boxes import Box, NearestImage, half_width, plain_box, positive
 from torchsamp.errors import InputError
-
-Box = float | Sequence[float] | None
 
 
 class Descriptor(nn.Module):
@@ -40,7 +40,8 @@ class Separations(nn.Module):
 
     def __init__(self, pairs: Sequence[Sequence[int]], box: Box) -> None:
         super().__init__()
-        self.box = _sides(box)
+        self.box = plain_box(box)
+        self.nearest = NearestImage(self.box)
         self.particles = 1 + max(map(max, pairs))
         self.register_buffer("first", torch.tensor([pair[0] for pair in pairs]), persistent=False)
         self.register_buffer("second", torch.tensor([pair[1] for pair in pairs]), persistent=False)
@@ -48,10 +49,7 @@ class Separations(nn.Module):
     def forward(self, positions: Tensor) -> Tensor:
         if not torch.jit.is_tracing():
             self._check(tuple(positions.shape[1:]))
-        delta = positions.index_select(1, self.second) - positions.index_select(1, self.first)
-        if isinstance(self.box, list):
-            return torch.stack([_wrap(delta[..., axis], side) for axis, side in enumerate(self.box)], -1)
-        return delta if self.box is None else _wrap(delta, self.box)
+        return self.nearest(positions.index_select(1, self.second) - positions.index_select(1, self.first))
 
     def _check(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or shape[0] < self.particles:
@@ -75,7 +73,7 @@ class Distances(Descriptor):
     def __init__(self, pairs: Iterable[Iterable[int]], box: Box = None) -> None:
         super().__init__()
         groups = _groups(pairs, 2)
-        self.arguments = {"pairs": groups, "box": _sides(box)}
+        self.arguments = {"pairs": groups, "box": plain_box(box)}
         self.separations = Separations(groups, box)
 
     def forward(self, positions: Tensor) -> Tensor:
@@ -93,15 +91,15 @@ class Coordination(Descriptor):
 
     def __init__(self, centres: Iterable[int], neighbours: Iterable[int], radius: float, box: Box = None) -> None:
         super().__init__()
-        centres, neighbours, sides = _indices(centres), _indices(neighbours), _sides(box)
-        self.radius = _length(radius, "the coordination radius")
+        centres, neighbours, sides = _indices(centres), _indices(neighbours), plain_box(box)
+        self.radius = positive(radius, "the coordination radius")
         self.arguments = {"centres": centres, "neighbours": neighbours, "radius": self.radius, "box": sides}
         self.counts = [len(neighbours) - neighbours.count(centre) for centre in centres]
         if 0 in self.counts:
             raise InputError("a coordination centre has no neighbour but itself. List other particles.")
         self.cutoff = None
         if sides is not None:
-            half = (min(sides) if isinstance(sides, list) else sides) / 2
+            half = half_width(sides)
             if self.radius >= half:
                 raise InputError(f"the coordination radius {radius} must be below half the box, {half:.4g}.")
             self.cutoff = (half / self.radius) ** 2
@@ -128,7 +126,7 @@ class Angles(Descriptor):
     def __init__(self, triples: Iterable[Iterable[int]], box: Box = None, *, cosine: bool = False) -> None:
         super().__init__()
         groups = _groups(triples, 3)
-        self.arguments = {"triples": groups, "box": _sides(box), "cosine": bool(cosine)}
+        self.arguments = {"triples": groups, "box": plain_box(box), "cosine": bool(cosine)}
         self.cosine, self.unit = cosine, "" if cosine else "rad"
         self.left = Separations([(j, i) for i, j, _ in groups], box)
         self.right = Separations([(j, k) for _, j, k in groups], box)
@@ -136,7 +134,7 @@ class Angles(Descriptor):
     def forward(self, positions: Tensor) -> Tensor:
         left, right = self.left(positions), self.right(positions)
         cosine = _dot(left, right) * (_dot(left, left) * _dot(right, right)).rsqrt()
-        return cosine if self.cosine else cosine.acos()
+        return cosine if self.cosine else cosine.clamp(-1, 1).acos()  # rounding takes a straight one beyond −1
 
 
 class Dihedrals(Descriptor):
@@ -148,7 +146,7 @@ class Dihedrals(Descriptor):
     def __init__(self, quads: Iterable[Iterable[int]], box: Box = None, *, sincos: bool = False) -> None:
         super().__init__()
         groups = _groups(quads, 4)
-        self.arguments = {"quads": groups, "box": _sides(box), "sincos": bool(sincos)}
+        self.arguments = {"quads": groups, "box": plain_box(box), "sincos": bool(sincos)}
         self.sincos = sincos
         self.bonds = nn.ModuleList(Separations([quad[k : k + 2] for quad in groups], box) for k in range(3))
         if not sincos:
@@ -207,32 +205,12 @@ class Concatenate(nn.Module):
         return None if None in entries else entries
 
 
-def _wrap(delta: Tensor, side: float) -> Tensor:
-    return delta - side * (delta.detach() * (1 / side)).round()
-
-
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
-
-
-def _length(value: Any, name: str) -> float:
-    try:
-        if 0 < float(value) < math.inf:
-            return float(value)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} must be a positive number, not {value!r}.")
-
-
-def _sides(box: Any) -> float | list[float] | None:
-    box = box.tolist() if hasattr(box, "tolist") else box
-    if isinstance(box, list | tuple):
-        return [_length(side, "each side of the box") for side in box]
-    return None if box is None else _length(box, "the side of the box")
 
 
 def _indices(values: Iterable[int]) -> list[int]:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsamp.cvs.geometry import Box
+from torchsamp.cvs.boxes import Box, box_matrix
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import replacing, write_atomically
 from torchsamp.formats.positions import NPZ_VERSION, angstroms_in
-from torchsamp.formats.structures import openmm_app
 from torchsamp.records.samples import Samples
+from torchsamp.systems.toolkit import openmm, openmm_box
 
 #: Coordinates that are turned into text or Python's numbers at once, which swells them tenfold.
 _AT_ONCE = 2**14
@@ -75,11 +75,11 @@ def write_extxyz(
     """One structure for each frame and replica, in Å if the unit of length is known.
 
     Args:
-        box: the side of the periodic square or cube, a side to each axis, or None.
+        box: the side of the periodic square or cube, a side to each axis, three vectors, or None.
         topology: the text of a PDB file, which names the elements.
     """
-    sides = np.resize(np.asarray(1.0 if box is None else box, dtype=float), 3)
-    if not ((sides > 0) & (sides < math.inf)).all():
+    vectors = box_matrix(1.0 if box is None else box)
+    if not (np.isfinite(vectors).all() and (np.ndim(box) == 2 or (vectors.diagonal() > 0).all())):
         raise InputError(f"cannot write {path} with a box of {box}. Give a positive length, or None.")
     scale = angstroms_in((units or {}).get("length")) or 1.0
     elements = (
@@ -92,7 +92,7 @@ def write_extxyz(
             cell = 'pbc="F F F"'
             if box is not None:
                 flags = " ".join("T" if axis < dimension else "F" for axis in range(3))
-                cell = f'Lattice="{" ".join(map(str, np.diag(sides * scale).flat))}" pbc="{flags}"'
+                cell = f'Lattice="{" ".join(map(str, (vectors * scale).flat))}" pbc="{flags}"'
             head = f"{atoms.shape[1]}\nProperties=species:S:1:pos:R:3 {cell} step={some['step']} "
             head += f'energy_unit="{unit}" ' if unit else ""
             numbers = " %.17g" if atoms.dtype == np.float64 else " %.9g"
@@ -104,19 +104,26 @@ def write_extxyz(
                 file.write((comment + rows % tuple(coordinates.ravel().tolist())).encode())
 
 
-def write_dcd(path: Path, frames: Frames, topology: str) -> None:
-    """A model for each frame and replica, from positions in nm, and beside it the PDB that names the atoms."""
-    atoms = _topology(topology)
+def write_dcd(path: Path, frames: Frames, topology: str, box: Box = None) -> None:
+    """A model for each frame and replica, from positions in nm, and beside it the PDB that names the atoms.
+
+    Both have the run's `box`, or none, whatever cell the text of the topology holds.
+    """
+    app, atoms, header = openmm().app, _topology(topology), io.StringIO()
+    atoms.setPeriodicBoxVectors(openmm_box(None if box is None else box_matrix(box)))
     with replacing(path) as file:
-        trajectory = openmm_app(f"writing {path}").DCDFile(file, atoms, 1.0)  # the steps have no time
+        trajectory = app.DCDFile(file, atoms, 1.0)  # the steps have no time
         for some, _ in frames.structures():
             for positions in some["positions"]:
                 trajectory.writeModel(positions)
-    write_atomically(path.with_suffix(".pdb"), topology)
+    app.PDBFile.writeHeader(atoms, header)
+    cell = [line for line in header.getvalue().splitlines(True) if line.startswith("CRYST1")]
+    records = [line for line in topology.splitlines(True) if not line.startswith("CRYST1")]
+    write_atomically(path.with_suffix(".pdb"), "".join(cell + records))
 
 
 def _topology(text: str) -> Any:
-    return openmm_app("exporting a molecule's samples").PDBFile(io.StringIO(text)).topology
+    return openmm().app.PDBFile(io.StringIO(text)).topology
 
 
 def _as_atoms(positions: np.ndarray) -> tuple[np.ndarray, int]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchsamp.cvs.boxes import half_width
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.plumed import BIAS_LABEL, domains, variables
 from torchsamp.records.profile import Profile
@@ -125,7 +126,7 @@ def _coordinations(centres: list[int], neighbours: list[int], radius: float, box
     """PLUMED's x is r / R_0. Its rational function has no end, so in a box ours is spelled out."""
     switch = f"RATIONAL R_0={radius} NN=6 MM=12"
     if box:
-        half = (min(box) if isinstance(box, list) else box) / 2
+        half = half_width(box)
         cutoff = (half / radius) ** 2
         cube = f"(({cutoff}-x^2)/{cutoff - 1})^3"
         switch = f"CUSTOM FUNC={cube}/({cube}+x^6) R_0={radius} D_MAX={half}"

@@ -72,7 +72,8 @@ def read_positions(path: Path | str) -> Tensor:
             f"{path} is empty, damaged or a bare pickle. Save the positions with numpy.save or torch.save."
         )
     else:
-        positions = torch.from_numpy(read_structure(path) if path.suffix.lower() in STRUCTURE_UNITS else read_xyz(path))
+        named = path.suffix.lower() in STRUCTURE_UNITS
+        positions = torch.from_numpy(read_structure(path).positions if named else read_xyz(path))
     _check_finite(positions, str(path))
     return positions
 

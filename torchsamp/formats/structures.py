@@ -1,15 +1,17 @@
-"""Molecular structures, which OpenMM reads: PDB and GRO."""
+"""PDB and GRO files, as their atoms' names, positions and boxes.
 
-import io
+OpenMM's readers keep one atom of each name in a residue and one box for all frames, so the columns are read here.
+"""
+
+import contextlib
 import re
-import tempfile
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsamp.errors import InputError, first_line
+from torchsamp.errors import InputError
 from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
 from torchsamp.records.profile import Array
 
@@ -19,66 +21,124 @@ STRUCTURE_UNITS = {".pdb": "Å", ".ent": "Å", ".gro": "nm"}
 
 #: A shifted line would lose signs and digits, and still read as numbers.
 _SHIFTED = re.compile(r"(?!REMARK).{1,8}(ATOM|HETATM) *\d+ ")
-_FIELD = re.compile(r"(?=.{8}$) *-?\d*\.\d+")
+_FIELD = re.compile(r" *-?[0-9]*\.[0-9]+")
+#: Where each of the nine numbers of a GRO file's box stands in the matrix of its vectors.
+_GRO_BOX = [0, 4, 8, 1, 2, 3, 5, 6, 7]
 
 
-def openmm_app(purpose: str) -> Any:
-    try:
-        from openmm import app
-    except ImportError as error:
-        raise InputError(f"{purpose} needs OpenMM. Install the extra torchsamp[openmm].") from error
-    return app
+class Label(NamedTuple):
+    """What a file says of an atom. `residue_id` is whatever tells its residue from the others."""
+
+    residue_id: str
+    residue: str
+    name: str
+    element: str = ""
 
 
-def read_structure(path: Path) -> Array:
-    """The coordinates of every model or frame, ``(frames, atoms, 3)``, in the format's own unit."""
-    app, text = openmm_app(f"reading {path}"), read_text(path, MAX_STRUCTURE_BYTES)
-    is_gro = path.suffix.lower() == ".gro"
-    lines = list(split_lines(path, text.rstrip()))
-    plain = "\n".join(line.text for line in lines) if is_gro else _coordinate_records(lines)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            structure = _parse_gro(app, plain) if is_gro else app.PDBFile(io.StringIO(plain))
-        frames = [structure.getPositions(True, frame) for frame in range(structure.getNumFrames())]
-    except Exception as error:  # OpenMM passes on whatever its parsing meets
-        raise InputError(
-            f"{path} is not a whole {'GRO' if is_gro else 'PDB'} file ({first_line(error)[:120]}). "
-            "Its fields stand in fixed columns: save it again from the program that made it."
-        ) from error
-    counts = sorted({len(frame) for frame in frames})
-    if len(counts) != 1 or not counts[0]:
-        raise InputError(f"{path} holds frames of {counts or 0} atoms. Give whole frames of one system.")
-    if is_gro and len(lines) != len(frames) * (counts[0] + 3):  # OpenMM drops a last frame that is cut short
-        raise lines[-1].error("the last frame is cut short. Complete or remove it.")
-    from openmm import unit
+class Structures(NamedTuple):
+    """Attributes:
+    positions: (frames, atoms, 3).
+    boxes: (frames, 3, 3), each with its vectors as rows, and zero where the file gives none.
+    labels: of each atom, if the format names them.
+    """
 
-    return np.array([frame.value_in_unit(unit.nanometer if is_gro else unit.angstrom) for frame in frames])
+    positions: Array
+    boxes: Array
+    labels: Sequence[Label] = ()
+
+    def scaled(self, factor: float) -> "Structures":
+        return Structures(factor * self.positions, factor * self.boxes, self.labels)
 
 
-def _coordinate_records(lines: list[Line]) -> str:
-    """The part of a PDB file that holds positions, in a form of which OpenMM loses no atom."""
+def read_structure(path: Path) -> Structures:
+    """Every model or frame, in the format's own unit."""
+    lines = list(split_lines(path, read_text(path, MAX_STRUCTURE_BYTES).rstrip()))
+    frames, boxes, labels = (_read_gro if path.suffix.lower() == ".gro" else _read_pdb)(lines)
+    if len(counts := sorted(set(map(len, frames)))) != 1:
+        raise InputError(f"{path} holds frames of {counts} atoms. Give whole frames of one system.")
+    return Structures(np.array(frames), np.array(boxes), labels)
+
+
+def _read_pdb(lines: list[Line]) -> tuple[list[list[list[float]]], list[Array], list[Label]]:
+    frames, boxes, labels = list[list[list[float]]](), list[Array](), list[Label]()
+    box, ended, chains = np.zeros((3, 3)), True, 0
+    locations: dict[str, str] = {}  # of each residue that has alternate ones, the first
     for line in lines:
-        if _SHIFTED.match(line.text):
-            raise line.error(f"{quote(line.text)} does not start in the first column. Correct the line.")
-    kept = [line for line in lines if line.text.startswith(("ATOM", "HETATM", "MODEL", "END"))]
-    atoms = {line.number for line in kept if line.text.startswith(("ATOM", "HETATM"))}
-    # OpenMM keeps one atom of each name in a residue. That chooses among alternate locations, but ASE and others
-    # give like atoms one name, so where there is nothing to choose each atom becomes a residue.
-    alternates = any(line.text[16:17].strip() for line in kept if line.number in atoms)
-    records: list[str] = []
-    for line in kept:
         text = line.text
-        if line.number in atoms and not all(_FIELD.fullmatch(text[start : start + 8]) for start in (30, 38, 46)):
-            raise line.error(f"columns 31 to 54 hold {quote(text[30:54])}, and not x, y and z. Correct the line.")
-        if line.number in atoms and not alternates:
-            text = f"HETATM    1  C   UNK A{len(records) % 9999 + 1:4d}    {text[30:54]}"
-        records.append(f"MODEL     {len(records) % 9999:4d}" if text.startswith("MODEL") else text)
-    return "\n".join(records) + "\n"
+        if _SHIFTED.match(text):
+            raise line.error(f"{quote(text)} does not start in the first column. Correct the line.")
+        if text.startswith("CRYST1"):
+            box = _cell(line)
+        ended |= text.startswith(("MODEL", "END"))
+        chains += text.startswith("TER")
+        if not text.startswith(("ATOM", "HETATM")):
+            continue
+        position = _position(line, 30, 8)
+        if ended:
+            frames.append([])
+            boxes.append(box)
+            ended = False
+        residue, location = f"{chains}/{text[21:27]}", text[16].strip()
+        if location and locations.setdefault(residue, location) != location:
+            continue
+        frames[-1].append(position)
+        if len(frames) == 1:
+            element = text[76:78].strip().capitalize()
+            labels.append(Label(residue, text[17:21].strip(), text[12:16].strip(), element * element.isalpha()))
+    if not frames:
+        raise InputError(f"{lines[0].path} is not a whole PDB file: it has no ATOM or HETATM record. Check the path.")
+    return frames, boxes, labels
 
 
-def _parse_gro(app: Any, text: str) -> Any:
-    # This reader takes only a file's name, and neither other encodings nor blank lines at the end.
-    with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder) / "plain.gro"
-        plain.write_text(text + "\n", encoding="ascii", errors="replace")
-        return app.GromacsGroFile(str(plain))
+def _cell(line: Line) -> Array:
+    """The vectors of a CRYST1 record, with the first along x and the second in the xy plane."""
+    columns = [line.text[start:end] for start, end in ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))]
+    for fields in (line.text.split()[1:7], columns):
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            a, b, c, *degrees = map(float, fields)
+            alpha, beta, gamma = np.cos(np.radians(degrees)).round(12)
+            y = (alpha - beta * gamma) / np.sqrt(1 - gamma**2)
+            directions = [[1, 0, 0], [gamma, np.sqrt(1 - gamma**2), 0], [beta, y, np.sqrt(1 - beta**2 - y**2)]]
+            vectors = np.array([[a], [b], [c]]) * directions
+            return vectors if np.isfinite(vectors).all() else np.zeros((3, 3))
+    raise line.error(f"{quote(line.text)} does not hold three sides and three angles. Correct or remove the line.")
+
+
+def _read_gro(lines: list[Line]) -> tuple[list[list[list[float]]], list[Array], list[Label]]:
+    frames, boxes, labels, start = list[list[list[float]]](), list[Array](), list[Label](), 0
+    while start < len(lines):
+        head = lines[min(start + 1, len(lines) - 1)]
+        if not re.fullmatch(r"\s*0*[1-9][0-9]{0,8}\s*", head.text):
+            raise head.error(f"this is not a whole GRO file: {quote(head.text)} should be the number of atoms.")
+        end = start + 2 + int(head.text)
+        if end >= len(lines):
+            raise lines[-1].error("the last frame is cut short. Complete or remove it.")
+        rows = lines[start + 2 : end]
+        # GROMACS writes any number of decimals, and tells the width of a column from the distance between points.
+        points = [match.start() for match in re.finditer(r"\.", rows[0].text[20:])]
+        width = points[1] - points[0] if len(points) > 2 else 8
+        frames.append([_position(row, 20, width, "This is not a whole GRO frame. ") for row in rows])
+        boxes.append(_gro_box(lines[end]))
+        labels = labels or [Label(*(row.text[first : first + 5].strip() for first in (0, 5, 10))) for row in rows]
+        start = end + 1
+    return frames, boxes, labels
+
+
+def _gro_box(line: Line) -> Array:
+    fields, box = line.text.split(), np.zeros(9)
+    with contextlib.suppress(ValueError):
+        if len(fields) in (3, 9):
+            box[_GRO_BOX[: len(fields)]] = list(map(float, fields))
+            return box.reshape(3, 3)
+    raise line.error(f"{quote(line.text)} should be the box, as 3 or 9 numbers. Check the number of atoms.")
+
+
+def _position(line: Line, first: int, width: int, hint: str = "") -> list[float]:
+    last = first + 3 * width
+    fields = [line.text[start : start + width] for start in range(first, last, width)]
+    if not all(len(field) == width and _FIELD.fullmatch(field) for field in fields):
+        raise line.error(
+            f"columns {first + 1} to {last} hold {quote(line.text[first:last])}, and not x, y and z. "
+            f"{hint}Correct the line."
+        )
+    return list(map(float, fields))

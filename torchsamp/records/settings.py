@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import difflib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -18,6 +19,12 @@ MOST_STEPS = 10**9  # warm-up and production together must fit the noise's 32-bi
 MOST_REPLICAS = 2**24
 MOST_BINS = 100_000
 TINY, HUGE = 1e-30, 1e30
+ZERO_CELSIUS = 273.15
+#: As people type a temperature, and as the quantities of OpenMM, Pint and Astropy print one.
+_TEMPERATURE = re.compile(
+    r"(?P<number>[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)\s*(°?\s*(K|kelvins?|(?P<celsius>C|℃|(degree_)?celsius|deg_?C)))?",
+    re.IGNORECASE,
+)
 
 
 def option(default: Any, kind: Any, text: str, least: float = TINY, most: float = HUGE) -> Any:
@@ -27,6 +34,17 @@ def option(default: Any, kind: Any, text: str, least: float = TINY, most: float 
 
 class Masses(str):
     """The kind of the option `masses`. On a command line it is text."""
+
+
+class Kelvin(float):
+    """The kind of the option `temperature`, which may come with its unit."""
+
+    @staticmethod
+    def of(value: Any) -> Any:
+        """The number of kelvins in a text such as 330K or 57 °C, or in a quantity. Anything else as it is."""
+        if isinstance(value, np.generic | Real) or not (found := _TEMPERATURE.fullmatch(str(value).strip())):
+            return value
+        return float(found["number"]) + ZERO_CELSIUS * bool(found["celsius"])
 
 
 class Checked:
@@ -98,7 +116,9 @@ class Settings(Checked):
     compile: bool = option(True, bool, "Compile the step.")
 
     # New options go last, since these may be given by position.
-    temperature: float | None = option(None, float, "In kelvin, in place of beta, for energies in kJ/mol.")
+    temperature: float | None = option(
+        None, Kelvin, "In kelvin, or as in 330K or 57C. In place of beta, for energies in kJ/mol."
+    )
     masses: Any = option(
         None, Masses, "learned, equal, or numbers: one for each coordinate or particle. [default: learned]"
     )
@@ -128,7 +148,7 @@ def _both(name: str) -> str:
 
 def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
     kind, (least, most) = metadata["kind"], metadata["bounds"]
-    plain = _plain(value)
+    plain = _plain(Kelvin.of(value) if kind is Kelvin else value)
     if isinstance(kind, list):
         if isinstance(plain, str) and plain.lower() in kind:
             return plain.lower()
@@ -154,12 +174,15 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
             return kind(plain)
         wanted = "true or false" if kind is bool else "text"
     else:
-        if _is_number(plain) and least <= plain <= most and (kind is float or plain == int(plain)):
-            return kind(plain)
+        if _is_number(plain) and least <= plain <= most and (kind is not int or plain == int(plain)):
+            return int(plain) if kind is int else float(plain)
         wanted = "a whole number" if kind is int else "a number"
         wanted += " above 0" if least == TINY else f" from {least:,}"
         wanted += "" if most == HUGE else f" up to {most:,}"
-        wanted += ", without quotes" * isinstance(plain, str)
+        if kind is Kelvin:
+            wanted += " in kelvin, or one with its unit, as in 330K or 57C"
+        else:
+            wanted += ", without quotes" * isinstance(plain, str) + ", without a unit" * hasattr(plain, "unit")
     raise InputError(f"{_both(name)} is {repr(value)[:80]}. Give {wanted}.")
 
 

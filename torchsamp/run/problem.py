@@ -23,6 +23,8 @@ from torchsamp.samplers.integrator import Solver
 from torchsamp.samplers.mala import MALA
 from torchsamp.samplers.rmghmc import RMGHMC
 from torchsamp.samplers.rmhmc import RMHMC
+from torchsamp.systems.adapters import OpenMMPotential
+from torchsamp.systems.molecule import Molecule
 from torchsamp.systems.planar import Coordinate
 from torchsamp.systems.toolkit import GAS_CONSTANT
 
@@ -61,6 +63,9 @@ class Problem:
                 'this potential has no default CV. Give one with cv= (--cv), sample with diffusion="constant", '
                 "or learn one with discover_cv (torchsamp discover)."
             )
+        # A molecule's own check comes first, since it knows why the energy of a wrong structure is absurd.
+        if not saved and isinstance(potential, Molecule | OpenMMPotential):
+            potential.check_start(self.positions, _descriptions(cv, judge, observables or {}))
         prepared = vet_potential(potential, self.positions), vet_cv(cv, self.positions)
         self.judge = None if judge is None else vet_cv(judge, self.positions, role="judge")
         #: Those that a step calls, by their role.
@@ -80,7 +85,9 @@ class Problem:
         self.wrap_positions: Function | None = getattr(potential, "wrap_positions", None)
         box = getattr(potential, "box", None)
         self.box = float(box) if isinstance(box, int | float) else box if isinstance(box, list) else None
-        self.topology = potential.stored_topology() if hasattr(potential, "stored_topology") else None
+        self.topology = (saved or {}).get("topology")
+        if not self.topology and hasattr(potential, "stored_topology"):
+            self.topology = potential.stored_topology()
         self.units = _units(potential, cv, self.target.cv.units)
         self._place_bins(cv)
         self.transition_sets = settings.transition_sets or getattr(
@@ -176,6 +183,14 @@ class Problem:
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         return prepare_observable(function, self.positions, f"observable {name!r}")
+
+
+def _descriptions(cv: Any, judge: Any, observables: Mapping[str, Any]) -> dict[str, Any]:
+    """What each built-in descriptor says of itself, by its role in words."""
+    cvs = list(cv) if isinstance(cv, list | tuple) else [cv]
+    roles = {"the CV" if len(cvs) == 1 else f"CV {number}": part for number, part in enumerate(cvs, 1)}
+    roles |= {"the reference CV": judge} | {f"the observable {name}": part for name, part in observables.items()}
+    return {role: part.describe() for role, part in roles.items() if callable(getattr(part, "describe", None))}
 
 
 def _check_sets_on_circle(sets: Range, circle: Range) -> None:

@@ -3,13 +3,17 @@
 Each is called on the CPU, one replica after another.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.cvs.boxes import Box, plain_box
 from torchsamp.errors import InputError
+from torchsamp.systems.bonds import Bonds
+from torchsamp.systems.structure import refuse_missing_bonds, refuse_unsound
 from torchsamp.systems.toolkit import GAS_CONSTANT, openmm, plain
 
 #: In kelvin, for a run that gives no temperature: β = 1 would be 120 K in kJ/mol, and 11,600 K in eV.
@@ -20,7 +24,7 @@ class Adapter:
     """What the two adapters share. A subclass evaluates one structure."""
 
     atoms: int
-    box: list[float] | None
+    box: Box
 
     def energy_and_forces(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """V and −∇V at positions (replicas, atoms, 3), with their dtype and device."""
@@ -43,7 +47,10 @@ class Adapter:
 
 
 class OpenMMPotential(Adapter):
-    """The energy of an OpenMM `Context`, in nm and kJ/mol, in its present box. Its positions are overwritten."""
+    """The energy of an OpenMM `Context`, in nm and kJ/mol, in its present box. Its positions are overwritten.
+
+    It is that of the force groups which the context's integrator uses.
+    """
 
     boltzmann_constant = GAS_CONSTANT
     default_beta = 1 / (boltzmann_constant * ROOM_TEMPERATURE)
@@ -56,11 +63,24 @@ class OpenMMPotential(Adapter):
         refuse_unsampled(system)
         self.context, self.atoms = context, system.getNumParticles()
         vectors = plain(context.getState().getPeriodicBoxVectors(asNumpy=True))
-        self.box = sides_of(vectors) if system.usesPeriodicBoundaryConditions() else None
+        self.box = plain_box(vectors) if system.usesPeriodicBoundaryConditions() else None
+        self._groups = context.getIntegrator().getIntegrationForceGroups()
+        left_out = [force for force in system.getForces() if not self._groups >> force.getForceGroup() & 1]
+        self.notes = [
+            f"{force.getName()} is left out of V, since the integrator leaves out its group, {force.getForceGroup()}."
+            for force in left_out
+        ]
+
+    def check_start(self, positions: Tensor, descriptions: Mapping[str, Any]) -> None:
+        """Before a run: refuse a System whose bonds are missing, and positions that are not its molecule's."""
+        check_shape(positions, self.atoms)
+        bonds = Bonds(self.context.getSystem(), None, self.box)
+        refuse_missing_bonds(bonds)
+        refuse_unsound(bonds, positions.cpu().numpy())
 
     def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
         self.context.setPositions(structure)
-        state = self.context.getState(getEnergy=True, getForces=True)
+        state = self.context.getState(getEnergy=True, getForces=True, groups=self._groups)
         # OpenMM's own units are ours, and converting a quantity takes longer than a small molecule's forces.
         return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
 
@@ -79,7 +99,7 @@ class ASEPotential(Adapter):
             raise InputError("the Atoms have constraints, which are not sampled. Remove them: del atoms.constraints")
         self.structure, self.atoms, self.start = atoms.copy(), len(atoms), torch.tensor(atoms.get_positions())
         self.structure.calc = atoms.calc
-        self.box = sides_of(atoms.cell.array) if atoms.pbc.all() else None
+        self.box = plain_box(atoms.cell.array) if atoms.pbc.all() else None
 
     def evaluate(self, structure: np.ndarray) -> tuple[float, np.ndarray]:
         self.structure.set_positions(structure)
@@ -90,11 +110,6 @@ class ASEPotential(Adapter):
 
     def initial_positions(self, replicas: int) -> Tensor:
         return self.start.to(torch.get_default_dtype()).repeat(replicas, 1, 1)
-
-
-def sides_of(vectors: np.ndarray) -> list[float] | None:
-    """The sides of a rectangular box, which is the only kind that descriptors know."""
-    return None if (vectors != np.diag(vectors.diagonal())).any() else vectors.diagonal().tolist()
 
 
 def check_shape(positions: Tensor, atoms: int) -> None:

@@ -1,33 +1,38 @@
 """An OpenMM System as a potential."""
 
 import copy
+import functools
 import io
 import itertools
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cvs.boxes import box_matrix
 from torchsamp.cvs.geometry import Dihedrals, Distances
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, warn
+from torchsamp.systems import wrapping
 from torchsamp.systems.adapters import OpenMMPotential, check_shape, refuse_unsampled
-from torchsamp.systems.forcefield.translation import BONDED, IGNORED, ForceField, NotCovered
-from torchsamp.systems.toolkit import box_vectors, context_of, openmm, plain
+from torchsamp.systems.bonds import Bonds
+from torchsamp.systems.echo import echo_atoms
+from torchsamp.systems.forcefield.translation import ForceField, NotCovered
+from torchsamp.systems.relaxation import Relaxer
+from torchsamp.systems.structure import checked, refuse_missing_bonds, refuse_unsound
+from torchsamp.systems.toolkit import box_text, context_of, openmm, openmm_box, plain, real_box, same_box
 from torchsamp.systems.topology import backbone_torsions, heavy_atoms, rotatable_torsions
 
-#: Our terms list every pair. Beyond this many atoms that takes too much memory, and neighbour lists win.
-MOST_ATOMS = 1000
-#: In kJ/mol/nm, on one atom. Heat alone gives a bonded atom about 2,000 at room temperature.
-STRAINED_FORCE = 15_000
-#: Enough to undo clashes. The minimum itself is of no use to a sampler.
-RELAXING_STEPS = 500
+#: Our terms visit every pair. Beyond this many atoms their tables take too much memory, and neighbour lists win.
+MAX_FUSED_ATOMS = 1000
 #: A network on more distances than this is slow to train and to sample with.
-MOST_DISTANCES = 100
-#: The forces that are known to depend on the atoms' relative positions alone.
-RELATIVE = {*BONDED, *IGNORED, "NonbondedForce", "GBSAOBCForce", "LCPOForce"}
-RELATIVE |= {f"Custom{kind}Force" for kind in ("Bond", "Angle", "Torsion", "Nonbonded", "GB")}
+MAX_DISTANCES = 100
+#: Many structures may each have a fault, and the first few tell the story.
+MAX_WARNINGS = 3
+
+log = logging.getLogger("torchsamp")
 
 
 class Molecule(nn.Module):
@@ -39,7 +44,8 @@ class Molecule(nn.Module):
         positions: one structure, in nm or with OpenMM's units, for `initial_positions`.
 
     Attributes:
-        notes: if OpenMM has to compute the forces, why.
+        box: the System's, if it is periodic: the sides of a rectangular one, or the vectors of a triclinic one.
+        notes: for the run's summary, such as why OpenMM has to compute the forces.
     """
 
     boltzmann_constant = OpenMMPotential.boltzmann_constant
@@ -58,35 +64,75 @@ class Molecule(nn.Module):
         self._start: np.ndarray | None = None
         self.box, self.notes = self._source.box, list[str]()
         try:
-            if self.atoms > MOST_ATOMS:
-                raise NotCovered(f"more than {MOST_ATOMS:,} atoms")
+            if self.atoms > MAX_FUSED_ATOMS:
+                raise NotCovered(f"more than {MAX_FUSED_ATOMS:,} atoms")
             self.force_field: ForceField | None = ForceField(system)
         except NotCovered as missing:
             self.force_field, self.energy_and_forces = None, self._source.energy_and_forces
             self.notes.append(
                 f"OpenMM computes the forces, one replica at a time, since the System has {missing}. "
-                "That is a hundred or more times slower than the fused kernel is for a small molecule."
+                "That is many times slower than the fused kernel."
             )
+            log.warning(f"note: {self.notes[-1]}")  # now, and not only after a slow run
 
     def forward(self, positions: Tensor) -> Tensor:
         check_shape(positions, self.atoms)
         return self._source(positions) if self.force_field is None else self.force_field(positions)
 
+    @property
+    def topology(self) -> Any:
+        return self._source.topology
+
+    @property
+    def bonds(self) -> Bonds:
+        return self._source.bonds
+
     def initial_positions(self, replicas: int) -> Tensor:
-        """The structure, relaxed."""
+        """The structure, checked and relaxed."""
         if self._source.structure is None:
             raise InputError("the molecule has no structure. Give --positions, or positions= to Molecule.")
         if self._start is None:
-            self._start = self.relax(torch.from_numpy(self._source.structure)[None]).numpy()
+            box = self.topology.getPeriodicBoxVectors() if self.topology else None
+            self._start = self.relax(torch.from_numpy(self._source.structure)[None], box).numpy()
         return torch.from_numpy(self._start).to(torch.get_default_dtype()).repeat(replicas, 1, 1)
 
-    def relax(self, positions: Tensor) -> Tensor:
-        """Minimise the energy of a lone structure, or of those among several that are strained, and recentre."""
+    def relax(self, positions: Tensor, box: Any = None) -> Tensor:
+        """Check structures against the bonds, make them whole, undo their clashes and recentre them.
+
+        A lone structure is always minimised, and of several those that are strained. Each stays the isomer that it is.
+
+        Args:
+            box: the one that the structures were saved in: its sides or its vectors, or vectors to each structure.
+        """
         check_shape(positions, self.atoms)
-        structures = positions.detach().cpu().double().numpy().copy()
-        for structure in structures:
-            structure[:] = self._source.relaxed(structure, always=len(structures) == 1)
+        source, structures = self._source, positions.detach().cpu().double().numpy().copy()
+        if not np.isfinite(structures).all():
+            raise InputError("the structure holds NaN or infinity. Look for atoms that are missing.")
+        each = isinstance(box, np.ndarray | Tensor) and box.ndim == 3
+        boxes = list(map(real_box, box)) if each else [real_box(box)] * len(structures)
+        warnings, periodic = list[str](), source.cell is not None
+        for structure, own in zip(structures, boxes, strict=True):
+            if source.cell is not None and own is not None and not same_box(own, source.cell) and not warnings:
+                warnings.append(
+                    f"the structure's box ({box_text(own)}) differs from the System's ({box_text(source.cell)}), "
+                    "which the run uses. To use the other, call the System's setDefaultPeriodicBoxVectors."
+                )
+            found = checked(source.bonds, structure, [x for x in (own, source.cell) if x is not None], periodic)
+            structure[:] = source.relaxer.relaxed(found.structure, always=len(structures) == 1)
+            self.notes += [note for note in found.notes if note not in self.notes]
+            warnings += found.warnings
+        for message in list(dict.fromkeys(warnings))[:MAX_WARNINGS]:
+            warn(message)
         return self.wrap_positions(torch.from_numpy(structures)).to(positions)
+
+    def check_start(self, positions: Tensor, descriptions: Mapping[str, Any]) -> None:
+        """Before a run: refuse positions that are not this molecule's, and name the atoms that each CV reads."""
+        check_shape(positions, self.atoms)
+        refuse_unsound(self.bonds, positions.cpu().numpy())
+        for role, description in descriptions.items():
+            if (role, repr(description)) not in self._source.echoed:
+                self._source.echoed.add((role, repr(description)))
+                echo_atoms(self.bonds, role, description)
 
     def wrap_positions(self, positions: Tensor) -> Tensor:
         """Move the whole back to the origin, or each molecule back into the box, where floats are finest."""
@@ -113,14 +159,15 @@ class Molecule(nn.Module):
             return [Dihedrals([atoms]) for atoms in torsions]
         heavy = heavy_atoms(system, topology)
         pairs = itertools.combinations(heavy if len(heavy) > 1 else range(self.atoms), 2)
-        return [Distances([pair], self.box) for pair in itertools.islice(pairs, MOST_DISTANCES)]
+        return [Distances([pair], self.box) for pair in itertools.islice(pairs, MAX_DISTANCES)]
 
     def stored_topology(self) -> str | None:
-        """The topology as the text of a PDB file, which a checkpoint keeps."""
-        topology, structure = self._source.topology, self._source.structure
-        if topology is None:
+        """The topology, with the run's box, as the text of a PDB file, which a checkpoint keeps."""
+        if self._source.topology is None:
             return None
-        text, writer = io.StringIO(), openmm().app.PDBFile
+        topology, text, writer = copy.copy(self._source.topology), io.StringIO(), openmm().app.PDBFile
+        topology.setPeriodicBoxVectors(openmm_box(self._source.cell))
+        structure = self._source.structure if self._start is None else self._start[0]
         angstroms = np.zeros((self.atoms, 3)) if structure is None else 10 * (structure - structure.mean(0))
         writer.writeFile(topology, angstroms, text, keepIds=True)
         # The remark holds today's date, and one seed is to give one checkpoint.
@@ -138,7 +185,7 @@ class Molecule(nn.Module):
             choices = [f"{name}:{labels[not short]}" for labels, _ in found]
             problem = f"{len(chosen)} residues have a {name}" if chosen else f"residue {residue} has no {name}"
             raise InputError(f"{problem}. Choose from {', '.join(choices[:20])}{' …' * (len(choices) > 20)}.")
-        return Dihedrals(chosen)
+        return Dihedrals(chosen, None if self.bonds.cell is None else self.box)
 
 
 class _Source(OpenMMPotential):
@@ -148,24 +195,19 @@ class _Source(OpenMMPotential):
         refuse_unsampled(system)  # before OpenMM, whose words for some of these faults name no fix
         super().__init__(context_of(system))
         self.system, self.topology = system, topology
-        self.structure = None if positions is None else np.array(plain(positions), dtype=np.float64)
+        self.structure = None if positions is None else np.array([plain(row) for row in plain(positions)], dtype=float)
         if self.structure is not None and self.structure.shape != (self.atoms, 3):
             raise InputError(f"the System has {self.atoms} atoms, and the structure has shape {self.structure.shape}.")
-        self.relative = all(type(force).__name__ in RELATIVE for force in system.getForces())
-        self.cell = box_vectors(system) if system.usesPeriodicBoundaryConditions() else None
-        first = {atom: molecule[0] for molecule in self.context.getMolecules() for atom in molecule}
-        self.anchors = [first[atom] for atom in range(self.atoms)]
+        self.bonds = Bonds(system, topology, self.box)
+        refuse_missing_bonds(self.bonds)
+        self.relative = wrapping.is_translation_invariant(system)
+        self.cell = box_matrix(self.box) if self.box else None
+        self.anchors = wrapping.anchors(system).tolist() if self.box and self.relative else []
+        self.echoed = set[tuple[str, str]]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.system, self.topology, self.structure)
 
-    def relaxed(self, structure: np.ndarray, always: bool) -> np.ndarray:
-        before, forces = self.evaluate(structure) if np.isfinite(structure).all() else (np.nan, structure)
-        if not (np.isfinite(before) and np.isfinite(forces).all()):
-            raise InputError("the structure's energy is not finite. Look for atoms that coincide, or are missing.")
-        if not always and np.linalg.norm(forces, axis=1).max() < STRAINED_FORCE:
-            return structure
-        context = context_of(self.system, rough=True)
-        context.setPositions(structure)
-        openmm().LocalEnergyMinimizer.minimize(context, maxIterations=RELAXING_STEPS)
-        return plain(context.getState(getPositions=True).getPositions(asNumpy=True))
+    @functools.cached_property
+    def relaxer(self) -> Relaxer:
+        return Relaxer(self.system, self.bonds)

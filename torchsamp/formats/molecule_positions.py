@@ -1,0 +1,96 @@
+"""A molecule's starting structures, in nm and in the order of its System, with the boxes that they were saved in."""
+
+import io
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsamp.errors import InputError
+from torchsamp.formats.matching import labels_of, order_by_name
+from torchsamp.formats.openmm_files import plain_copy, reading
+from torchsamp.formats.positions import ANGSTROMS, read_configurations
+from torchsamp.formats.structures import MAX_STRUCTURE_BYTES, STRUCTURE_UNITS, Structures, read_structure
+from torchsamp.formats.text import read_start, read_text
+from torchsamp.systems.bonds import Bonds, nearest_image
+from torchsamp.systems.molecule import Molecule
+from torchsamp.systems.toolkit import openmm, plain, real_box
+
+PDBX = (".cif", ".pdbx", ".mmcif")
+AMBER_RESTART = (".inpcrd", ".rst7", ".rst", ".restrt", ".restart", ".crd", ".ncrst")
+#: In nm. No bond of a structure in the right order is off by this much, and most of one in another order are.
+MISFIT = 0.035
+
+#: How an Amber restart begins, under any name: NetCDF's mark, or a title, the atoms, and numbers of seven decimals.
+_RESTART = re.compile(rb"CDF[\x01\x02]|.*\n *\d+( +\S+){0,2}\s*\n([ \-\d]{4}\.\d{7}){3}")
+_log = logging.getLogger("torchsamp")
+
+
+def read_structures(path: Path, molecule: Molecule) -> Structures:
+    """From the files of any run, and also from PDBx, an Amber restart or a serialized State."""
+    found = read_with_box(path)
+    if found is None:
+        positions = read_configurations(path, (molecule.atoms, 3), Molecule.units["length"]).numpy()
+        return Structures(positions, np.zeros((len(positions), 3, 3)))
+    frames, atoms, _ = found.positions.shape
+    if atoms != molecule.atoms:
+        raise InputError(f"{path} has {atoms} atoms, and the system has {molecule.atoms}. Give files of one system.")
+    if frames > 1:
+        _log.info(f"{path} holds {frames:,} structures")
+    return _in_order(path, found, molecule) if found.labels and molecule.topology else found
+
+
+def read_with_box(path: Path) -> Structures | None:
+    """In nm and in the file's order, or None if it is of a format that has no box."""
+    suffix, start = path.suffix.lower(), read_start(path, 1000, 2**62)
+    if suffix in STRUCTURE_UNITS:
+        return read_structure(path).scaled(ANGSTROMS[STRUCTURE_UNITS[suffix].lower()] / 10)
+    if suffix in PDBX:
+        text = read_text(path, MAX_STRUCTURE_BYTES)
+        with reading(path, "PDBx file"):
+            file = openmm().app.PDBxFile(io.StringIO(text))
+            frames = [file.getPositions(frame=frame) for frame in range(file.getNumFrames())]
+            return _structures(frames, file.topology.getPeriodicBoxVectors())._replace(labels=labels_of(file.topology))
+    if suffix == ".xml":
+        text = read_text(path, MAX_STRUCTURE_BYTES)
+        with reading(path, "serialized State with positions"):
+            state = openmm().XmlSerializer.deserialize(text)
+            return _structures([state.getPositions()], state.getPeriodicBoxVectors())
+    if suffix in AMBER_RESTART or _RESTART.match(start):
+        with plain_copy(path, binary=start.startswith(b"CDF")) as name, reading(path, "Amber restart"):
+            file = openmm().app.AmberInpcrdFile(name)
+            return _structures([file.getPositions()], file.boxVectors or None)
+    return None
+
+
+def _structures(frames: list[Any], box: Any) -> Structures:
+    vectors = real_box(box)
+    boxes = [np.zeros((3, 3)) if vectors is None else vectors] * len(frames)
+    return Structures(np.array(list(map(plain, frames)), dtype=float), np.array(boxes))
+
+
+def _in_order(path: Path, found: Structures, molecule: Molecule) -> Structures:
+    """Names decide, unless the bonds show that they mislead, as when two programs number a ligand's atoms."""
+    wanted, same = labels_of(molecule.topology), list(range(molecule.atoms))
+    order = order_by_name(found.labels, wanted) or same
+    structure, box = found.positions[-1], real_box(found.boxes[-1])
+    if _misfits(molecule.bonds, structure, box) < _misfits(molecule.bonds, structure[order], box):
+        order = same
+    for atom, place in enumerate(order):
+        given = found.labels[place]
+        if len({given.element.replace("D", "H"), wanted[atom].element.replace("D", "H")} - {""}) > 1:
+            raise InputError(
+                f"{path} has the {given.element} atom {given.name} where the system has {molecule.bonds.name(atom)}, "
+                "and their names do not match. Give both in one order, or with the same names."
+            )
+    if order != same:
+        _log.info(f"{path} lists its atoms in another order than the system, so they are matched by name")
+    return Structures(found.positions[:, order], found.boxes, wanted)
+
+
+def _misfits(bonds: Bonds, structure: np.ndarray, box: np.ndarray | None) -> int:
+    delta = structure[bonds.pairs[:, 1]] - structure[bonds.pairs[:, 0]]
+    lengths = np.linalg.norm(delta if box is None else nearest_image(delta, box), axis=1)
+    return int((np.abs(lengths - bonds.rest) > MISFIT).sum())
