@@ -1,5 +1,6 @@
 """The custom forces between all pairs of atoms: CustomNonbondedForce and CustomGBForce."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,7 @@ SINGLE_PARTICLE, PAIR, PAIR_WITHOUT_EXCLUSIONS = range(3)  # CustomGBForce's num
 
 
 class Pairwise(nn.Module):
-    """A formula of the atoms' coordinates, and of the squared distances in each of its lists of pairs."""
+    """A formula of the atoms' coordinates, and of the squared distances of each of its passes over pairs."""
 
     def __init__(self, formula: Formula) -> None:
         super().__init__()
@@ -32,13 +33,16 @@ class Pairwise(nn.Module):
         return self.formula(inputs)
 
 
-class _PairList:
-    """Builds the nodes of one list of pairs, which it appends to `lists`."""
+class _Pass:
+    """Builds the nodes of one pass over some pairs, which it appends to `passes`.
 
-    def __init__(self, scope: Scope, chosen: np.ndarray, cutoff: Cutoff | None, lists: list[AtomPairs]) -> None:
-        self.scope, self.graph, self.cutoff, self.number = scope, scope.graph, cutoff, len(lists)
-        self.pairs = AtomPairs(chosen, cutoff.box if cutoff else None)
-        lists.append(self.pairs)
+    Each pass measures its own distances. A kernel stores nothing as long as the list of pairs, so a derivative in
+    shared distances would have to go through the work of every pass again.
+    """
+
+    def __init__(self, scope: Scope, pairs: AtomPairs, cutoff: Cutoff | None, passes: list[AtomPairs]) -> None:
+        self.scope, self.graph, self.cutoff, self.number = scope, scope.graph, cutoff, len(passes)
+        passes.append(pairs)
         self.squares = self.graph.input(f"squares_{self.number}")
         inverse = self.graph.node("inverse_distance", self.squares)
         self.distance = self.graph.node("distance", self.squares, inverse)
@@ -66,7 +70,7 @@ class _PairList:
 
 
 def nonbonded_terms(force: Any, system: Any) -> list[nn.Module]:
-    scope, cutoff, lists = Scope(force), cutoff_of(force, system), list[AtomPairs]()
+    scope, cutoff, passes = Scope(force), cutoff_of(force, system), list[AtomPairs]()
     graph, of_atoms = scope.graph, scope.parameters("Particle", rows_of(force, "Particle"))
     of_atoms |= {name: scope.parse(text, of_atoms) for name, text in rows_of(force, "ComputedValue")}
     periodic = cutoff is not None and cutoff.box is not None
@@ -76,37 +80,45 @@ def nonbonded_terms(force: Any, system: Any) -> list[nn.Module]:
     counts = _group_counts(force) * _not_excluded(force)
     for swapped, times in ((False, np.triu(counts)), (True, np.tril(counts).T)):
         if times.any():
-            pairs = _PairList(scope, times > 0, cutoff, lists)
+            layout = AtomPairs(times > 0, cutoff.box if cutoff else None)
+            pairs = _Pass(scope, layout, cutoff, passes)
             term = pairs.parse(force.getEnergyFunction(), of_atoms, swapped)
             if cutoff and force.getUseSwitchingFunction():
                 term = term * _switch(pairs.distance, plain(force.getSwitchingDistance()), cutoff.distance)
-            energy = energy + pairs.total(term * graph.parameter(pairs.pairs.table(times)))
-    return [Pairwise(Formula(energy, lists))]
+            energy = energy + pairs.total(term * graph.parameter(layout.table(times)))
+    return [Pairwise(Formula(energy, passes))]
 
 
 def born_terms(force: Any, system: Any) -> list[nn.Module]:
-    scope, cutoff, lists = Scope(force), cutoff_of(force, system), list[AtomPairs]()
+    scope, cutoff, passes = Scope(force), cutoff_of(force, system), list[AtomPairs]()
     graph, of_atoms = scope.graph, scope.parameters("Particle", rows_of(force, "Particle"))
     coordinates, included = {axis: graph.input(axis) for axis in "xyz"}, _not_excluded(force)
-    made: dict[bool, _PairList] = {}
 
-    def pairs_of(kind: int) -> _PairList:
-        excludes = kind == PAIR and force.getNumExclusions() > 0
-        if excludes not in made:
-            made[excludes] = _PairList(scope, included if excludes else np.ones_like(included), cutoff, lists)
-        return made[excludes]
+    @functools.cache
+    def layout(excludes: bool) -> AtomPairs:
+        return AtomPairs(included if excludes else np.ones_like(included), cutoff.box if cutoff else None)
+
+    def pairs_of(kind: int) -> AtomPairs | None:
+        return None if kind == SINGLE_PARTICLE else layout(kind == PAIR and force.getNumExclusions() > 0)
 
     for name, text, kind in rows_of(force, "ComputedValue"):
-        single = kind == SINGLE_PARTICLE
-        value = scope.parse(text, of_atoms | coordinates) if single else pairs_of(kind).onto_atoms(text, of_atoms)
+        if pairs := pairs_of(kind):
+            value = _Pass(scope, pairs, cutoff, passes).onto_atoms(text, of_atoms)
+        else:
+            value = scope.parse(text, of_atoms | coordinates)
         of_atoms[name] = graph.apply("checked", value)
-    sums: dict[_PairList | None, Node] = {}
+    terms: dict[AtomPairs | None, list[str]] = {}
     for text, kind in rows_of(force, "EnergyTerm"):
-        pairs = None if kind == SINGLE_PARTICLE else pairs_of(kind)
-        term = pairs.parse(text, of_atoms) if pairs else scope.parse(text, of_atoms | coordinates)
-        sums[pairs] = sums[pairs] + term if pairs in sums else term
-    totals = (pairs.total(term) if pairs else graph.node("sum", term, coordinates["x"]) for pairs, term in sums.items())
-    return [Pairwise(Formula(sum(totals, graph.constant(0)), lists))]
+        terms.setdefault(pairs_of(kind), []).append(text)
+    energy = zero = graph.constant(0)
+    for pairs, texts in terms.items():
+        if pairs:
+            one_pass = _Pass(scope, pairs, cutoff, passes)
+            energy += one_pass.total(sum((one_pass.parse(text, of_atoms) for text in texts), zero))
+        else:
+            of_each = sum((scope.parse(text, of_atoms | coordinates) for text in texts), zero)
+            energy += graph.node("sum", of_each, coordinates["x"])
+    return [Pairwise(Formula(energy, passes))]
 
 
 def _not_excluded(force: Any) -> np.ndarray:
