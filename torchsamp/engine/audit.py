@@ -1,7 +1,7 @@
 """Checks whole compiled steps against the user's own modules, rejected proposals included."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,21 +10,21 @@ from torchsamp.batch import map_leaves
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.step import Batch
 from torchsamp.engine.tally import OUTCOMES
-from torchsamp.fusion.program import Program
+from torchsamp.errors import InputError
 from torchsamp.learning.observation import Observation
 from torchsamp.method.target import Point
 from torchsamp.samplers.base import Outcome
 
-#: This many replicas are checked, or fewer of a model whose cost in operations would exceed the budget.
-REPLICAS, BUDGET = 32, 2e7
-#: Each tries its step at these multiples of its size, to reach where the potential forbids it to go.
+MAX_TRIALS = 96  # steps that are compared: 32 at each stride
+MAX_OPERATIONS = 6e7  # in one evaluation of all of those; a protein is left one step at each stride
+#: A step is tried at these multiples of its size, to reach where the potential forbids it to go.
 STRIDES = (1.0, 2.5, 6.0)
 #: What a shift of the positions by this many last digits, either way, changes is put down to rounding,
 ROUNDING = 64
 #: and so is this share of a value. A solve may take one sweep more or less, which changes more.
 TOLERANCE, SOLVED_TOLERANCE = 1e-3, 3e-2
 #: A single replica may sit on a tie that no shift shows.
-FEWEST_WITNESSES = 2
+MIN_WITNESSES = 2
 POTENTIAL = "the potential"
 
 
@@ -57,62 +57,91 @@ class Trial(NamedTuple):
         return cls({name: pair[0] for name, pair in pairs.items()}, end, tally.sums[:, OUTCOMES])
 
 
+class Difference(NamedTuple):
+    name: str
+    at_start: bool  #: whether it is in a value that the run already held, and not in one that the step computed
+
+
 def audit(chain: Chain) -> None:
     """Raise `WrongKernel` on every rank, if any finds a difference. The replicas stay where they are."""
     if chain.stepper.path == "eager":
         return
-    differences = _differences(chain, _trials(chain))
-    wrong = [name for name, differs in differences if differs.sum() >= min(FEWEST_WITNESSES, len(differs))]
-    if chain.ranks.max(torch.tensor(len(wrong))):
-        raise WrongKernel(wrong[0] if wrong else "a value on another rank")
+    compiled, by_torch = _trials(chain)
+    right = by_torch(0)
+    # The shifts can only excuse a difference, so they are computed only if there is one.
+    wrong = _first_difference(chain, [compiled, right, right, right])
+    wrong = wrong and _first_difference(chain, [compiled, right, by_torch(1), by_torch(-1)])
+    changed = _changed_module(chain, wrong, compiled, right) if wrong else None
+    anywhere = chain.ranks.max(torch.tensor([bool(changed), bool(wrong)]).int())
+    if anywhere[0]:
+        raise InputError(
+            f"{changed or 'a module on another rank gives other values'} at positions where the run has evaluated it "
+            "before. It must be a pure function of the positions: if it calls another program, check that this still "
+            "runs, and if it has weights, do not change them during a run."
+        )
+    if anywhere[1]:
+        raise WrongKernel(wrong.name if wrong else "a value on another rank")
 
 
-def _trials(chain: Chain) -> list[Trial]:
-    """By the kernel, by PyTorch, and by PyTorch from positions that are shifted one way and the other."""
+def _changed_module(chain: Chain, wrong: Difference, compiled: Trial, right: Trial) -> str | None:
+    """A staged module was not compiled. If the values that the run holds of it are not its values now, it changed."""
+    module = chain.target.potential if wrong.name.startswith(POTENTIAL) else chain.target.cv
+    if not (wrong.at_start and module.staged):
+        return None
+    lost = compiled.start[wrong.name].isfinite() & ~right.start[wrong.name].isfinite()
+    return f"the {module.role} now gives {'NaN or infinity' if lost.any() else 'other values'}"
+
+
+def _trials(chain: Chain) -> tuple[Trial, Callable[[int], Trial]]:
+    """By the kernel, and a function that gives it by PyTorch, from positions that are shifted by −1, 0 or 1 shifts."""
     cost = sum(max(module.cost, module.counts.called) for module in (chain.target.potential, chain.target.cv))
-    count = max(2, min(REPLICAS, int(BUDGET / cost)))
-    rows = torch.arange(count * len(STRIDES), device=chain.lengths.device)
+    count = max(len(STRIDES), min(MAX_TRIALS, int(MAX_OPERATIONS / cost)))
+    rows = torch.arange(count, device=chain.lengths.device)
     batch = chain.batch if chain.parks else chain.batch._replace(parked=())
-    batch, tuning = map_leaves(lambda leaf: leaf[rows % min(count, len(leaf))], (batch, chain.tuning))
+    batch, tuning = map_leaves(lambda leaf: leaf[rows % len(leaf)], (batch, chain.tuning))
     stream = batch.stream._replace(counter=batch.stream.counter + rows.int())
     batch = batch._replace(stream=stream, tally=batch.tally._replace(sums=torch.zeros_like(batch.tally.sums)))
-    tuning = tuning._replace(step_size=tuning.step_size * tuning.step_size.new_tensor(STRIDES)[rows // count])
+    tuning = tuning._replace(step_size=tuning.step_size * tuning.step_size.new_tensor(STRIDES)[rows % len(STRIDES)])
     shared = chain.shared._replace(unbiasing=torch.zeros_like(chain.shared.unbiasing))
-    steps, start = chain.steps, batch.state.point
+    steps, start, target = chain.steps, batch.state.point, chain.target.with_lengths(shared.lengths)
     shift = stream.draw(start.position)[0].normal * ROUNDING * torch.finfo(start.energy.dtype).eps
     shift = shift * start.position.abs().amax(1, keepdim=True)
 
-    def by_torch(inputs: Any, shared: Any) -> Any:
-        batch, tuning, shift = inputs
-        target = chain.target.with_lengths(shared.lengths)
-        points = (target.evaluate(part.position + shift) if isinstance(part, Point) else part for part in batch.state)
-        state = type(batch.state)(*points)
-        seen = steps.observe((state.point, batch.stream, tuning), (shared.landscape, shared.lengths))
-        return state.point, seen, steps.step((batch._replace(state=state), tuning), shared)
+    def by_torch(shifts: int) -> Trial:
+        parts = (
+            target.evaluate(part.position + shifts * shift) if isinstance(part, Point) else part for part in batch.state
+        )
+        state = type(batch.state)(*parts)
+        seen = steps.observe((state.point, stream, tuning), (shared.landscape, shared.lengths))
+        return Trial.of(state.point, seen, steps.step((batch._replace(state=state), tuning), shared))
 
-    eager = Program(by_torch, "eager")
-    truths = [Trial.of(*eager((batch, tuning, sign * shift), shared)) for sign in (0, 1, -1)]
     seen = chain.observer((start, stream, tuning), (shared.landscape, shared.lengths))
-    return [Trial.of(start, seen, chain.stepper((batch, tuning), shared, 1)), *truths]
+    return Trial.of(start, seen, chain.stepper((batch, tuning), shared, 1)), by_torch
 
 
-def _differences(chain: Chain, trials: list[Trial]) -> Iterator[tuple[str, Tensor]]:
+def _first_difference(chain: Chain, trials: list[Trial]) -> Difference | None:
+    """Among the trials by the kernel, by PyTorch, and by PyTorch from positions shifted one way and the other."""
+    return next((found for found, rows in _differences(chain, trials) if rows.sum() >= MIN_WITNESSES), None)
+
+
+def _differences(chain: Chain, trials: list[Trial]) -> Iterator[tuple[Difference, Tensor]]:
     """Each name, and the replicas that differ in it. The start comes first: a fault there changes all else."""
     outcomes = torch.stack([trial.outcomes for trial in trials])
     alike = (outcomes == outcomes[0]).all(2).all(0)
     solved = ~outcomes[..., Outcome.FORWARD_MOMENTUM : Outcome.METROPOLIS].any(2).any(0)
     tolerance = TOLERANCE if chain.plain else SOLVED_TOLERANCE
-    for stage in ([trial.start for trial in trials], [trial.end for trial in trials]):
+    for at_start in (True, False):
+        stage = [trial.start if at_start else trial.end for trial in trials]
         for name in stage[0]:
             value, right, *near = (values[name].reshape(len(alike), -1) for values in stage)
             size = right.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
             if name == POTENTIAL:  # of which only differences matter
                 size = (right - right[:, :1]).nan_to_num(0, 0, 0).abs() + 1 / chain.landscape.beta
             differs = _differs(value, right, near, tolerance * (size + size.median()))
-            yield name, differs & (solved if name == POTENTIAL else alike)
+            yield Difference(name, at_start), differs & (at_start or (solved if name == POTENTIAL else alike))
     # A close test may fall either way, but only now and then.
     flipped = (outcomes[0] != outcomes[1]).any(1) & (outcomes[1:] == outcomes[1]).all(2).all(0)
-    yield "the Metropolis test", flipped & (flipped.float().mean() > 0.1)
+    yield Difference("the Metropolis test", False), flipped & (flipped.float().mean() > 0.1)
 
 
 def _differs(value: Tensor, right: Tensor, near: list[Tensor], slack: Tensor) -> Tensor:

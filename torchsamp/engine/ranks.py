@@ -114,7 +114,7 @@ class Ranks:
 
 def _join(size: int, device: torch.device) -> None:
     if device.type == "cuda":
-        torch.cuda.set_device(device)
+        torch.cuda.set_device(torch.cuda.current_device() if device.index is None else device.index)
     meeting: dict[str, Any] = {}
     try:
         if not dist.is_torchelastic_launched():  # the variables may be a job script's, with nobody else to come

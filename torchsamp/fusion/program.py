@@ -6,6 +6,7 @@ import logging
 import operator
 import weakref
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -21,6 +22,10 @@ log = logging.getLogger("torchsamp")
 Runner = Callable[[list[Tensor], list[Tensor], int], list[Tensor]]
 #: A run has several programs, and is to hear each thing about a module once.
 _heard: weakref.WeakKeyDictionary[Part, set[str]] = weakref.WeakKeyDictionary()
+#: Gives the context in which a program compiles, by which a caller can interrupt that wait.
+around_compiling: ContextVar[Callable[[], contextlib.AbstractContextManager[None]]] = ContextVar(
+    "around_compiling", default=contextlib.nullcontext
+)
 
 
 class Program:
@@ -48,6 +53,11 @@ class Program:
         self._tables: list[Tensor] = []
         self._packed: list[Tensor] = []
 
+    @property
+    def settled(self) -> bool:
+        """Whether it has been called, and so has compiled what it needs."""
+        return self._runner is not None
+
     def __call__(self, batch: Any, shared: Any = (), steps: int = 1) -> Any:
         tables = leaves(shared)
         if not (self._runner and len(tables) == len(self._tables) and all(map(operator.is_, tables, self._tables))):
@@ -66,7 +76,8 @@ class Program:
         if wanted:
             try:
                 backends.check(device)
-                self._plan = self._compile(batch, shared, rehearsal)
+                with around_compiling.get()():
+                    self._plan = self._compile(batch, shared, rehearsal)
             except Unsupported as error:
                 self._say(f"running eagerly, many times slower, because {str(error).rstrip('.')}.")
         if self._plan and self._plan.whole:

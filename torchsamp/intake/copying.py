@@ -62,6 +62,8 @@ class Conforming(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (Tensor.float, Tensor.double):
             return self._conform(args[0]).to(self.like.dtype)
+        if func in (Tensor.numpy, Tensor.__array__):  # the module's own `.cpu()` was undone like any other move
+            return func(self._conform(args[0]).cpu(), *args[1:], **kwargs or {})
         result = func(*map(self._conform, args), **{key: self._conform(item) for key, item in (kwargs or {}).items()})
         return _move(result, self.like) if isinstance(result, Tensor) else result
 
@@ -83,7 +85,9 @@ def _move(tensor: Tensor, like: Tensor) -> Tensor:
     dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
     if tensor.is_complex():
         dtype = like.dtype.to_complex()
-    return tensor if (tensor.device, tensor.dtype) == (like.device, dtype) else tensor.to(like.device, dtype)
+    if (tensor.device, tensor.dtype) == (like.device, dtype):
+        return tensor
+    return tensor.cpu().to(dtype) if like.is_cpu else tensor.to(like.device, dtype)  # MPS cannot cast to float64
 
 
 def _reachable(value: Any, seen: set[int]) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """A replica that leaves a module's domain gets NaN, which rejects its proposal and no other."""
 
 import math
+import re
 from typing import Any
 
 import torch
@@ -12,6 +13,14 @@ from torchsamp.intake.copying import Function
 
 #: What a check of arguments, a factorisation or a table raises at a position where it is not defined.
 DOMAIN_ERRORS = (ValueError, ArithmeticError, IndexError, torch.linalg.LinAlgError)
+#: `gather`, `scatter` and TorchScript report an index beyond a table as a plain RuntimeError.
+_INDEX_MESSAGE = re.compile(r"\bindex\b.* (out of (bounds|range)|lies beyond)")
+
+
+def is_domain_error(error: Exception) -> bool:
+    if isinstance(error, RuntimeError) and _INDEX_MESSAGE.search(str(error)):
+        return True
+    return isinstance(error, DOMAIN_ERRORS) and not isinstance(error, InputError)
 
 
 class Validations(TorchFunctionMode):
@@ -47,9 +56,9 @@ def apart_from_failures(function: Function, positions: Tensor, outputs: int) -> 
     """`function(positions)`, (replicas, outputs). After a domain error, the batch is halved to find its cause."""
     try:
         return function(positions)
-    except InputError:
-        raise
-    except DOMAIN_ERRORS:
+    except Exception as error:
+        if not is_domain_error(error):
+            raise
         if len(positions) == 1:
             return (positions.sum() * math.nan).expand(1, outputs)
     return torch.cat([apart_from_failures(function, half, outputs) for half in positions.chunk(2)])

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -18,4 +19,35 @@ def plain_torch() -> Iterator[None]:
             stack.enter_context(torch.autograd.set_detect_anomaly(False))
         if torch.get_default_device().type != "cpu":  # the positions name the device, and the tables are the host's
             stack.enter_context(torch.device("cpu"))
+        stack.enter_context(_whole_float32())
         yield
+
+
+@contextlib.contextmanager
+def _whole_float32() -> Iterator[None]:
+    """TF32 and bfloat16 round the factors of a product to three digits or fewer, too few for a Metropolis test.
+
+    cuDNN uses TF32 by default. PyTorch has older switches beside the present ones, and raises an error on reading one
+    that the present ones contradict, so both kinds are set.
+    """
+    backends: Any = torch.backends
+    settings = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    settings += [backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]
+    with contextlib.ExitStack() as stack:
+        for setting in settings:
+            stack.callback(_restore_precision, setting, setting.fp32_precision)
+        with contextlib.suppress(RuntimeError):
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        with contextlib.suppress(RuntimeError):
+            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        for setting in settings:
+            setting.fp32_precision = "ieee"
+        yield
+
+
+def _restore_precision(setting: Any, precision: str) -> None:
+    setting.fp32_precision = "none"  # which follows the setting of its whole back end, as it may have done before
+    if setting.fp32_precision != precision:
+        setting.fp32_precision = precision

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake import probes
-from torchsamp.intake.copying import Function, private_copy
+from torchsamp.intake.accelerators import Guarded, guarded
+from torchsamp.intake.copying import Conforming, Function, private_copy
 from torchsamp.intake.domain import mask_shapes
 from torchsamp.intake.forces import OwnForces, brings_forces
 from torchsamp.intake.placement import place
@@ -70,6 +71,7 @@ def adapt(module: Any, like: Tensor, role: str) -> Prepared:
         value = _first_call(prepared, probe, role)
         prepared.outputs = _check_output(value, probe, role)
         if not prepared.own_forces:
+            prepared.module = prepared.module if listed else guarded(prepared.module, prepared.call, probe)
             prepared.needs_two = not _handles_one(prepared, probe, value)
             if not listed:
                 prepared.plain_attention = _attends(prepared, probe)
@@ -92,7 +94,39 @@ def prepare_observable(function: Any, like: Tensor, role: str) -> Function:
     except Exception as error:
         raise InputError(f"the {role} fails: {first_line(error)}. It must map positions to a tensor.") from error
     _check_output(value, probe, role)
-    return lambda positions: torch.as_tensor(function(positions)).reshape(-1)
+
+    def observable(positions: Tensor) -> Tensor:
+        return torch.as_tensor(function(positions)).reshape(-1)
+
+    if (period := getattr(function, "periodic_range", None)) is not None:
+        vars(observable)["periodic_range"] = _interval(period, "periodic_range", role)
+    return observable
+
+
+def prepare_wrapping(potential: Prepared, like: Tensor) -> Function | None:
+    """The potential's `wrap_positions`, if it has one, for positions of the device and dtype of `like`."""
+    copy = potential.module.module if isinstance(potential.module, Guarded) else potential.module
+    wrap = getattr(copy, "wrap_positions", None) or getattr(potential.source, "wrap_positions", None)
+    if wrap is None:
+        return None
+    probe = _probe(like)
+    with contextlib.suppress(Exception):
+        wrapped = wrap(probe.clone())
+        if (wrapped.shape, wrapped.dtype, wrapped.device) == (probe.shape, probe.dtype, probe.device):
+            return wrap
+
+    def conforming(positions: Tensor) -> Tensor:
+        with Conforming(positions):
+            return torch.as_tensor(wrap(positions)).view_as(positions)
+
+    try:
+        conforming(probe.clone())
+    except Exception as error:
+        raise InputError(
+            f"the potential's wrap_positions fails on positions of shape {tuple(probe.shape)}: {first_line(error)}. "
+            "It must return positions of the same shape."
+        ) from error
+    return conforming
 
 
 def _probe(like: Tensor) -> Tensor:

@@ -79,11 +79,12 @@ class Target:
 
     def flatten(self, positions: Tensor) -> Tensor:
         flat = positions.reshape(-1, self.dimension)
-        return flat if self._in_order else flat[:, self._order]
+        return flat if self._in_order else flat[:, self._order.to(flat.device)]
 
     def unflatten(self, position: Tensor) -> Tensor:
         """Contiguous, since kernels store the replicas last and a user's module may call `view`."""
-        return (position if self._in_order else position[:, self._inverse]).reshape(-1, *self.shape).contiguous()
+        ordered = position if self._in_order else position[:, self._inverse.to(position.device)]
+        return ordered.reshape(-1, *self.shape).contiguous()
 
     def moved(self, position: Tensor, move: Tensor) -> Tensor:
         """Flat positions, or their leading coordinates, after a move."""

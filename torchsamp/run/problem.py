@@ -12,7 +12,7 @@ from torchsamp.engine.ranks import on_own_device
 from torchsamp.engine.tally import OBSERVABLES
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake.check import vet_cv, vet_potential
-from torchsamp.intake.prepare import prepare_observable
+from torchsamp.intake.prepare import prepare_observable, prepare_wrapping
 from torchsamp.learning.masses import given_lengths
 from torchsamp.method.target import Function, Target
 from torchsamp.records.settings import Settings
@@ -82,7 +82,7 @@ class Problem:
             self.notes.append(f"{str(self.target.cv.roughness).rstrip('.')}. F comes from the histogram.")
 
         self.beta = beta_of(potential, settings)
-        self.wrap_positions: Function | None = getattr(potential, "wrap_positions", None)
+        self.wrap_positions = prepare_wrapping(self.target.potential, self.positions)
         box = getattr(potential, "box", None)
         self.box = float(box) if isinstance(box, int | float) else box if isinstance(box, list) else None
         self.topology = (saved or {}).get("topology")

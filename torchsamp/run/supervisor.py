@@ -15,6 +15,7 @@ from torchsamp.errors import InputError
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
+from torchsamp.fusion.program import around_compiling
 from torchsamp.report.dashboard import Dashboard, Snapshot
 from torchsamp.report.figures import save_free_energy
 from torchsamp.report.result import Result
@@ -23,10 +24,14 @@ from torchsamp.run.loop import Run
 from torchsamp.run.progress import progress_bar
 
 CHECKPOINT_SECONDS = 60
-#: Ranks agree on whether to log, save or stop only once in this many steps.
-POLL_STEPS = 200
-#: Of the time, at most, for the summaries that are logged. That of several CVs takes long.
-SUMMARY_SHARE = 0.03
+#: Ranks agree on whether to log, save or stop about this often. Each time, all wait for the slowest.
+POLL_SECONDS = 0.5
+#: The steps between two such polls grow by at most this factor, since a later phase's steps may cost more.
+MAX_POLL_GROWTH = 4
+#: Of the time, at most, for logging, during which every rank and its device stand still.
+LOG_SHARE = 0.03
+#: Pictures put off the next log by no more than TensorBoard's own interval. The first ones load Matplotlib.
+MAX_PICTURE_PAUSE = 5
 
 
 class Stopped(KeyboardInterrupt):
@@ -61,6 +66,8 @@ class Supervisor:
         self._check_room()
         self.dashboard: Dashboard | None = None
         self._last_saved = self._quiet_until = time.monotonic()
+        self._saved_step, self._compiling = run.step, False
+        self._last_poll, self._next_poll = (time.monotonic(), run.step), run.step
         self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
 
     def finish(self) -> Result:
@@ -121,27 +128,46 @@ class Supervisor:
             if not self.folder or run.finished:
                 continue
             started, (stop, save, log) = time.perf_counter(), self._due()
-            if stop or save or (every and run.step % every == 0):
+            will_compile = run.problem.path != "eager" and not run.chain.stepper.settled
+            if stop or save or will_compile or (every and run.step % every == 0):
                 self._save()
             if stop:
-                command = self.folder.command("torchsamp", "resume")
-                raise Stopped(stop, f"stopped and saved at step {run.step:,}. Continue with: {command}")
+                raise self._stopped(stop)
             if log or phase != run.phase:
-                began, result = time.monotonic(), run.result()
-                self._quiet_until = began + (time.monotonic() - began) / SUMMARY_SHARE
-                self._log(result)
+                self._log_and_pause()
             if phase == "production":
                 run.production.seconds += time.perf_counter() - started
 
     def _due(self) -> list[int]:
         """The signal received, if any, and whether it is time to save and to log."""
         run = self.run
-        if run.ranks.size > 1 and run.step % POLL_STEPS:
+        if run.ranks.size > 1 and run.step < self._next_poll:
             return [0, 0, 0]
         save = not run.settings.checkpoint_every and time.monotonic() - self._last_saved > CHECKPOINT_SECONDS
         log = bool(self.dashboard and self.dashboard.due()) and time.monotonic() > self._quiet_until
         flags = [self.signal, int(save), int(log)]
-        return run.ranks.max(torch.tensor(flags)).tolist() if run.ranks.size > 1 else flags
+        return self._poll(flags) if run.ranks.size > 1 else flags
+
+    def _poll(self, flags: list[int]) -> list[int]:
+        """The greatest of each flag over the ranks, which also agree on the step of the next poll."""
+        now = time.monotonic(), self.run.step
+        seconds, steps = (new - old for new, old in zip(now, self._last_poll, strict=True))
+        growth = POLL_SECONDS / max(seconds, POLL_SECONDS / MAX_POLL_GROWTH)
+        *flags, negative_steps = self.run.ranks.max(torch.tensor([*flags, -round(growth * steps)])).tolist()
+        self._last_poll, self._next_poll = now, self.run.step - negative_steps
+        return flags
+
+    def _log_and_pause(self) -> None:
+        began, result = time.monotonic(), self.run.result()
+        summarised = time.monotonic()
+        self._log(result)
+        for_pictures = min((time.monotonic() - summarised) / LOG_SHARE, MAX_PICTURE_PAUSE)
+        self._quiet_until = began + (summarised - began) / LOG_SHARE + for_pictures
+
+    def _stopped(self, number: int) -> Stopped:
+        assert self.folder
+        command = self.folder.command("torchsamp", "resume")
+        return Stopped(number, f"stopped and saved at step {self._saved_step:,}. Continue with: {command}")
 
     def _save(self) -> Result:
         result = self.run.result()
@@ -152,7 +178,7 @@ class Supervisor:
             write_profile(self.folder.path / "free_energy.csv", result.profile)
             if result.summary:
                 self.folder.write_summary(result.summary)
-        self._last_saved = time.monotonic()
+        self._last_saved, self._saved_step = time.monotonic(), self.run.step
         return result
 
     def _log(self, result: Result, draw: bool = False) -> None:
@@ -179,17 +205,35 @@ class Supervisor:
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:
-        """The first Ctrl-C or SIGTERM asks for a checkpoint. A second Ctrl-C acts at once."""
+        """The first Ctrl-C or SIGTERM asks for a checkpoint. A second Ctrl-C acts at once.
+
+        So does any signal while a kernel is compiled, which may take longer than a scheduler waits. The run was saved
+        before that. Nor must it go on by a slower path because the scheduler has ended the compiler too.
+        """
 
         def note(number: int, _: Any) -> None:
             if self.signal == number == signal.SIGINT and self.run.ranks.size == 1:
                 raise KeyboardInterrupt
             self.signal = number
+            if self._compiling:
+                raise self._stopped(number)
+
+        @contextlib.contextmanager
+        def interruptible() -> Iterator[None]:
+            try:
+                self._compiling = True
+                if self.signal:
+                    raise self._stopped(self.signal)
+                yield
+            finally:
+                self._compiling = False
 
         main = threading.current_thread() is threading.main_thread()
         earlier = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if main}
+        token = around_compiling.set(interruptible)
         try:
             yield
         finally:
+            around_compiling.reset(token)
             for number, handler in earlier.items():
                 signal.signal(number, handler or signal.SIG_DFL)

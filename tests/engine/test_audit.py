@@ -1,0 +1,61 @@
+"""What the audit of kernels costs, and whom it blames. tests/fusion has the wrong kernels that it must catch."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from models import Tilted, make_chain, scattered
+
+from torchsamp import InputError
+from torchsamp.engine.audit import audit
+
+
+def test_a_costly_model_is_evaluated_at_few_positions():
+    evaluated = []
+
+    def potential(q):
+        evaluated.append(len(q))
+        return Tilted()(q)
+
+    chain = make_chain("mala", scattered(64, 2), "fused", potential)
+    audit(chain)
+    chain.target.potential.given_cost = 1e8
+    evaluated.clear()
+    audit(chain)
+    assert sum(evaluated) == 6  # the two ends of one step at each stride
+
+
+@pytest.mark.filterwarnings("ignore::torchsamp.SamplingWarning")
+@pytest.mark.parametrize(("factor", "words"), [(math.nan, "NaN"), (1.5, "other values")])
+def test_a_staged_module_that_changes_is_named_and_not_the_compiler(factor, words):
+    scale = np.ones(1)
+    chain = make_chain("mala", scattered(64, 2), "fused", lambda q: Tilted()(q) * scale.item())
+    chain.target.potential.stage("it calls another program")
+    audit(chain)
+    scale[0] = factor
+    with pytest.raises(InputError, match=f"the potential now gives {words}"):
+        audit(chain)
+
+
+class Calculator:
+    """It is defined for x < 5 alone, and nowhere once it is dead."""
+
+    def __init__(self, raises):
+        self.raises, self.dead = raises, False
+
+    def energy_and_forces(self, q):
+        failed = (q[:, 0] > 5) | self.dead
+        if self.raises and failed.any():
+            raise ValueError("no answer")
+        return q.square().sum(1).where(~failed, math.nan), -2 * q
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_dead_calculator_is_told_from_positions_that_it_cannot_take(raises):
+    calculator = Calculator(raises)
+    chain = make_chain("mala", scattered(4, 2), "eager", calculator)
+    assert chain.target.potential(torch.full((4, 2), 9.0, dtype=torch.float64)).isnan().all()
+    calculator.dead = True
+    with pytest.raises(InputError, match="has probably stopped"):
+        chain.advance(1)
