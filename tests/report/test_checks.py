@@ -32,7 +32,9 @@ def well(number, place, entries=5000, expected=0.5):
     return State(f"well {number}", entries, expected, expected, [place])
 
 
-ESTIMATES = {"cv": made_up(0), "y": made_up(1)} | dict.fromkeys(["upper_state", "well 1", "well 2"], made_up(2, 0.5, 0.5))
+ESTIMATES = {"cv": made_up(0), "y": made_up(1)} | dict.fromkeys(
+    ["upper_state", "well 1", "well 2"], made_up(2, 0.5, 0.5)
+)
 SOUND = Evidence(
     ESTIMATES,
     REPLICAS,

@@ -15,6 +15,7 @@ from torchsamp.fusion.devices.native import Announce, Processor
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.lowering.trace import Trace
 from torchsamp.fusion.printing.source import Printed, print_kernel
+from torchsamp.fusion.printing.step_text import Dialect
 
 Backend = Processor | Gpu | GpuOnHost
 _stand_ins: list[GpuOnHost] = []
@@ -66,14 +67,14 @@ def check(device: torch.device) -> None:
     _backend(device)
 
 
-def dialect(device: torch.device) -> str:
+def dialect(device: torch.device) -> Dialect:
     """Devices of one dialect share a kernel's source, and so its key."""
-    return _backend(device).dialect.name
+    return _backend(device).dialect
 
 
 def build(traced: Trace, looped: bool, device: torch.device, announce: Announce) -> Kernel:
     """With `looped`, a step's outputs replace the leading inputs of the next."""
-    printed = print_kernel(traced, looped, _backend(device).dialect)
+    printed = print_kernel(traced, looped, dialect(device))
     parts = printed.parts()
     key = hashlib.sha256(b"\0".join(parts.values())).hexdigest()[:32]
     kernel = Kernel(key, printed, device, announce)
@@ -85,7 +86,7 @@ def find(key: str, device: torch.device, announce: Announce) -> Kernel | None:
     """A kernel that was built before, if it is still in the cache. Another processor compiles its source anew."""
     parts = native.fetch(f"{key}.kernel")
     printed = Printed.from_parts(parts) if parts else None
-    return Kernel(key, printed, device, announce) if printed and printed.dialect == dialect(device) else None
+    return Kernel(key, printed, device, announce) if printed and printed.dialect == dialect(device).name else None
 
 
 @contextlib.contextmanager

@@ -93,7 +93,8 @@ class Plan:
         with rehearsal.standing_in():
             recording = record(function, batch, shared, weights)
         forms = [(leaf.dtype, leaf.shape) for leaf in (*recording.inputs, *leaves(recording.result))]
-        facts = recording.key(), forms, looped, backends.dialect(self._device), torch.__version__, _source_digest()
+        self._dialect = backends.dialect(self._device)
+        facts = recording.key(), forms, looped, self._dialect, torch.__version__, _source_digest()
         name = f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.plan"
         plan = self._find(name) or self._make(name, recording, rehearsal.calls, looped)
         if "refusal" in plan:
@@ -143,7 +144,7 @@ class Plan:
     def _make(self, name: str, recording: Any, calls: list[Call], looped: bool) -> dict[str, Any]:
         plan: dict[str, Any] = {"whole": None, "stages": [], "results": []}
         try:
-            traced = lower(recording)
+            traced = lower(recording, self._dialect.written_out)
         except Unsupported as error:  # kept too, since it can take long to find that a graph is too large
             plan["refusal"] = str(error)
         else:

@@ -1,6 +1,6 @@
 """The GPU's back end, and a stand-in that runs the same source on the host.
 
-A step with loops has a block of threads to each replica. Any other has one thread to each.
+A step that is mostly loops has a block of threads to each replica. Any other has one thread to each.
 """
 
 import ctypes
@@ -38,6 +38,7 @@ class _Threads:
         "cuda",
         f"#define BLOCK (TEAM > 1 ? TEAM : {BLOCK})\n#define RESIDENT {RESIDENT}\n"
         + headers("scalars.h", "special.h", "call.h", "threads.h"),
+        written_out=20_000,  # the dimer's step, which fits a thread's registers, but not the dipeptide's
         part_lines=sys.maxsize,  # only within one function does NVRTC turn slots into registers
         slot_units=1,
         teams=(32, 64, 96, 128, 256),

@@ -17,13 +17,14 @@ from pathlib import Path
 import torch
 
 from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.lowering.trace import MAX_WRITTEN_OUT
 from torchsamp.fusion.printing.source import Printed, Sizes
 from torchsamp.fusion.printing.step_text import Dialect
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=off -fno-math-errno -fno-strict-aliasing -w"
-#: The replicas in a vector of AVX-512, which is the widest.
-MAX_LANES = 16
+#: The replicas that a thread works on at once: two vectors of AVX-512, which are the widest.
+MAX_LANES = 32
 COMPILING = "compiling a kernel for this system; later runs reuse it"
 _STORE_VERSION = b"1"
 
@@ -78,6 +79,7 @@ class Processor:
     dialect = Dialect(
         "vector",
         headers("lanes.h", "elementary.h", "special.h", "call.h", "driver.h"),
+        written_out=MAX_WRITTEN_OUT,
         part_lines=250,  # GCC builds short functions sooner, and allots their registers better
         slot_units=8,  # which an x86 address can scale without a shift
         teams=(1,),

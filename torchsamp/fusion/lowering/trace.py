@@ -21,7 +21,7 @@ from torchsamp.fusion.lowering.tensors import Tensors
 from torchsamp.fusion.recording.recorder import record
 from torchsamp.fusion.recording.tape import Constant, Recording, Step, View, views
 
-#: A recording with no more operations, apart from its matrix products, runs faster without loops.
+#: A recording with no more operations, apart from its matrix products, runs faster without loops on a CPU.
 MAX_WRITTEN_OUT = 30_000
 #: In any other, an axis of this length is a loop.
 LONG_AXIS = 16
@@ -43,9 +43,9 @@ def trace(function: Callable[[Any, Any], Any], batch: Any, shared: Any, weights:
     return lower(record(function, batch, shared, weights))
 
 
-def lower(recording: Recording) -> Trace:
+def lower(recording: Recording, written_out: int = MAX_WRITTEN_OUT) -> Trace:
     graph, steps = Graph(recording.dtype, recording.shared), recording.live_steps()
-    if sum(step.operations for step, _ in steps) > MAX_WRITTEN_OUT:
+    if sum(step.operations for step, _ in steps) > written_out:
         graph.long, graph.wide = LONG_AXIS, WIDE_RATIO * max(LONG_AXIS, *(leaf.numel() for leaf in recording.inputs))
     lowering = _Lowering(Rules(graph), recording.sizes)
     last_use = {view.storage: place for step, place in steps for view in views((step.arguments, step.results))}

@@ -4,6 +4,7 @@ A CPU runs the function alone. On a GPU the threads of a replica share each run,
 """
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -15,6 +16,9 @@ from torchsamp.fusion.printing.layout import Layout
 from torchsamp.fusion.printing.loops import Loop, Update, home
 from torchsamp.fusion.printing.operations import combination, constant, cost, definition, literal
 
+#: A processor looks only so far ahead, so a long chain of dependent instructions leaves most of its units idle. Up to
+#: this many indices are therefore printed side by side, as long as that stays within so many instructions.
+MAX_ABREAST, MAX_ABREAST_COST = 4, 1000
 _READERS = {REAL: "F(word_at<real>({}))", INTEGER: "I(*({}))", LONG: "L(word_at<long long>({}))", MASK: "B(*({}))"}
 
 
@@ -73,9 +77,19 @@ class LoopText:
         yield from text["before"]
         yield f"NO_UNROLL for (const int *run = table + {first_run}; *run < {loop.length}; run += {run_width}) {{"
         yield from text["run"]
-        yield f"NO_UNROLL for (Index i = *run + THREAD, end = run[{run_width}]; i < end; i += TEAM) {{"
-        yield f"const int* at = table + {first_row} + i * {width};"
-        yield from (*text["at"], "}", *text["after run"], "BARRIER; }", *text["after"], "}")
+        yield f"Index i = *run + THREAD, end = run[{run_width}];"
+        reads = [f"const int* at = table + {first_row} + i * {width};", *text["at"]]
+        if (abreast := self._abreast()) > 1:
+            yield f"for (; i + {abreast} <= end; i += {abreast}) {{"
+            yield from (*_side_by_side(reads, text["write"], abreast), "}")
+        yield from ("NO_UNROLL for (; i < end; i += TEAM) {", *reads, *text["write"], "}")
+        yield from (*text["after run"], "BARRIER; }", *text["after"], "}")
+
+    def _abreast(self) -> int:
+        """A GPU has other threads to fill its waits, and a product's rows are independent as they are."""
+        if self.shares or any(self.nodes[number].op == "product" for number in self.loop.body):
+            return 1
+        return min(MAX_ABREAST, MAX_ABREAST_COST // self.cost, self.loop.length // len(self.sizes) // 4)
 
     def _compute(self) -> None:
         loop, tables = self.loop, self.graph.tables
@@ -103,24 +117,23 @@ class LoopText:
         """After all loads, since a loop may store in place."""
         text, addresses = self.text, self.layout.addresses
         for target, value in self.loop.stores.items():
-            text["at"].append(f"{self._slot(self._own_places(target), self.nodes[value].kind)[1]} = v{value};")
+            text["write"].append(f"{self._slot(self._own_places(target), self.nodes[value].kind)[1]} = v{value};")
         for count, ((target, table), updates) in enumerate(self.updates.items()):
             (_, kind, _, reduction), part, total = self.nodes[target], f"part{count}", f"total{count}"
             place, slot = self._slot(addresses[target] + self.graph.tables[table], kind)
             terms = [self._term(part, update, reduction.exact) for update in updates]
             if self._is_one(target):  # each thread has a total of its own
                 text["before"].append(f"v{kind} {total} = {self._neutral(target)};")
-                joined = (
-                    f"[](v{kind} a, v{kind} b) {{ return (v{kind})({combination(reduction.op, kind, 'a', 'b')}); }}"
-                )
+                both = combination(reduction.op, kind, "a", "b")
+                joined = f"[](v{kind} a, v{kind} b) {{ return (v{kind})({both}); }}"
                 text["after"].append(f"join_threads(&Slot::{kind}, memory[{addresses[target]}], {total}, {joined});")
                 place, slot = "run", total
             if place == "run":
                 text["run"].append(f"v{kind} {part} = {self._neutral(target)};")
-                text["at"] += terms
+                text["write"] += terms
                 text["after run"].append(f"{slot} = {combination(reduction.op, kind, slot, part)};")
             else:
-                text["at"] += [f"v{kind} {part} = {slot};", *terms, f"{slot} = {part};"]
+                text["write"].append(f"{{ v{kind} {part} = {slot}; {' '.join(terms)} {slot} = {part}; }}")
             self.cost += len(terms) + 2 * (place == "at")
         self.cost += len(self.loop.stores) + 3  # and the loop's own counting
 
@@ -183,3 +196,15 @@ class LoopText:
 
     def _name(self, number: int) -> str:
         return constant(self.nodes[number]) if self.nodes[number].op == "constant" else f"v{number}"
+
+
+def _side_by_side(reads: list[str], writes: list[str], count: int) -> Iterator[str]:
+    """The lines of `count` indices in turn. Their writes keep the order of the indices, and so the sums their bits."""
+    own = {"at", *re.findall(r"^v\w (v\d+)", "\n".join(reads), re.MULTILINE)}
+
+    def renamed(line: str, copy: int) -> str:
+        line = re.sub(r"\bi \*", f"(i + {copy}) *", line)
+        return re.sub(r"\w+", lambda word: f"{word[0]}_{copy}" if word[0] in own else word[0], line)
+
+    yield from (renamed(line, copy) for line in reads for copy in range(count))
+    yield from (renamed(line, copy) for copy in range(count) for line in writes)

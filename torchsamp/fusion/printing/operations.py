@@ -16,7 +16,15 @@ COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
 #: Integers wrap round, as in torch, which C++ promises of unsigned ones only.
 _UNSIGNED = {INTEGER: "vu", LONG: "vul"}
 #: About how many instructions these take on a GPU. Any other function takes `_FUNCTION_COST`, and the rest one.
-_COSTS = {"div": 8, "inverse": 8, "sqrt": 8, "quick_inverse": 2, "quick_sqrt": 3, "quick_rsqrt": 2, **dict.fromkeys("abs round floor trunc narrow copysign fma".split(), 1)}
+_COSTS = {
+    "div": 8,
+    "inverse": 8,
+    "sqrt": 8,
+    "quick_inverse": 2,
+    "quick_sqrt": 3,
+    "quick_rsqrt": 2,
+    **dict.fromkeys("abs round floor trunc narrow copysign fma".split(), 1),
+}
 _FUNCTION_COST = 20
 
 

@@ -17,6 +17,8 @@ from torchsamp.fusion.printing.step_text import Dialect, StepText
 
 #: A replica gets the fewest threads that make its step at most this much longer than the most threads would.
 TEAM_SLACK = 1.15
+#: Each thread of a team repeats all that is outside the loops, so a team must shorten a step this many times.
+MIN_TEAM_GAIN = 8
 #: What a block may declare of shared memory on any GPU, less the room to join the threads' totals.
 SHARED_BYTES = 46 * 1024
 _C_TYPES = {
@@ -74,8 +76,10 @@ def print_kernel(traced: Trace, looped: bool, dialect: Dialect) -> Printed:
     wide = any(node.kind == LONG for node in traced.graph.nodes)
     paths = {team: step.path(team) for team in (dialect.teams if step.loops else (1,))}
     team = min(team for team, path in paths.items() if path <= TEAM_SLACK * min(paths.values()))
+    if MIN_TEAM_GAIN * paths[team] > step.path(1):
+        team = 1
     word = 8 if wide else traced.dtype.itemsize
-    sizes = Sizes(step.slots, word, team, paths[team], step.path(1), step.path(team, full_budget=True))
+    sizes = Sizes(step.slots, word, team, step.path(team), step.path(1), step.path(team, full_budget=True))
     macros = {
         "INPUTS": step.inputs,
         "SLOTS": step.slots,
@@ -83,6 +87,7 @@ def print_kernel(traced: Trace, looped: bool, dialect: Dialect) -> Printed:
         "DOUBLE": traced.dtype == torch.float64,
         "WIDE": wide,
         "LOOPED": looped,
+        "HAS_LOOPS": bool(step.loops),
         "TEAM": team,
         "ON_CHIP": sizes.on_chip,
     }

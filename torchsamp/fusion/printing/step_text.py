@@ -26,6 +26,7 @@ class Dialect(NamedTuple):
 
     name: str
     headers: str  #: their text: the types, the elementary functions, and the loop over replicas and steps
+    written_out: int  #: a recording with no more operations than this gets no loops
     part_lines: int  #: the scalars are cut into functions of about this length
     slot_units: int  #: tables count memory in this part of a slot
     teams: tuple[int, ...]  #: the numbers of threads that can share a replica's loops
@@ -121,8 +122,10 @@ class StepText:
             yield from self._block(self.parts[index])
             yield "}"
             self.free += (self.handed_on.pop(number) for number in self.parts[index] if number in self.handed_on)
-        calls = (f"part{index}(memory, shared, table);" for index in range(len(self.parts)))
-        yield from ("INLINE void step(PARAMETERS) {", *self.opening, *calls, "BARRIER;", *self.closing, "BARRIER; }")
+        yield from ("INLINE void opening(PARAMETERS) {", *self.opening, "}")
+        yield from ("INLINE void closing(PARAMETERS) { BARRIER;", *self.closing, "BARRIER; }")
+        calls = (f"RUN(part{index});" for index in range(len(self.parts)))
+        yield from ("INLINE void step(PARAMETERS, int vectors) { RUN(opening);", *calls, "RUN(closing); }")
 
     def _block(self, numbers: Iterable[int]) -> Iterator[str]:
         for number in numbers:

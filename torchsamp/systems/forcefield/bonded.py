@@ -185,7 +185,9 @@ class Maps(Term):
         weights = np.linalg.solve(at_knots, distinct) @ np.linalg.inv(at_knots)  # of the B-splines
         weights, side = np.pad(weights, ((0, 0), (1, 2), (1, 2)), "wrap"), self.size + 3
         patch = side * np.arange(4)[:, None] + np.arange(4)
-        self.keep(weights=weights.ravel(), starts=(patch[..., None] + side**2 * which.ravel()).astype(np.int32)[..., None])
+        self.keep(
+            weights=weights.ravel(), starts=(patch[..., None] + side**2 * which.ravel()).astype(np.int32)[..., None]
+        )
 
     def forward(self, shape: Shape) -> Tensor:
         (row, down), (column, across) = (self._splines(twist, shape) for twist in self.twists)  # type: ignore[arg-type]

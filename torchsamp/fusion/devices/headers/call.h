@@ -11,7 +11,7 @@ struct Call {
 
 // These are printed after the headers.
 #define PARAMETERS Slot* UNALIASED memory, const real* __restrict shared, const int* __restrict table
-INLINE void step(PARAMETERS);
+INLINE void step(PARAMETERS, int vectors);
 INLINE void load_all(Slot* memory, const Call& call, long long replica);
 INLINE void store_all(Slot* memory, const Call& call, long long replica);
 

@@ -2,6 +2,7 @@
 
 #define PART static __attribute__((noinline))
 #define LOOP static __attribute__((noinline, flatten))
+#define RUN(part) _Pragma("GCC unroll 1") for (int v = 0; v < vectors; v++) part(memory + v * SLOTS, shared, table)
 #define AT(slot) memory[slot]
 #define SLOT(first, eighths) (*(Slot*)((char*)(memory + (first)) + (eighths) * (Index)(sizeof(Slot) / 8)))
 
@@ -53,16 +54,18 @@ extern "C" int omp_get_thread_num();
 #define omp_get_thread_num() 0
 #endif
 
-// Threads take two vectors at a time, so that they write no cache line together, unless a step is long.
-enum { SHARE = SLOTS < 1000 ? 2 : 1 };
+// A step with no loops is too long for the processor's cache of instructions, so each part of it serves two vectors.
+enum { GROUP = HAS_LOOPS ? 1 : 2 };
 
-// Take one vector of replicas through all its steps while it is in the cache, then the next vector.
+// Take one group of vectors through all its steps while it is in the cache, then the next group.
 extern "C" void run(const Call& call, int threads) {
-#pragma omp parallel for num_threads(threads) schedule(dynamic, SHARE) if (threads > 1 && call.replicas > SHARE * LANES)
-    for (long long first = 0; first < call.replicas; first += LANES) {
-        Slot* memory = (Slot*)(((size_t)call.memory + sizeof(Slot) - 1) & -sizeof(Slot)) + omp_get_thread_num() * SLOTS;
-        load_all(memory, call, first);
-        for (long long n = 0; n < call.steps; n++) step(memory, call.shared, call.table);
-        store_all(memory, call, first);
+#pragma omp parallel for num_threads(threads) schedule(dynamic) if (threads > 1 && call.replicas > GROUP * LANES)
+    for (long long first = 0; first < call.replicas; first += GROUP * LANES) {
+        Slot* memory = (Slot*)(((size_t)call.memory + sizeof(Slot) - 1) & -sizeof(Slot));
+        memory += omp_get_thread_num() * GROUP * SLOTS;
+        int vectors = first + LANES < call.replicas ? GROUP : 1;
+        for (int v = 0; v < vectors; v++) load_all(memory + v * SLOTS, call, first + v * LANES);
+        for (long long n = 0; n < call.steps; n++) step(memory, call.shared, call.table, vectors);
+        for (int v = 0; v < vectors; v++) store_all(memory + v * SLOTS, call, first + v * LANES);
     }
 }

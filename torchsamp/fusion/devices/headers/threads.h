@@ -2,6 +2,7 @@
 
 #define PART INLINE
 #define LOOP INLINE
+#define RUN(part) part(memory, shared, table)
 #define SLOT(first, index) memory[(first) + (index)]
 
 // y = matrix x, with the sums of up to 32 rows in registers. All threads read the same weight at once.
@@ -33,14 +34,18 @@ template <class Value, class Join> INLINE void join_threads(Value Slot::*kind, S
     BARRIER;
 }
 #else
+#if HAS_LOOPS
+#define EACH_SLOT NO_UNROLL
+#else
 #define EACH_SLOT _Pragma("unroll")  // only a constant index can name a register
+#endif
 
 // A large state does not fit the registers, beside what a step computes. Its last slots, which a step reads least,
 // then wait in the multiprocessor's on-chip memory: as many as leave room there for all the threads that it can hold.
 constexpr int ON_CHIP_KB = __CUDA_ARCH__ < 800 ? 64 : __CUDA_ARCH__ % 100 == 0 && __CUDA_ARCH__ < 1200 ? 164 : 100;
 constexpr int ROOM = (ON_CHIP_KB - RESIDENT / BLOCK) * 1024 / RESIDENT / sizeof(Slot);  // CUDA takes 1 kB a block
 constexpr int IN_REGISTERS = 128 / sizeof(Slot);
-constexpr int EXCESS = LOOPED ? INPUTS - IN_REGISTERS : 0;
+constexpr int EXCESS = LOOPED && !HAS_LOOPS ? INPUTS - IN_REGISTERS : 0;
 constexpr int STASHED = EXCESS < 0 ? 0 : EXCESS < ROOM ? EXCESS : ROOM, STASH = INPUTS - STASHED;
 __shared__ Slot stash[STASHED ? STASHED : 1][BLOCK];
 #define AT(slot) (*(STASH <= (slot) && (slot) < INPUTS ? &stash[(slot) - STASH][threadIdx.x] : &memory[slot]))
@@ -69,7 +74,7 @@ extern "C" __global__ void __launch_bounds__(BLOCK) run(const Call call) {
     load_all(memory, call, replica);
     BARRIER;
     NO_UNROLL for (int n = 0; n < (LOOPED ? call.steps : 1); n++) {
-        step(memory, call.shared, call.table);
+        step(memory, call.shared, call.table, 1);
         asm volatile("" ::: "memory");  // or the compiler would bring the stash back into registers
     }
     store_all(memory, call, replica);
