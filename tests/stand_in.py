@@ -202,7 +202,7 @@ def _collectives(device):
 
 @contextlib.contextmanager
 def standing_in(kind, count=1):
-    """Within this context the process has `count` devices of the `kind` "cuda" or "mps", served by the CPU's kernels."""
+    """In here the process has `count` devices of the `kind` "cuda" or "mps", served by the CPU's kernels."""
     device, backend_of = StandIn(kind, count), backends._backend
     runtime = (
         (torch.cuda, _cuda_runtime(device)) if kind == "cuda" else (torch.backends.mps, {"is_available": lambda: True})

@@ -1,4 +1,4 @@
-"""Every workflow under the rules of CUDA and of MPS, on a stand-in. Its arithmetic is the CPU's, so the CPU is the truth."""
+"""Every workflow under the rules of CUDA and of MPS, on a stand-in that must give what the CPU gives."""
 
 import json
 import os

@@ -12,6 +12,8 @@ TABLE = torch.tensor([0.5, -2.0, 3.25, 0.0, 7.0, -0.125, 1.5])
 GRID = torch.arange(12.0).view(3, 4).sin()
 DENSE = torch.arange(120.0).view(4, 30).cos()
 EDGES = torch.tensor([-2.0, -1.0, 0.0, 0.5, 0.5, 3.0])
+FIRST, SECOND = torch.arange(40) * 7 % 11 % 4, torch.arange(40) % 3
+UPPER = torch.ones(20, 20, dtype=torch.bool).triu(1)
 
 
 def pin(x):
@@ -30,6 +32,10 @@ def nonzero(n):
 
 def mild(x):
     return x.nan_to_num(0.3, 1, -1).clamp(-3, 3)
+
+
+def spread(x):
+    return mild(x).repeat(1, 5) * torch.linspace(0.1, 0.5, 20, dtype=x.dtype)
 
 
 def square(x, y, size):
@@ -231,6 +237,18 @@ REDUCING = {
         torch.linalg.solve_triangular(square(x, y, 3).roll(-1, 1), mild(y[:, :3, None]), upper=False)
     ),
 }
+#: These are sums too, and go by way of a long axis, which is a loop unless the kernel is written out.
+LOOPING = {
+    "repeated indices": lambda x, y: (0 * mild(x)).index_add(1, SECOND, mild(x)[:, FIRST] * mild(y)[:, SECOND]) / 9,
+    "terms": lambda x: wide((mild(x)[:, FIRST] * SECOND - mild(x)[:, SECOND]).cos().mean(1)),
+    "pairs": lambda x, y: (spread(x)[:, :, None] - spread(y)[:, None]).square().mean(2)[:, 3:7],
+    "masked pairs": lambda x: torch.where(UPPER, spread(x)[:, :, None] * spread(x)[:, None], 0).mean(1)[:, -4:],
+    "listed pairs": lambda x: wide((spread(x)[:, :, None] - spread(x)[:, None])[:, UPPER].tanh().mean(1)),
+    "computed mask": lambda x, y: torch.where(y[:, FIRST] > 0, mild(x)[:, SECOND], 1).view(-1, 4, 10).mean(2),
+    "long extreme": lambda x: wide((mild(x)[:, FIRST] * torch.linspace(-1, 1, 40)).amax(1)),
+    "long count": lambda x: wide((x[:, FIRST] > SECOND - 1).sum(1) + (x[:, FIRST] > 2).any(1)),
+    "empty table": lambda x, y: x.index_add(1, FIRST[:0], y[:, FIRST[:0]]) + y[:, FIRST[:0]].square().sum(1, True),
+}
 
 ELEMENTWISE = ARITHMETIC | BRANCHING | CHOOSING | BOUNDED | SMOOTH | SUMS
-OPERATIONS = ELEMENTWISE | REARRANGING | REDUCING
+OPERATIONS = ELEMENTWISE | REARRANGING | REDUCING | LOOPING

@@ -4,14 +4,19 @@ What the compiler may round in another way is shaken by a few ulp in further eag
 tolerance. What it promises to round as written is not shaken, so a single ulp that reaches a branch is seen.
 """
 
+import contextlib
 import inspect
 import math
 import random
+from unittest import mock
 
 import catalogue
 import torch
 from catalogue import OPERATIONS
 
+from torchsamp.fusion.devices.gpu import GpuOnHost
+from torchsamp.fusion.devices.native import Processor
+from torchsamp.fusion.lowering import trace
 from torchsamp.fusion.program import Program
 from torchsamp.fusion.recording.marks import user_values
 
@@ -20,7 +25,7 @@ EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, 
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
 EXACT = EXACT_IF_PINNED | catalogue.BRANCHING
 WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
-ADDING = catalogue.SUMS | catalogue.REDUCING
+ADDING = catalogue.SUMS | catalogue.REDUCING | catalogue.LOOPING
 #: These branch on one operand alone, and hand the others on.
 CONDITION = {"where": 0, "masked_fill": 1, "masked assignment": 1}
 #: Near a pole, PyTorch's derivatives are those of an argument a few ulp away.
@@ -29,6 +34,17 @@ WITH_POLES = {"lgamma of any sign"}
 DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-7}
 #: PyTorch itself has no second derivative of these.
 ONCE_DIFFERENTIABLE = {"cdist", "hardsigmoid"}
+
+
+@contextlib.contextmanager
+def with_loops(long_axis=trace.LONG_AXIS, wide_ratio=trace.WIDE_RATIO):
+    """However small a program is, its axes of that length become loops."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.multiple(trace, LONG_AXIS=long_axis, WIDE_RATIO=wide_ratio))
+        for backend in (Processor, GpuOnHost):  # a kernel is cached by its dialect, so each setting needs its own
+            dialect = backend.dialect._replace(written_out=-long_axis * wide_ratio)
+            stack.enter_context(mock.patch.object(backend, "dialect", dialect))
+        yield
 
 
 def arity(name):
@@ -43,9 +59,9 @@ def alone(name, *after):
 
 def random_program(seed):
     draw, program = random.Random(seed), []
-    groups = [catalogue.ARITHMETIC, catalogue.BRANCHING, OPERATIONS]
+    groups = [catalogue.ARITHMETIC, catalogue.BRANCHING, OPERATIONS, catalogue.LOOPING]
     for count in range(INPUTS, INPUTS + draw.randint(2, 9)):
-        name = draw.choice(list(draw.choices(groups, (5, 2, 3))[0]))
+        name = draw.choice(list(draw.choices(groups, (5, 2, 3, 0.5))[0]))
         operands = [count - 1, *(draw.randrange(count) for _ in range(arity(name) - 1))]
         program.append((name, tuple(draw.sample(operands, len(operands)))))
     return program

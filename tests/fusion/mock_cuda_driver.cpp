@@ -9,7 +9,7 @@ static bool initialized;
 
 extern "C" {
 void (*play)(unsigned blocks, unsigned threads, void** parameters);
-long long depth, last_stream, last_device, load_status;
+long long depth, last_stream, last_device, load_status, allowed_shared, last_shared;
 }
 
 static int cuInit(unsigned flags) { return (initialized = !flags) ? SUCCESS : INVALID_VALUE; }
@@ -26,11 +26,16 @@ static int cuModuleLoadData(void** loaded, const char* image) {
 static int cuModuleGetFunction(void** found, void* loaded, const char* name) {
     return *found = &function, loaded == &module && !strcmp(name, "run") ? SUCCESS : NOT_FOUND;
 }
+static int cuFuncSetAttribute(void* kernel, int attribute, int value) {
+    enum { MAX_DYNAMIC_SHARED_SIZE_BYTES = 8 };
+    allowed_shared = value;
+    return kernel == &function && attribute == MAX_DYNAMIC_SHARED_SIZE_BYTES && value <= 163 * 1024 ? SUCCESS : INVALID_VALUE;
+}
 static int cuLaunchKernel(void* kernel, unsigned gx, unsigned gy, unsigned gz, unsigned bx, unsigned by, unsigned bz,
                           unsigned shared, void* stream, void** parameters, void** extra) {
     if (!depth || stack[depth] != loaded_in) return INVALID_CONTEXT;
-    if (kernel != &function || !gx || gy * gz * by * bz != 1 || shared || extra) return INVALID_VALUE;
-    last_stream = (long long)stream, last_device = (char*)stack[depth] - contexts;
+    if (kernel != &function || !gx || gy * gz * by * bz != 1 || shared > allowed_shared || extra) return INVALID_VALUE;
+    last_shared = shared, last_stream = (long long)stream, last_device = (char*)stack[depth] - contexts;
     play(gx, bx, parameters);
     return SUCCESS;
 }
@@ -39,6 +44,6 @@ static int cuLaunchKernel(void* kernel, unsigned gx, unsigned gy, unsigned gz, u
 extern "C" int cuGetProcAddress_v2(const char* name, void** found, int, unsigned long long, int*) {
     *found = nullptr;
     OFFER(cuInit) OFFER(cuDeviceGet) OFFER(cuDevicePrimaryCtxRetain) OFFER(cuCtxPushCurrent) OFFER(cuCtxPopCurrent)
-    OFFER(cuModuleLoadData) OFFER(cuModuleGetFunction) OFFER(cuLaunchKernel)
+    OFFER(cuModuleLoadData) OFFER(cuModuleGetFunction) OFFER(cuFuncSetAttribute) OFFER(cuLaunchKernel)
     return SUCCESS;
 }

@@ -1,6 +1,7 @@
 """A kernel is called, stored and found again in the same way on every device."""
 
 import contextlib
+import shutil
 
 import pytest
 import torch
@@ -46,11 +47,22 @@ def test_any_batch_takes_any_number_of_steps_and_the_kernel_is_found_again(diale
 
     said = []
     assert_steps(backends.find(kernel.key, CPU, said.append), 70, 3)
-    assert not said and backends.dialect(CPU) == dialect
+    assert not said and backends.dialect(CPU).name == dialect
 
     stored = tmp_path / f"{kernel.key}.kernel"
     stored.write_bytes(stored.read_bytes().replace(b"part0", b"part1"))
     assert backends.find(kernel.key, CPU, print) is None and backends.find("absent", CPU, print) is None
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: bytes(len(data)), lambda _: b""])
+def test_a_damaged_library_is_built_again(tmp_path, monkeypatch, damage):
+    monkeypatch.setenv("TORCHSAMP_CACHE", str(tmp_path / "first"))
+    key = backends.build(trace(step, example(1), torch.ones(1)), True, CPU, print).key
+    monkeypatch.setenv("TORCHSAMP_CACHE", str(shutil.copytree(tmp_path / "first", tmp_path / "second")))
+    (library,), said = (tmp_path / "second").glob("*.so"), []
+    library.write_bytes(damage(library.read_bytes()))
+    assert_steps(backends.find(key, CPU, said.append), 20, 2)
+    assert len(said) == 1
 
 
 def test_a_kernel_is_never_found_for_another_kind_of_device():

@@ -8,8 +8,6 @@ from torch.nn import functional
 
 import torchsamp
 from torchsamp.engine.audit import WrongKernel, audit
-from torchsamp.fusion.graph import Unsupported
-from torchsamp.fusion.lowering.trace import trace
 from torchsamp.fusion.program import Program
 from torchsamp.kernels import Target
 from torchsamp.systems import Dimer
@@ -42,11 +40,6 @@ def test_the_dimers_compiled_step_equals_the_eager_one_in_float32():
     assert_like_eager(
         "rmghmc", dimer.initial_positions(19), "fused", 2e-3, potential=dimer, cv=dimer.cv, step_size=0.01
     )
-
-
-def test_a_step_far_too_large_to_fuse_is_known_before_it_is_traced():
-    with pytest.raises(Unsupported, match="more than about 3,000,000 operations"):
-        trace(lambda q, _: (q[:, None] - q[..., None]).sum((1, 2)), scattered(1, 700), ())
 
 
 def test_a_users_module_gets_contiguous_positions():

@@ -38,6 +38,7 @@ def launch_through_the_mock():
 
     def build_on(index, capability):
         torch.cuda.get_device_capability = lambda _: capability
+        torch.cuda.get_device_properties = lambda _: SimpleNamespace(multi_processor_count=108)
         backends._backend = lambda _: gpu.Gpu(torch.device("cuda", index))
         return backends.build(traced, True, x.device, print)
 
@@ -47,6 +48,15 @@ def launch_through_the_mock():
         torch.cuda.current_stream = lambda _, handle=handle: SimpleNamespace(cuda_stream=handle)
         torch.testing.assert_close(kernel([x], torch.tensor([2.0]), 3), [8 * x + 7])
         assert (device.value, stream.value, depth.value) == (index, handle, 0)
+
+    # A team of threads, whose memory is more than a launch gets unasked.
+    rows = torch.linspace(0, 1, 3 * 12_000).view(12_000, 3).t()
+    traced = trace(lambda x, scale: (x.flip(1) * scale).sin() + x, rows, torch.ones(1))
+    source = backends.print_kernel(traced, True, gpu.Gpu.dialect).source
+    on_host = native.library(gpu.host_source(f"#define ON_CHIP\n{source}"), print)
+    ctypes.c_void_p.in_dll(mock, "play").value = ctypes.cast(on_host.launch, ctypes.c_void_p).value
+    torch.testing.assert_close(build_on(0, (8, 0))([rows], torch.tensor([2.0]), 1), [(2 * rows.flip(1)).sin() + rows])
+    assert ctypes.c_longlong.in_dll(mock, "last_shared").value > 48 * 1024
 
     status.value = 222
     with pytest.raises(Unsupported, match=r"UNSUPPORTED_PTX_VERSION.*older than NVRTC"):

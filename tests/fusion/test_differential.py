@@ -1,5 +1,6 @@
 """The compiler computes what PyTorch does. Set TORCHSAMP_FUZZ_MINUTES to try random programs for that long."""
 
+import contextlib
 import itertools
 import os
 import time
@@ -7,7 +8,7 @@ import time
 import catalogue
 import pytest
 import torch
-from differential import alone, differences, inputs, random_program
+from differential import alone, differences, inputs, random_program, with_loops
 
 pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
 DTYPES = torch.float32, torch.float64
@@ -39,13 +40,27 @@ def test_operations_along_an_axis_have_torchs_values_and_derivatives(dtype):
     assert_none(differences(list(map(alone, catalogue.REARRANGING | catalogue.REDUCING)), inputs(2, dtype, 4)))
 
 
+@dtypes(slow=torch.float32)
+def test_operations_over_long_axes_have_torchs_values_and_derivatives(dtype):
+    with with_loops():
+        assert_none(differences(list(map(alone, catalogue.LOOPING)), inputs(3, dtype, 4)))
+
+
+@pytest.mark.slow
+@dtypes()
+def test_every_operation_is_right_within_a_loop(dtype):
+    with with_loops(4, 1):
+        assert_none(differences(list(map(alone, catalogue.OPERATIONS)), inputs(4, dtype, 4)))
+
+
 def random_differences(seed):
     programs = [random_program(PROGRAMS_TO_A_KERNEL * seed + i) for i in range(PROGRAMS_TO_A_KERNEL)]
     # Derivatives have branches of their own, which make more values exact, so some kernels go without.
-    return differences(programs, inputs(seed, DTYPES[seed % 2], 4), order=0 if seed % 6 > 3 else 2)
+    with [contextlib.nullcontext(), with_loops(4, 1), with_loops(), with_loops(4), contextlib.nullcontext()][seed % 5]:
+        return differences(programs, inputs(seed, DTYPES[seed % 2], 4), order=0 if seed % 6 > 3 else 2)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4, 5])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5, 8])
 def test_random_programs_have_torchs_values_and_derivatives(seed):
     assert_none(random_differences(seed))
 

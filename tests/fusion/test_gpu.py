@@ -17,6 +17,7 @@ from torchsamp.fusion.devices import gpu, nvrtc
 from torchsamp.fusion.graph import REAL, Graph, Unsupported
 from torchsamp.fusion.lowering.trace import trace
 from torchsamp.fusion.printing.operations import FUNCTIONS
+from torchsamp.run.sizes import default_steps
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 #: Two blocks and a part of one.
@@ -63,7 +64,7 @@ def test_integration_through_the_cuda_source_gives_the_free_energy():
 def every_function(dtype):
     """A trace with one node of each function that a device's header must define."""
     traced = trace(lambda x, _: x.repeat(1, len(FUNCTIONS))[:, : len(FUNCTIONS)], torch.ones(1, 3, dtype=dtype), ())
-    graph = Graph(1000)
+    graph = Graph(dtype)
     inputs = tuple(graph.add("input", REAL, (), slot) for slot in range(3))
     details = {"fma": ("", "")}
     outputs = [graph.add(name, REAL, inputs[:count], details.get(name)) for name, count in FUNCTIONS.items()]
@@ -73,6 +74,7 @@ def every_function(dtype):
 MEANINGS = {
     **dict.fromkeys(("inverse", "quick_inverse"), torch.reciprocal),
     "quick_sqrt": torch.sqrt,
+    "quick_rsqrt": torch.rsqrt,
     "plain_log": torch.log,
     "narrow": lambda x: x.float().double(),
     "sinpi": lambda x: (math.pi * x).sin(),
@@ -91,12 +93,12 @@ def test_each_function_builds_with_nvrtc_and_means_what_torchs_does(with_nvrtc, 
         truth = (MEANINGS.get(name) or getattr(torch, name))(*x[:count].double()).to(dtype)
         slack = 50 * torch.finfo(dtype).eps
         torch.testing.assert_close(column, truth, rtol=slack, atol=slack, equal_nan=True, msg=name)
-    assert 0 < host.built[0].registers <= 255
+    assert 0 < host.built[0][1].registers <= 255
 
 
 def test_nvrtc_rounds_each_operation_as_it_is_written(with_nvrtc):
     """No host can show what NVRTC makes of the source, but its PTX can."""
-    graph = Graph(100)
+    graph = Graph()
     a, b, c = (graph.add("input", REAL, (), slot) for slot in range(3))
     total = graph.add("add", REAL, (graph.add("mul", REAL, (a, b)), c))
     root = graph.add("sqrt", REAL, (graph.add("div", REAL, (total, b)),))
@@ -154,3 +156,19 @@ def test_without_nvrtc_the_reason_says_how_to_get_it(card, monkeypatch):
 
 def test_the_batch_that_fills_a_gpu_takes_all_its_registers(card):
     assert gpu.replicas_to_fill(CUDA) * 256 == 108 * 65_536
+    assert gpu.replicas_to_fill(CUDA, gpu.expected_team(3 * 166)) == 2 * 108
+
+
+def test_a_launch_is_cut_by_its_counted_instructions_and_gives_the_same_result(monkeypatch):
+    x = torch.linspace(0, 1, 300).view(100, 3).t()
+    with backends.cuda_on_host() as host:
+        kernel = backends.build(trace(lambda x, _: (3 * x.roll(1, 1)).sin(), x, ()), True, CPU, print)
+        (whole,) = kernel([x], x.new_zeros(1), 50)
+        monkeypatch.setattr(gpu, "MAX_LAUNCH_PATH", 10 * kernel.sizes.longest_path)
+        (cut,) = kernel([x], x.new_zeros(1), 50)
+    assert host.launches == 1 + 5 and torch.equal(whole, cut)
+
+
+def test_a_large_batch_leaves_its_replicas_enough_transitions():
+    for replicas in (256, 27_648, 2**20):
+        assert default_steps(cost=6000, replicas=replicas, transition_time=50_000) >= 12 * 50_000

@@ -5,7 +5,7 @@ from torchsamp.fusion.printing.schedule import schedule
 
 
 def most_alive(traced):
-    order, nodes = schedule(traced.graph, traced.outputs)[0], traced.graph.nodes
+    order, nodes = schedule(traced.graph.nodes, traced.outputs)[0], traced.graph.nodes
     last = {value: place for place, number in enumerate(order) for value in nodes[number].arguments}
     alive, most = set(), 0
     for place, number in enumerate(order):

@@ -10,8 +10,10 @@ from torch import distributions, nn
 
 from torchsamp.fusion import backends
 from torchsamp.fusion.graph import LONG, Unsupported, Untraceable
-from torchsamp.fusion.lowering.trace import inputs_read, record, trace
+from torchsamp.fusion.lowering.dependence import inputs_read
+from torchsamp.fusion.lowering.trace import trace
 from torchsamp.fusion.recording.marks import user_values
+from torchsamp.fusion.recording.recorder import record
 from torchsamp.intake.prepare import prepare
 from torchsamp.method.noise import Stream
 

@@ -10,8 +10,8 @@ import click
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.report.text import lines
 from torchsamp.records.settings import Kelvin, Masses, Settings
+from torchsamp.report.text import lines
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)

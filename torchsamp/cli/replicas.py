@@ -26,7 +26,8 @@ def default_replicas(potential: Any, like: Tensor, compiled: bool) -> int:
     fused = compiled and not prepared.staged and bool(like.is_cuda or compiler())
     on_gpu = like.is_cuda and not prepared.own_forces
     if on_gpu and fused:
-        return gpu.replicas_to_fill(like.device) * launched()[1]
+        team = 1 if prepared.cost <= CHEAP else gpu.expected_team(like[0].numel())
+        return gpu.replicas_to_fill(like.device, team) * launched()[1]
     if fused and prepared.cost <= CHEAP:
         return MANY
     budget, replicas = (BUDGET * GPU_SHARE, MANY) if on_gpu else (BUDGET, USUAL)

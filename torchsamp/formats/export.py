@@ -79,7 +79,7 @@ def write_extxyz(
         topology: the text of a PDB file, which names the elements.
     """
     vectors = box_matrix(1.0 if box is None else box)
-    if not (np.isfinite(vectors).all() and (np.ndim(box) == 2 or (vectors.diagonal() > 0).all())):
+    if not (np.isfinite(vectors).all() and ((box is not None and np.ndim(box) == 2) or (vectors.diagonal() > 0).all())):
         raise InputError(f"cannot write {path} with a box of {box}. Give a positive length, or None.")
     scale = angstroms_in((units or {}).get("length")) or 1.0
     elements = (

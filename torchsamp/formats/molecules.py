@@ -150,7 +150,7 @@ def _read_prmtop(path: Path, text: str, force_fields: Sequence[str]) -> tuple[An
 
 def _read_gromacs(path: Path, text: str) -> tuple[Any, Any]:
     """Included files are sought beside the topology, then in GMXLIB, then where OpenMM finds GROMACS installed."""
-    app, folders = openmm().app, [path.parent, *filter(None, os.environ.get("GMXLIB", "").split(os.pathsep))]
+    app, folders = openmm().app, [str(path.parent), *filter(None, os.environ.get("GMXLIB", "").split(os.pathsep))]
 
     def located(include: re.Match[str]) -> str:
         files = (Path(folder, include[1]).absolute() for folder in folders)

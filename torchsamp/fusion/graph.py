@@ -51,7 +51,7 @@ class Node(NamedTuple):
     detail: Any = None
 
     def iteration_parts(self) -> tuple[tuple[int, ...], tuple[int, ...], int, int]:
-        """Of a solver's iteration: its carried values, the last being `done`; their successors; its scope and budget."""
+        """Of a solver's iteration: its carried values, ending in `done`; their successors; its scope and budget."""
         half, (scope, budget) = len(self.arguments) // 2, self.detail
         return self.arguments[:half], self.arguments[half:], scope, budget
 

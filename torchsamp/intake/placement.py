@@ -21,10 +21,10 @@ Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
 OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
 #: Beyond this, the weights leave the processor's nearest caches, and BLAS does as well with no time to compile.
 MOST_MULTIPLY_ADDS = 150_000
-#: The elements in a value and gradient beyond which a graph takes too long to make. A step holds a potential once,
-#: while a CV is in several kernels, and in the solves many times.
+#: The elements in a value and gradient beyond which the tables of a kernel's loops take too much memory. A step
+#: holds a potential once, while a CV is in several kernels, and in the solves many times.
 MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000_000, 100_000_000
-#: A C++ compiler takes about a second over 2,000 operations that it cannot roll into loops. These bound those of
+#: A C++ compiler takes about a second over 2,000 operations outside loops. These bound those of
 #: a CV's value and gradient, and with a product by its Hessian too, of which the estimators' kernel holds two.
 MOST_CV_OPERATIONS, MOST_CURVATURE_OPERATIONS = 20_000, 10_000
 

@@ -145,7 +145,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
                 scalars |= {f"6_averages/{name}": entry["mean"], f"7_errors/{name}": entry["stderr"]}
         for number, well in enumerate(summary.get("wells") or [], start=1):
             name = f"well_{number}"
-            while name in observables:
+            while name in (observables or ()):
                 name += "_probability"
             scalars |= {f"6_averages/{name}": well["probability"], f"7_errors/{name}": well["stderr"]}
         return scalars

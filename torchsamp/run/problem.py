@@ -202,8 +202,8 @@ def _check_sets_on_circle(sets: Range, circle: Range) -> None:
         )
 
 
-def _in_radians(circle: Range) -> str:
-    return " Angles are in radians, not degrees." * bool(np.isclose(circle[1] - circle[0], 2 * np.pi, 1e-3))
+def _in_radians(circle: Range | None) -> str:
+    return " Angles are in radians, not degrees." * bool(circle and np.isclose(circle[1] - circle[0], 2 * np.pi, 1e-3))
 
 
 def beta_of(potential: Any, settings: Settings) -> float:

@@ -12,11 +12,12 @@ from torchsamp.records.settings import MOST_REPLICAS
 STEPS, TRANSITIONS = 50_000, 40
 #: within this many operations in all: a few minutes of two processor cores.
 MOST_OPERATIONS = 2e12
+#: A batch that is larger than this uses up the budget sooner, but its replicas still get that many transitions.
+USUAL_REPLICAS, MIN_TRANSITIONS = 256, 12
 #: A model that costs more operations than this takes fewer steps, down to the least.
 COSTLY, FEWEST_STEPS = 1e6, 5000
 #: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
 OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
-MOST_KEPT_BYTES = 2**33
 #: So that the profile's table can be read back.
 MOST_CELLS = 490_000
 
@@ -35,12 +36,9 @@ def step_cost(target: Target, sampler: str, plain: bool) -> float:
 
 def default_steps(cost: float, replicas: int, transition_time: float) -> int:
     least = max(FEWEST_STEPS, STEPS * min(1, COSTLY / cost))
-    steps = max(least, min(TRANSITIONS * transition_time, MOST_OPERATIONS / (cost * replicas)))
+    wishes = (TRANSITIONS, replicas), (MIN_TRANSITIONS, min(replicas, USUAL_REPLICAS))
+    steps = max(least, *(min(count * transition_time, MOST_OPERATIONS / (cost * batch)) for count, batch in wishes))
     return 1000 * math.ceil(steps / 1000)
-
-
-def most_frames(replicas: int, coordinates: int, itemsize: int) -> int:
-    return MOST_KEPT_BYTES // (replicas * (coordinates + 3) * itemsize)
 
 
 def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:

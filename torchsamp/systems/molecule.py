@@ -26,7 +26,7 @@ from torchsamp.systems.toolkit import box_text, context_of, openmm, openmm_box, 
 from torchsamp.systems.topology import backbone_torsions, heavy_atoms, rotatable_torsions
 
 #: Our terms visit every pair. Beyond this many atoms their tables take too much memory, and neighbour lists win.
-MAX_FUSED_ATOMS = 1000
+MAX_FUSED_ATOMS = 2500
 #: A network on more distances than this is slow to train and to sample with.
 MAX_DISTANCES = 100
 #: Many structures may each have a fault, and the first few tell the story.

@@ -183,7 +183,7 @@ def _parted(bonds: Bonds, structure: np.ndarray, box: np.ndarray) -> list[str]:
     touching = rest.query_ball_point(structure[large], CONTACT)
     owners = bonds.molecules[sizes[bonds.molecules] > 3]
     joined = {own for own, near in zip(bonds.molecules[large], touching, strict=True) if (owners[near] != own).any()}
-    atoms = [atom for atom in np.flatnonzero(large & through) if bonds.molecules[atom] not in joined]
+    atoms = [atom for atom in np.flatnonzero(large & through).tolist() if bonds.molecules[atom] not in joined]
     return [
         f"the molecule of {bonds.name(atom)} touches the largest one only across the periodic box, and this run has "
         "no box, so they start apart. If they are a complex, save them side by side."

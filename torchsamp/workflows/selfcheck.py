@@ -19,7 +19,9 @@ from torchsamp.fusion import backends
 from torchsamp.fusion.devices import nvrtc
 from torchsamp.fusion.devices.gpu import BLOCK, GpuOnHost
 from torchsamp.fusion.graph import Unsupported
+from torchsamp.fusion.printing.source import Sizes
 from torchsamp.fusion.program import Program
+from torchsamp.intake.prepare import prepare
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.settings import Settings
 from torchsamp.run.problem import Problem
@@ -30,6 +32,8 @@ from torchsamp.workflows.sampling import start
 REFERENCE = {"cv": (0.1818, 0.0003), "potential": (5.1332, 0.0013), "upper_state": (0.1847, 0.0003)}
 #: One block of a GPU's threads, and a part of a second.
 REPLICAS = BLOCK + 13
+#: A costly system gets fewer, so that a step of them all has about this many operations.
+MIN_REPLICAS, MAX_OPERATIONS = 10, 3e6
 STEPS = 3
 #: As a share of a value's size. In float32, solves stop at 1e-3 and the Metropolis test sees few digits of V.
 TOLERANCE = {torch.float32: 2e-2, torch.float64: 1e-6}
@@ -75,6 +79,8 @@ def check_steps(
     potential: Any, positions: Tensor, settings: Settings, modules: dict[str, Any], host: GpuOnHost | None = None
 ) -> Iterator[Finding]:
     """Each kernel that a run would build: the plain step, the boosted one, and the observation."""
+    cost = prepare(potential, like=positions, role="potential").cost
+    positions = positions[: max(MIN_REPLICAS, int(MAX_OPERATIONS / cost))]
     problem = Problem(potential, positions, settings, **modules)
     reference = Problem(potential, positions.cpu().double(), dataclasses.replace(settings, compile=False), **modules)
     ours, theirs = _chain(problem), _chain(reference)
@@ -142,13 +148,23 @@ def _verdict(
     fast = program.path != "eager" and not program.warnings and all(problem.modules[role].by_choice for role in called)
     yield Finding(fast, " ".join([f"{name} takes the {program.path} path.", *program.notes]))
     while host and host.built:
-        usage = host.built.pop(0)
-        memory = f"{usage.spilled:,} bytes spilled, {usage.stack:,} of stack, {usage.on_chip // BLOCK} on chip"
-        built = f"builds for sm_{host.architecture} in {usage.seconds:.1f} s"
-        yield Finding(True, f"{name} {built}: {usage.registers} registers, {memory}")
+        sizes, usage = host.built.pop(0)
+        words = _in_words(sizes, usage, host.shared_bytes(sizes))
+        yield Finding(True, f"{name} builds for sm_{host.architecture} in {usage.seconds:.1f} s: {words}")
     pairs = zip(leaves(ours), leaves(theirs), strict=True)
     agreeing = float(torch.stack([_agree(*pair, TOLERANCE[dtype]) for pair in pairs]).all(0).double().mean())
     yield Finding(agreeing >= AGREEING[dtype], f"{name} equals eager PyTorch's in {agreeing:.0%} of the replicas")
+
+
+def _in_words(sizes: Sizes, usage: nvrtc.Usage, shared: int) -> str:
+    team = f"{sizes.team} threads to a replica" if sizes.team > 1 else "1 thread to a replica"
+    memory = f"{usage.spilled:,} bytes spilled, {usage.stack:,} of stack"
+    memory += f", {usage.on_chip + shared:,} of shared memory to a block"
+    path = f"about {sizes.path:,} instructions on a thread's path"
+    if sizes.team > 1:
+        path += f" ({sizes.serial_path / sizes.path:.0f} times fewer than with a thread to a replica)"
+        memory += "" if shared else f", {sizes.slots * sizes.word:,} of global memory to a replica"
+    return f"{team}, {usage.registers} registers, {memory}, {path}"
 
 
 def _agree(ours: Tensor, theirs: Tensor, tolerance: float) -> Tensor:

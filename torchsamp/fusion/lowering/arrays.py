@@ -23,6 +23,7 @@ class Arrays:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.graph, self.reals, self.integers = rules, rules.graph, rules.reals, rules.integers
         self.nodes, self.lengths, self.tables = self.graph.nodes, self.graph.lengths, self.graph.tables
+        self._ends_in_sum: dict[int, tuple[int, int]] = {}
         self._selected: dict[Any, dict[int, int]] = {}
 
     def constants(self, values: Array, kind: str) -> int:
@@ -81,16 +82,28 @@ class Arrays:
         return self.integers.bounded(number, bounds) if bounds else number  # type: ignore[arg-type]
 
     def add(self, a: int, b: int) -> int:
-        """Of reals. Two sums into the same rows become one, as do the forces of all terms on the atoms."""
-        sums = [self.nodes[term & NODE] for term in (a, b)]
-        if self.reals.care >= Care.ROUNDED or not all(n.op == "reduce" and not n.detail.exact for n in sums) or a == b:
+        """Of reals. Sums into the same rows become one, as do the forces of all terms on the atoms."""
+        if self.reals.care >= Care.ROUNDED or a == b:
             return self.reals.add(a, b)
-        terms = [
-            (argument, self.reals.parts(term)[1] * factor, table)
-            for term, node in zip((a, b), sums, strict=True)
-            for argument, factor, table in zip(node.arguments, node.detail.factors, node.detail.tables, strict=True)
-        ]
-        return self._sum(sums[0].detail.rows, terms)
+        (first, left), (second, right) = self._apart(a), self._apart(b)
+        if not (left or right):
+            return self.reals.add(a, b)
+        rest, total = self.reals.add(first, second), self._merged(left, right) if left and right else left or right
+        result = self.reals.add(rest, total)
+        self._ends_in_sum[result] = rest, total
+        return result
+
+    def _apart(self, term: int) -> tuple[int, int]:
+        """The term as a rest and a reduction, either of which may be 0."""
+        node = self.nodes[term & NODE]
+        return (0, term) if node.op == "reduce" and not node.detail.exact else self._ends_in_sum.get(term, (term, 0))
+
+    def _merged(self, *sums: int) -> int:
+        terms: list[tuple[int, float, int]] = []
+        for node, outer in map(self.reals.parts, sums):
+            _, _, arguments, detail = self.nodes[node]
+            terms += zip(arguments, (outer * factor for factor in detail.factors), detail.tables, strict=True)
+        return self._sum(detail.rows, terms)
 
     def _sum(self, rows: int, terms: list[tuple[int, float, int]]) -> int:
         """The factor of the longest term stays outside, where it costs one product a row."""

@@ -85,7 +85,9 @@ class Storage:
         axes = sorted((axis for axis, size in enumerate(view.shape) if size > 1), key=lambda axis: -view.stride[axis])
         if math.prod(view.shape) == self._size and axes:
             single = [axis for axis in range(len(view.shape)) if axis not in axes]
-            self._entries = entries.map(lambda part: part.transpose(axes + single)[(..., *[0] * len(single))])
+            self._entries = entries.map(
+                lambda part: part.transpose(axes + single).squeeze(tuple(range(-len(single), 0)))
+            )
             self._strides = tuple(view.stride[axis] for axis in axes)
         else:  # into a copy, since what was read from here must stay as it is
             self._entries, self._strides = self._entries.map(lambda part: part.flatten()), (1,)

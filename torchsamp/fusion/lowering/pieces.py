@@ -16,7 +16,8 @@ from torchsamp.batch import leaves
 from torchsamp.fusion.graph import INTEGER, MASK, REAL, TABULATED, Graph
 from torchsamp.fusion.lowering.trace import Trace
 
-#: ["piece", kernel, reads, writes], ["call", index, reads, writes] or ["iteration", (body, budget), following, carried],
+#: ["piece", kernel, reads, writes], ["call", index, reads, writes]
+#: or ["iteration", (body, budget), following, carried],
 #: where the last two are lists of registers. An iteration's last register says which replicas are done.
 Stage = list[Any]
 #: Each piece has its own of these, and of the wide arrays, rather than take them from an earlier one.

@@ -201,7 +201,8 @@ class Tensors:
         return _assembled([Entries.along(total, [length]) for total in totals], shape, own)
 
     def _contributions(self, op: str, row: Entries, targets: Array) -> Iterator[Contribution]:
-        for group in self._groups([row.terms]) or [slice(None)]:
+        groups: Sequence[Array | slice] = self._groups([row.terms]) or [slice(None)]
+        for group in groups:
             part, rows = row.at(group), targets[group]
             if not len(rows):
                 continue
@@ -237,7 +238,7 @@ class Tensors:
         if 0 in self._looped_axes(vectors.shape, [vectors]):
             rows, positions = [list(map(arrays.joined, vectors.lanes([0])))], np.arange(count)[:, None]
         else:
-            rows, positions = arrays.scalars(vectors).tolist(), np.zeros((count, 1))
+            rows, positions = arrays.scalars(vectors).tolist(), np.zeros((count, 1), int)
         place = self.rules.place(arrays.scalars(matrix))
         return Entries.of([self.rules.product(place, row) for row in rows], positions) if place else None
 

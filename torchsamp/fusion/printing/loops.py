@@ -8,7 +8,7 @@ What remains is an outline: a graph of scalars, in which each loop is one node.
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsamp.fusion.graph import IN_MEMORY, MASK, Graph, Node
 from torchsamp.fusion.lowering.trace import Trace
@@ -202,8 +202,11 @@ class _Outliner:
                 found += [new[arguments[0]]] if op == "final" else writers[array]
             return found
 
-        items = [(self.level[n], 2 * (self.nodes[n].op == "iteration"), n, n) for n in self.live if not self.lengths[n]]
-        for *_, item in sorted([*items, *((key[0], 1, key, loop) for key, loop in self.loops.items())]):  # type: ignore[list-item]
+        scalars = [number for number in self.live if not self.lengths[number]]
+        # Within a level come the scalars, then the loops, and then a solve that waits for both.
+        items: list[tuple[int, int, Any, int | Loop]] = [(key[0], 1, key, loop) for key, loop in self.loops.items()]
+        items += [(self.level[n], 2 * (self.nodes[n].op == "iteration"), n, n) for n in scalars]
+        for _, _, _, item in sorted(items):
             new[item] = place = len(nodes)
             if isinstance(item, Loop):
                 is_last = item in self.closing[item.scope]

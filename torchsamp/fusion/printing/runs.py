@@ -22,7 +22,7 @@ def inner_loops(length: int, targets: list[Array]) -> Runs:
     breaks = (np.flatnonzero(rows[1:] != rows[:-1]) + 1 for rows in targets)
     best = max((found for found in breaks if MIN_RUN * (len(found) + 1) <= length), key=len, default=np.zeros(0, int))
     starts = np.concatenate([[0], best, [length]])
-    long = np.flatnonzero(np.diff(starts) > MAX_RUN) if targets else []
+    long = np.flatnonzero((np.diff(starts) > MAX_RUN) & bool(targets))
     cuts = [np.arange(starts[run], starts[run + 1], MAX_RUN) for run in long]
     return Runs(slice(None), np.unique(np.concatenate([starts, *cuts])))
 

@@ -1,6 +1,6 @@
 """Prints a whole kernel as C++, for CPUs and GPUs alike.
 
-Only the headers differ: they make `vf`, `vi` and `vb` vectors of replicas on a CPU, and plain numbers in a GPU's thread.
+Only the headers differ: they make `vf`, `vi` and `vb` vectors of replicas on a CPU, and plain numbers on a GPU.
 """
 
 import json
@@ -18,9 +18,7 @@ from torchsamp.fusion.printing.step_text import Dialect, StepText
 #: A replica gets the fewest threads that make its step at most this much longer than the most threads would.
 TEAM_SLACK = 1.15
 #: Each thread of a team repeats all that is outside the loops, so a team must shorten a step this many times.
-MIN_TEAM_GAIN = 8
-#: What a block may declare of shared memory on any GPU, less the room to join the threads' totals.
-SHARED_BYTES = 46 * 1024
+MIN_TEAM_GAIN = 4
 _C_TYPES = {
     torch.float32: "float",
     torch.float64: "double",
@@ -42,11 +40,6 @@ class Sizes(NamedTuple):
     path: int  #: the instructions that one of them goes through in a step, with one sweep to each solve
     serial_path: int  #: the same if a thread had the replica to itself
     longest_path: int  #: `path`, if each solve takes its whole budget
-
-    @property
-    def on_chip(self) -> bool:
-        """Whether a team's memory fits a GPU's shared memory."""
-        return self.slots * self.word <= SHARED_BYTES
 
 
 class Printed(NamedTuple):
@@ -89,7 +82,6 @@ def print_kernel(traced: Trace, looped: bool, dialect: Dialect) -> Printed:
         "LOOPED": looped,
         "HAS_LOOPS": bool(step.loops),
         "TEAM": team,
-        "ON_CHIP": sizes.on_chip,
     }
     lines = [
         *(f"#define {name} {int(value)}" for name, value in macros.items()),

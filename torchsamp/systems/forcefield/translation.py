@@ -49,8 +49,8 @@ class ForceField(nn.Module):
                 elif name == "GBSAOBCForce":
                     others.append(Solvent(_built_in_solvent(force, cutoff_of(force, system))))
                 elif name == "CustomGBForce":
-                    solvent = _custom_solvent(force, cutoff_of(force, system))
-                    others += [Solvent(solvent)] if solvent else born_terms(force, system)
+                    model = _custom_solvent(force, cutoff_of(force, system))
+                    others += [Solvent(model)] if model else born_terms(force, system)
                 elif name == "CustomNonbondedForce":
                     others += nonbonded_terms(force, system)
                 elif name in LISTED:

@@ -5,9 +5,10 @@
 #define __CUDA_ARCH__ 800
 #define __device__
 #define __shared__ static
+#define LAUNCH_MEMORY(name) static Slot name[SLOTS]
 #define __global__ __attribute__((noinline))
 #define __forceinline__ inline __attribute__((always_inline))
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define __noinline__ __attribute__((noinline))
 
 static thread_local struct { unsigned x; } blockIdx, threadIdx;

@@ -2,6 +2,9 @@
 
 #define PART INLINE
 #define LOOP INLINE
+#ifndef LAUNCH_MEMORY
+#define LAUNCH_MEMORY(name) extern __shared__ Slot name[]  // the launch gives its size
+#endif
 #define RUN(part) part(memory, shared, table)
 #define SLOT(first, index) memory[(first) + (index)]
 
@@ -18,21 +21,23 @@ CALLED void product(const real* __restrict matrix, const vf* __restrict x, vf* _
     if constexpr (ROWS % COUNT > 0) product<ROWS % COUNT, COLUMNS, DOWN, ACROSS>(matrix, x, y);
 }
 
-#if TEAM > 1
-#define AT(slot) memory[slot]
-#define EACH_SLOT NO_UNROLL
-
 // The threads' totals are joined along a fixed tree, so that a seed keeps its result.
 __shared__ Slot totals[TEAM];
 template <class Value, class Join> INLINE void join_threads(Value Slot::*kind, Slot& total, Value own, Join join) {
+#if TEAM > 1
     totals[THREAD].*kind = own;
     for (int half = TEAM > 128 ? 128 : TEAM > 64 ? 64 : TEAM / 2; half; half /= 2) {
         BARRIER;
         if (THREAD < half && THREAD + half < TEAM) totals[THREAD].*kind = own = join(own, totals[THREAD + half].*kind);
     }
+#endif
     LEADER total.*kind = join(total.*kind, own);
     BARRIER;
 }
+
+#if TEAM > 1
+#define AT(slot) memory[slot]
+#define EACH_SLOT NO_UNROLL
 #else
 #if HAS_LOOPS
 #define EACH_SLOT NO_UNROLL
@@ -61,13 +66,13 @@ void store(Value Slot::*kind, Slot* memory, int start, Number* rows, int width, 
     EACH_SLOT for (int row = THREAD; row < width; row += TEAM) rows[row * replicas + at] = AT(start + row).*kind;
 }
 
-extern "C" __global__ void __launch_bounds__(BLOCK) run(const Call call) {
+extern "C" __global__ void __launch_bounds__(BLOCK, 1) run(const Call call) {
     long long replica = TEAM > 1 ? blockIdx.x : (long long)blockIdx.x * BLOCK + threadIdx.x;
     if (replica >= call.replicas) return;
 #if TEAM == 1
     Slot memory[SLOTS];
-#elif ON_CHIP
-    __shared__ Slot memory[SLOTS];
+#elif defined(ON_CHIP)
+    LAUNCH_MEMORY(memory);
 #else
     Slot* memory = (Slot*)call.memory + replica * SLOTS;
 #endif

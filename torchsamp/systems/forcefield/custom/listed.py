@@ -38,7 +38,7 @@ class Listed(Term):
 
     def forward(self, points: Tensor) -> Tensor:
         points = points if self.centroids is None else self.centroids(points)
-        inputs = {}
+        inputs: dict[str, Tensor] = {}
         for number, point in enumerate(self.rows(points, " ".join(self.columns)), 1):
             inputs |= {f"{axis}{number}": values for axis, values in zip("xyz", point.unbind(1), strict=True)}
         return self.formula(inputs)
