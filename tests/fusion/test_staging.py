@@ -12,6 +12,7 @@ from torchsamp.batch import iterate
 from torchsamp.fusion import plan, replay
 from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.program import Program
+from torchsamp.intake import placement
 from torchsamp.intake.prepare import prepare
 from torchsamp.intake.probes import evaluate
 
@@ -158,21 +159,24 @@ def test_a_wide_network_is_staged_with_no_warning_and_a_great_loss_is_warned_of_
     assert len(heard) == 1
 
 
-def test_a_cv_that_is_slow_to_compile_is_fused_in_the_step_alone_and_a_slower_one_nowhere():
+def test_a_cv_that_is_slow_to_compile_is_fused_in_the_step_alone_and_a_slower_one_nowhere(monkeypatch):
     def waves(count):
         scales = torch.linspace(1, 2, count, dtype=torch.float64)
         return prepare(lambda q: (q[:, [0, 2], None] * scales).sin().sum((1, 2)), like=START, role="CV")
 
-    small, bulky, large = map(waves, (10, 1000, 5000))
+    small, bulky, looped = map(waves, (10, 1000, 5000))
+    assert not looped.bulky and not looped.staged
+    monkeypatch.setattr(placement, "MOST_CV_OPERATIONS", 2000)
+    large = waves(1000)
     assert [(cv.bulky, cv.staged) for cv in (small, bulky, large)] == [(False, False), (True, False), (True, True)]
-    assert small.reads == bulky.reads == large.reads == [0, 2]
+    assert small.reads == looped.reads == bulky.reads == large.reads == [0, 2]
     seldom = Program(lambda q, _: slope(bulky, q), "fused")
     assert_same_tree(seldom(START), slope(bulky, START), 1e-10)
     assert seldom.path == "staged" and not seldom.notes and not bulky.staged
 
 
 def test_a_step_that_fails_to_compile_stages_its_costliest_module_for_that_program_alone(monkeypatch, tmp_path):
-    def lower(recording, real=plan.lower):
+    def lower(recording, written_out, real=plan.lower):
         monkeypatch.setattr(plan, "lower", real)
         raise Unsupported("it is too long")
 

@@ -11,7 +11,7 @@ from torch import distributions, nn
 from torchsamp.fusion import backends
 from torchsamp.fusion.graph import LONG, Unsupported, Untraceable
 from torchsamp.fusion.lowering.dependence import inputs_read
-from torchsamp.fusion.lowering.trace import trace
+from torchsamp.fusion.lowering.trace import lower, trace
 from torchsamp.fusion.recording.marks import user_values
 from torchsamp.fusion.recording.recorder import record
 from torchsamp.intake.prepare import prepare
@@ -161,10 +161,14 @@ def test_distributions_are_fused_with_their_validation_on():
     torch.testing.assert_close((value[inside], gradient[inside]), as_user(energy, gradient=True)(q[inside], ()))
 
 
-def test_a_weight_of_zero_does_not_make_a_coordinate_read_unless_it_can_bring_nan():
-    weights = torch.tensor([0, 2, 0, 1.0])
-    assert inputs_read(lambda x: as_user(lambda x: (x - 1) @ weights)(x, ())[0], torch.ones(1, 4)) == [1, 3]
-    assert inputs_read(lambda x: as_user(lambda x: x.log() @ weights)(x, ())[0], torch.ones(1, 4)) == [0, 1, 2, 3]
+@pytest.mark.parametrize("written_out", [0, 10**6])
+def test_the_coordinates_that_a_value_reads_are_found_entry_by_entry(written_out):
+    def function(x):
+        sums = torch.zeros_like(x).index_add(1, torch.arange(40) // 2, x.sin())
+        return (sums[:, 3:5] * x.flip(1).exp()[:, :2]).sum(1)
+
+    traced = lower(record(as_user(function), points(1, 40), ()), written_out)
+    assert inputs_read(traced.graph, traced.outputs) == [6, 7, 8, 9, 38, 39]
 
 
 @pytest.mark.parametrize(

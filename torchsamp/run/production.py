@@ -155,7 +155,7 @@ class Production:
             }
         wells = basin[:, None] == torch.arange(survey.travels.count, device=basin.device)
         circles = (on_circle(values[name], ends) for name, ends in self.periods.items())
-        return torch.column_stack([wells, *list(values.values())[1:], *circles])
+        return torch.column_stack([wells.to(cv), *list(values.values())[1:], *circles])
 
     def _own_terms(self, follow: bool = True) -> Tensor:
         values = self._own_values(follow) - self.own_centre
