@@ -1,10 +1,8 @@
 """What each ingredient adds, in steps per effective sample of the slow state: the dimer's, and Müller–Brown's."""
 
-import numpy as np
 from common import Experiment
 
 import torchsamp
-from torchsamp.report.statistics import describe
 from torchsamp.systems import Dimer, MullerBrown
 
 experiment = Experiment(__doc__)
@@ -37,7 +35,7 @@ for name, system, options in (
     summary, unweighted = result.summary, ""
     if kept:  # the averages come from the moving states, and the samples from the parked ones
         upper = (result.samples.cv > 0.5).double().mean(0).numpy()
-        unweighted = lengths["steps"] * len(upper) / describe(np.ones_like(upper), upper, upper, 0, upper)["ess"]
+        unweighted = lengths["steps"] * upper.var(ddof=1) / (upper.mean() * (1 - upper.mean()))
     # Chains that remember their start have no effective sample size to speak of.
     converged = not any(warning.startswith("not converged") for warning in summary["warnings"])
     cost = summary["steps_per_effective_sample"] if converged else "not converged"

@@ -90,12 +90,16 @@ def sample_tilted(replicas=1024, dtype=torch.float32, device="cpu", **options):
     return quietly(torchsamp.sample, Tilted(), Tilted().initial_positions(replicas).to(device, dtype), **options)
 
 
-def assert_means(summary, truths, largest_error=math.inf):
-    """`truths` holds exact values, or pairs of a value and its standard error."""
+def assert_means(summary, truths, largest_error=math.inf, doubted=False):
+    """`truths` holds exact values, or pairs of a value and its standard error.
+
+    A run that is rightly `doubted` is held to the errors that it had before they were widened.
+    """
     for name, truth in truths.items():
         found, (truth, error) = summary["observables"][name], truth if isinstance(truth, tuple) else (truth, 0)
-        assert abs(found["mean"] - truth) < 4 * math.hypot(found["stderr"], error), (name, found, truth)
-        assert found["stderr"] < largest_error, (name, found)
+        stderr = found["unwidened_stderr" if doubted else "stderr"]
+        assert abs(found["mean"] - truth) < 4 * math.hypot(stderr, error), (name, found, truth)
+        assert stderr < largest_error, (name, found)
 
 
 def wavy_landscape(like, beta=BETA):

@@ -25,7 +25,7 @@ def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias):
     ]
     for name, value in truth.items():
         found = [run["observables"][name] for run in runs]
-        assert 88 <= sum(abs(entry["mean"] - value) < 1.96 * entry["stderr"] for entry in found) <= 99, name
+        assert 88 <= sum(abs(entry["mean"] - value) < 1.96 * entry["unwidened_stderr"] for entry in found) <= 99, name
 
 
 def test_a_rejected_move_counts_the_old_position_again():
@@ -46,7 +46,7 @@ def test_replicas_that_never_crossed_get_wide_errors_and_a_warning():
         summary = torchsamp.sample(
             system, system.initial_positions(256), cv=Curved(), beta=BETA, warmup=600, steps=500
         ).summary
-    assert any("no replica crossed" in str(w.message) and "--bias 1" in str(w.message) for w in caught)
+    assert any("no replica crossed" in str(w.message) and "leave warmup unset" in str(w.message) for w in caught)
     assert summary["observables"]["upper_state"]["stderr"] >= 0.5 and summary["observables"]["cv"]["ess"] == 1
     assert summary["transition_time"]["mean"] is None
 

@@ -46,7 +46,14 @@ def density(angle, level):
 def truths():
     angle, level = (np.arange(200) + 0.5) * math.pi / 100 - math.pi, np.linspace(-2.2, 2.2, 221)
     share = (density(angle, level) / density(angle, level).sum()).numpy()
-    return {"cv": share.sum(1) @ angle, "cv2": share.sum(0) @ level, "mixed": np.cos(angle) @ share @ level}
+    return {"cv2": share.sum(0) @ level, "mixed": np.cos(angle) @ share @ level} | {
+        name: share.sum(1) @ getattr(np, name)(angle) for name in ("cos", "sin")
+    }
+
+
+def assert_ring_means(summary, largest_error):
+    found = summary["observables"]
+    assert_means({"observables": found | {name: found["cv"][name] for name in ("cos", "sin")}}, truths(), largest_error)
 
 
 def sample_ring(replicas=1024, **options):
@@ -57,7 +64,7 @@ def sample_ring(replicas=1024, **options):
 @pytest.mark.parametrize("sampler", ["mala", "rmhmc"])
 def test_a_boost_on_coarse_bins_is_exact(sampler):
     result = quietly(sample_ring, sampler=sampler, alpha=0.3, balance=2, bins=24, warmup=4000, steps=3000)
-    assert_means(result.summary, truths(), largest_error=0.03)
+    assert_ring_means(result.summary, largest_error=0.03)
 
 
 RUNS = [pytest.param(name, seed, marks=pytest.mark.slow) for name in SAMPLERS for seed in range(3)]
@@ -67,7 +74,7 @@ RUNS = [pytest.param(name, seed, marks=pytest.mark.slow) for name in SAMPLERS fo
 def test_each_sampler_is_exact_under_a_boost_and_finds_the_map(sampler, seed):
     short = seed == 3  # an eighth of the default length, so F gets its own error on top of the 0.1 kT
     result = sample_ring(sampler=sampler, alpha=0.3, balance=2, steps=6000 if short else None, seed=seed)
-    assert_means(result.summary, truths(), largest_error=0.015)
+    assert_ring_means(result.summary, largest_error=0.015)
     assert result.summary["warnings"] == [] and result.boost.min() > 1.9 and result.boost.max() > 4
     profile = result.profile
     assert isinstance(profile.z, tuple) and profile.period == (pytest.approx(2 * math.pi), None)
@@ -151,6 +158,6 @@ def test_three_cvs_are_sampled_and_a_grid_too_large_is_refused_at_once():
     summary = quietly(torchsamp.sample, potential, torch.ones(512, 3), warmup=3000, steps=3000, **options).summary
     x = torch.linspace(-3, 3, 2001, dtype=torch.float64)[:, None]
     assert_means(summary, dict.fromkeys(("cv", "cv2", "cv3"), float((-potential(x)).softmax(0) @ x)), 0.02)
-    assert len(summary["wells"]) == 8
+    assert len(summary["wells"]) == 8 and "few_transitions" not in str(summary["diagnostics"])
     with pytest.raises(torchsamp.InputError, match=r"do not fit in the memory. Use at most \d+ bins"):
         torchsamp.sample(potential, torch.ones(8, 3), **options | {"bins": 1000})

@@ -80,7 +80,7 @@ def test_a_run_stopped_while_it_narrows_its_bins_ends_as_the_uninterrupted_one(t
     whole = quietly(torchsamp.sample, potential, torch.ones(128, 1), **modules, **options)
     assert np.ptp(whole.profile.z) < 100  # F reaches explore_depth at ±144
     focus = Survey.focus
-    monkeypatch.setattr(Survey, "focus", lambda survey: (signal.raise_signal(signal.SIGINT), focus(survey))[1])
+    monkeypatch.setattr(Survey, "focus", lambda *given: (signal.raise_signal(signal.SIGINT), focus(*given))[1])
     stop_at(monkeypatch, 1000)
     with pytest.raises(KeyboardInterrupt):
         torchsamp.sample(potential, torch.ones(128, 1), out=tmp_path, **modules, **options)
@@ -176,7 +176,9 @@ def test_kills_at_random_moments_lose_nothing(kills, uninterrupted, tmp_path, mo
 
 
 def test_sigterm_saves_and_a_second_process_is_kept_out(uninterrupted, tmp_path):
-    process = launch(tmp_path)
+    process = launch(tmp_path, "--checkpoint-every", "150")
+    while not (tmp_path / "checkpoint.previous.pt").exists():
+        time.sleep(0.005)
     os.kill(process.pid, signal.SIGSTOP)
     try:
         with pytest.raises(InputError, match="another process"):

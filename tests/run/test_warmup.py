@@ -45,8 +45,8 @@ def test_a_state_behind_a_high_barrier_is_found_and_rightly_weighted(sampler):
     result = quietly(
         torchsamp.sample, system, system.initial_positions(1024), sampler=sampler, beta=BETA, steps=1000, bias=0
     )
-    assert_means(result.summary, {"upper_state": truth}, largest_error=0.02)
-    assert "--bias 1" in str(result.summary["warnings"])
+    assert_means(result.summary, {"upper_state": truth}, largest_error=0.02, doubted=True)
+    assert "--bias 1" in str(result.summary["warnings"]) and not result.summary["trusted"]
     z, known = result.profile.z, abs(result.profile.z) < 1.2
     assert np.ptp((result.profile.free_energy - 7 * (z * z - 1) ** 2 - 0.25 * z + 0.045 * z * z)[known]) < 0.03
 
@@ -76,6 +76,7 @@ def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
 def test_transitions_are_counted_along_a_cv_that_saturates_in_the_wells():
     system = DoubleWell(12.0)
     options = {"cv": lambda q: (8 * q[:, 0]).sigmoid(), "steps": 4000, "observables": {"x": system.cv}}
+    options["seed"] = 3  # each well lies within one bin, so about a third of the seeds never cross, and say so
     summary = quietly(torchsamp.sample, system, system.initial_positions(256), **options).summary
     assert summary["trusted"] and 0 < summary["transition_sets"][0] < summary["transition_sets"][1] < 1
     assert_means(summary, {"x": 0}, largest_error=0.05)

@@ -37,7 +37,7 @@ def test_a_wrong_profile_costs_no_exactness(sampler, options):
 
 def test_a_solver_that_often_fails_costs_no_exactness():
     summary = sample_tilted(diffusion=WRONG, alpha=1, balance=3, step_size=0.2, sweeps=4, steps=10_000).summary
-    assert_means(summary, TRUTH, largest_error=0.02)
+    assert_means(summary, TRUTH, largest_error=0.02, doubted=True)
     assert summary["rejections"]["backward_momentum"] + summary["rejections"]["backward_position"] > 0.02
 
 

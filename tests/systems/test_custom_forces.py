@@ -106,7 +106,7 @@ def test_a_sum_may_be_longer_than_python_recurses():
     """OpenMM takes a minute to read it."""
     long, short = (listed_terms(bond(text), system_of())[0] for text in ("+".join(["r"] * 1200), "1200*r"))
     points = POSITIONS.permute(1, 2, 0)
-    torch.testing.assert_close(long(points, None), short(points, None))
+    torch.testing.assert_close(long(points), short(points))
 
 
 def listed_forces(periodic):

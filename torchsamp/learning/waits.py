@@ -14,6 +14,7 @@ CLASSES_PER_OCTAVE, OCTAVES = 4, 20
 MIN_STALL = 32  # proposals; at a sound acceptance, so many rejections in a row never happen by chance
 MIN_STALL_IN_MEAN_WAITS = 16  # the same for a low acceptance
 MIN_STALL_IN_RENEWALS = 3  # of the momentum; until then RMGHMC may repeat the same two proposals
+MIN_VISITS, MIN_SHARE = 8, 5e-4  # a trap with this share of the probability is well sampled after so many visits
 
 
 class Stalls(NamedTuple):
@@ -56,6 +57,14 @@ class Waits:
         self.by_length, self.by_cell = (
             saved[name].to(self.by_length.device) * (ranks.rank == 0) for name in ("by_length", "by_cell")
         )
+
+
+def longest_well_sampled(replicas: int, steps: int) -> float:
+    """The wait up to which a run enters and leaves a trap often, if that holds enough probability to matter.
+
+    Shorter waits only slow the run, which its errors show. Longer ones tell of places that it never reached.
+    """
+    return min(steps / 8, MIN_SHARE * replicas * steps / MIN_VISITS)
 
 
 def shortest_stall(tuning: dict[str, Any], acceptance: float, steps: int) -> float:

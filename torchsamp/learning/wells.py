@@ -80,7 +80,8 @@ class Travels:
     Attributes:
         places: (wells, CVs).
         own: for each replica. `last` and `seen`, a mask of bits, have a column to each configuration. `tours` counts
-            how often one of them has been round all the wells. `hops` counts those from each well to each.
+            how often one of them has been round all the wells. `hops` counts those from each well to each, and on
+            its diagonal how often one was seen in the same core as before.
     """
 
     def __init__(self, grid: Grid, places: Array, basin: Any, core: Any, replicas: int, device: torch.device) -> None:
@@ -100,7 +101,7 @@ class Travels:
             last, seen = (self.own[name].gather(1, which)[:, 0] for name in ("last", "seen"))
             core = self.core[cell]
             now = torch.where(core < 0, last, core)
-            self.hops.index_add_(0, (last * self.count + now).clamp(min=0), ((last >= 0) & (now != last)).long())
+            self.hops.index_add_(0, (last * self.count + now).clamp(min=0), ((last >= 0) & (core >= 0)).long())
             bit = (now >= 0) * 2 ** now.clamp(min=0)
             round_all = (seen | bit) == 2**self.count - 1
             self.own["tours"] += round_all
@@ -111,11 +112,13 @@ class Travels:
     def state_dict(self, ranks: Any) -> dict[str, Any]:
         tables = {"places": torch.tensor(self.places), "basin": self.basin.cpu(), "core": self.core.cpu()}
         own = {name: ranks.gather(values) for name, values in self.own.items()}
-        return {"grid": self.grid._asdict(), **tables, "hops": ranks.sum(self.hops), "own": own}
+        return {"grid": self.grid._asdict(), **tables, "hops": ranks.sum(self.hops), "has_stays": True, "own": own}
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any], ranks: Any, device: torch.device) -> "Travels":
         travels = cls(Grid(**saved["grid"]), saved["places"].numpy(), saved["basin"], saved["core"], 0, device)
         travels.own = {name: values[ranks.own].to(device) for name, values in saved["own"].items()}
         travels.hops += saved["hops"].to(device) * (ranks.rank == 0)  # they are those of all ranks, and count once
+        if "has_stays" not in saved:  # it did not count them, so that no hop may be taken for unseen
+            travels.hops[:: travels.count + 1] = 2**40
         return travels

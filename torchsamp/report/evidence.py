@@ -19,6 +19,7 @@ class State(NamedTuple):
     expected: float  #: its probability according to the mean force, or 0 if that cannot tell
     occupancy: float  #: the share of the replicas that it should hold under the bias, or 0 likewise
     place: Sequence[float] = ()  #: of a well, along the CVs
+    undercount: float = 1.0  #: the true entries for each one that was seen
 
 
 class HiddenMotion(NamedTuple):

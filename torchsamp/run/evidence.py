@@ -10,7 +10,7 @@ from torchsamp.engine.tally import FIRST, OBSERVABLES, SECOND, TRANSITIONS, WEIG
 from torchsamp.learning.grid import resampled
 from torchsamp.learning.histogram import Reconciled
 from torchsamp.learning.terrain import Terrain
-from torchsamp.learning.waits import shortest_stall
+from torchsamp.learning.waits import longest_well_sampled, shortest_stall
 from torchsamp.learning.wells import Travels
 from torchsamp.records.profile import Array, Profile
 from torchsamp.report.evidence import Evidence, HiddenMotion, State
@@ -21,6 +21,7 @@ from torchsamp.run.quantities import components, free_name, periods
 from torchsamp.run.warmup.phase import Tools
 
 MIN_HIDDEN_RELAXATIONS = 5  # a motion that is slow beside the CV does no harm if it is fast beside the run
+MAX_UNDERCOUNT = 5  # a larger factor would rest on the noise of the counts
 
 
 class Collected(NamedTuple):
@@ -41,9 +42,13 @@ def collect(run: Tools, production: Production, warmup: int, rerun: str) -> Coll
     wells = _wells(run, terrain, groups, names)
     crossings, moves = float(sums["totals"][:, TRANSITIONS].sum()), rates(sums["totals"].sum(0))
     if len(wells) == 2 and not (problem.judge or problem.transition_sets):  # then every step has seen their hops
-        wells = [well._replace(entries=max(well.entries, crossings / 2)) for well in wells]
+        wells = [
+            well._replace(entries=crossings / 2, undercount=1.0) if crossings / 2 > well.entries else well
+            for well in wells
+        ]
 
     min_wait = shortest_stall(run.adaptation.resolved(), np.nan_to_num(moves["acceptance"], nan=1), production.step)
+    min_wait = max(min_wait, longest_well_sampled(run.ranks.replicas, production.step))
     sets_of_cv = not (problem.judge or problem.judged_by_wells)
     hidden = found.hidden_time > (warmup + production.step) / MIN_HIDDEN_RELAXATIONS
     mismatch = reconciled.disagreement
@@ -82,10 +87,28 @@ def collect(run: Tools, production: Production, warmup: int, rerun: str) -> Coll
 
 
 def well_transitions(run: Tools, groups: Any) -> Array:
-    """From each reported well to each."""
+    """From each reported well to each other one."""
+    sightings = _sightings(run, groups)
+    return sightings - np.diag(sightings.diagonal())
+
+
+def _sightings(run: Tools, groups: Any) -> Array:
+    """How often a replica that was last seen in the core of one well was next seen in that of each."""
     hops = run.ranks.sum(run.survey.travels.hops).view(len(groups), -1).numpy()
     member = np.equal.outer(np.arange(groups.max() + 1), groups).astype(int)
-    return member @ (hops * np.not_equal.outer(groups, groups)) @ member.T
+    return member @ hops @ member.T
+
+
+def _undercounts(sightings: Array) -> Array:
+    """Replicas are seen in a core only now and then, and may have been to other wells and back meanwhile.
+
+    In a two-state model the share of the entries that this hides is the share of the sightings that have forgotten
+    the one before.
+    """
+    seen = sightings.sum(0).astype(float)
+    if_independent = seen * (1 - seen / (seen.sum() or 1))
+    forgotten = (seen - sightings.diagonal()) / if_independent.clip(1)
+    return 1 / (1 - forgotten).clip(1 / MAX_UNDERCOUNT)
 
 
 def energy_on(travels: Travels, terrain: Terrain) -> Array:
@@ -150,9 +173,11 @@ def _wells(run: Tools, terrain: Terrain, groups: Any, names: list[str]) -> list[
         (mass := np.bincount(basin, np.exp(-height), len(names))) / (mass.sum() or 1)
         for height in (energy, energy + bias)
     )
-    entries = well_transitions(run, groups).sum(0)
+    entries, undercounts = well_transitions(run, groups).sum(0), _undercounts(_sightings(run, groups))
     places = (travels.places[np.argmax(groups == number)].tolist() for number in range(len(names)))
-    return list(map(State, names, entries.tolist(), expected.tolist(), occupancy.tolist(), places))
+    return list(
+        map(State, names, entries.tolist(), expected.tolist(), occupancy.tolist(), places, undercounts.tolist())
+    )
 
 
 def _reach(terrain: Terrain) -> float:

@@ -148,7 +148,7 @@ def relaxations(run: Evidence, state: State) -> float:
     """The length of production in relaxation times of a state's population, as a two-state model has it."""
     shares = run.estimates[state.name].mean, state.expected, state.occupancy
     variance = max(share * (1 - share) for share in shares)
-    return state.entries / (run.replicas * variance) if variance > 0 else math.inf
+    return state.undercount * state.entries / (run.replicas * variance) if variance > 0 else math.inf
 
 
 def populations_converged(run: Evidence) -> bool:

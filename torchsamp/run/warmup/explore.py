@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsamp.learning.focus import BOTTOM, LEAST_GAIN
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
-from torchsamp.run.warmup.phase import Phase, Tools
+from torchsamp.run.warmup.phase import MIN_SEARCH_HEIGHT, Phase, Tools
 
 #: F is compared with its earlier self after this many passages, and the older samples then lose this share of their
 #: weight. Replicas that the rising bias drags along overstate F, and would stand still for good if that were kept.
@@ -37,6 +37,7 @@ class Explore(Phase):
 
     name = "explore"
     share = 0.35
+    overrun = 0.25  # a search that stops too low leaves the whole run in doubt
 
     began_at: int = 0  #: the search with the present range
     well: float = 0.0  #: the arc length of the first well's bottom
@@ -92,6 +93,10 @@ class Explore(Phase):
         self.began_at, self.calm, self.previous = self.step, 0, None
         self._follow(run)
         return False
+
+    def can_yield(self, run: Tools) -> bool:
+        """With a margin, since production's F must still show it."""
+        return run.survey.terrain.enclosed(MIN_SEARCH_HEIGHT + 1)
 
     def end(self, run: Tools, evident: bool) -> None:
         run.findings.explored = evident

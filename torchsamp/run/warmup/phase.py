@@ -85,6 +85,7 @@ class Phase:
 
     name: ClassVar[str]
     share: ClassVar[float]  #: of a given warm-up, by which it must have ended
+    overrun: ClassVar[float] = 0.0  #: the further share that it may take, by which the later phases shrink
     binned: ClassVar[bool] = True  #: whether its samples go into the bins
 
     step: int = 0
@@ -118,6 +119,10 @@ class Phase:
     def update(self, run: Tools, sums: Tensor) -> bool:
         """Take in one tick's sums, and say whether the phase has the evidence to end."""
         raise NotImplementedError
+
+    def can_yield(self, run: Tools) -> bool:
+        """Once it has had its share, whether it can do without its overrun."""
+        return True
 
     def end(self, run: Tools, evident: bool) -> None:
         pass

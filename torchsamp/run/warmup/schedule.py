@@ -75,15 +75,28 @@ class Warmup:
         assert phase
         if phase.step % tools.tick == 0 or phase.step == phase.deadline:
             evident = phase.update(tools, tools.chain.take_sums())
-            if evident or phase.step >= (phase.limit(tools) if phase.deadline is None else phase.deadline):
+            if evident or self._is_overdue(phase):
                 phase.end(tools, evident)
                 self._enter(self.names.index(phase.name) + 1)
 
+    def _is_overdue(self, phase: Phase) -> bool:
+        if phase.deadline is None or self.length is None:
+            return phase.step >= phase.limit(self.tools)
+        had_share = phase.step >= phase.deadline - phase.overrun * self.length
+        return phase.step >= phase.deadline or (had_share and phase.can_yield(self.tools))
+
+    def _deadline(self, place: int, length: int) -> int:
+        """A phase ends at its share of the warm-up. After an overrun it gets its part of what is left."""
+        phase, left = PHASES[self.names[place]], length - self.elapsed
+        before = PHASES[self.names[place - 1]].share if place else 0.0
+        part = (phase.share - before) / (1 - before) * left if before < phase.share else 0
+        return max(round((phase.share + phase.overrun) * length) - self.elapsed, round(part), 0)
+
     def _enter(self, index: int) -> None:
-        for name in self.names[index:]:
+        for place, name in enumerate(self.names[index:], index):
             phase = self.phase = PHASES[name]()
             if self.length is not None:
-                phase.deadline = max(round(phase.share * self.length) - self.elapsed, 0)
+                phase.deadline = self._deadline(place, self.length)
             if phase.wanted(self.tools):
                 phase.begin(self.tools)
                 if phase.deadline != 0:

@@ -35,7 +35,7 @@ class PairParameters(NamedTuple):
         """For each pair of `count` atoms, with zeros for those that do not interact."""
         atoms, (i, j) = np.stack(np.triu_indices(count, 1), 1), self.atoms.T
         places = i * (2 * count - i - 1) // 2 + j - i - 1
-        return PairParameters(atoms, *(np.bincount(places, column, len(atoms)) for column in self[1:]))
+        return PairParameters(atoms, *(np.bincount(places, column, len(atoms)).astype(float) for column in self[1:]))
 
 
 class Cutoff(NamedTuple):
