@@ -19,7 +19,7 @@ WRONG = torchsamp.Profile(Z, 0.35 * np.cos(4 * Z + 1) + 0.1 * Z, sigma2=np.exp(0
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_a_default_run_is_exact(sampler, dtype):
-    result = sample_tilted(sampler=sampler, dtype=dtype, observables={"y": lambda q: q[:, 1]})
+    result = sample_tilted(sampler=sampler, dtype=dtype, warmup=4000, observables={"y": lambda q: q[:, 1]})
     q, weight = grid(Tilted(), BETA)
     assert_means(result.summary, TRUTH | {"y": float(weight @ q[:, 1])}, largest_error=0.006)
     assert result.positions.dtype == dtype and result.positions.shape == (1024, 2)

@@ -206,8 +206,11 @@ def _is_slow(run: Evidence, estimate: Estimate) -> bool:
 
 
 def _is_isolated(run: Evidence, state: State) -> bool:
-    alone = state is not run.upper_state and len(run.wells) == 1
-    return not alone and (state.entries < MIN_ENTRIES or relaxations(run, state) < MIN_RELAXATIONS)
+    if len(run.wells) == 1 and state is not run.upper_state:
+        return False
+    # Sets on the flanks of one well may lie far out, and are then seldom reached however well the replicas mix.
+    on_flanks = len(run.wells) == 1 and run.cv_gap > 0
+    return state.entries < MIN_ENTRIES or (relaxations(run, state) < MIN_RELAXATIONS and not on_flanks)
 
 
 def _is_rare(run: Evidence, state: State) -> bool:
