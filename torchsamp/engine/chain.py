@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp.batch import map_leaves, select
+from torchsamp.batch import map_leaves, replicas_last, select
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.step import Batch, Parked, Shared, Steps
 from torchsamp.engine.tally import COLUMNS, Tally, Watch, by_name, from_names
@@ -110,19 +110,22 @@ class Chain:
 
     def restart(self, position: Tensor) -> None:
         """Put the replicas at other flat positions."""
-        self.batch = Batch(self._fresh(position), self.batch.stream, Tally.empty(position))
-        if self.parks:
-            self.park()
+        target, position = self.target.with_lengths(self.lengths), replicas_last(position)
+        if len(position) > target.potential.tile and not position.is_meta and (position == position[0]).all():
+            rows = position.new_zeros(len(position), dtype=torch.long)  # a large model is evaluated only once
+            self._start_from(map_leaves(lambda leaf: leaf[rows], target.evaluate(position[:1])))
+        else:
+            self._start_from(target.evaluate(position))
 
     def set_lengths(self, lengths: Tensor) -> None:
-        self.lengths = lengths.to(self.lengths)
-        self._renew()
+        before, self.lengths = self.lengths, lengths.to(self.lengths)
+        self._renew(self.lengths / before)
 
     def set_plain(self, plain: bool) -> None:
         """Take the step that knows a to be 1, or the general one."""
         if plain != self.plain:
             self.steps = self.steps._replace(sampler=dataclasses.replace(self.steps.sampler, plain=plain))  # type: ignore[type-var]
-            self._renew()
+            self._renew(torch.ones_like(self.lengths))
 
     def set_unbiasing(self, share: float) -> None:
         self.swapping, self._unbiasing = share > 0, self.lengths.new_tensor(share)
@@ -135,12 +138,12 @@ class Chain:
 
     def park(self) -> None:
         """Give each replica a second state, at its present position."""
-        state, tally = self._fresh(self.point.position), self.batch.tally
+        state, tally = self._fresh(self.point), self.batch.tally
         self.batch = self.batch._replace(parked=Parked(state, tally.side, tally.wait, torch.zeros_like(tally.side)))
 
     def unpark(self) -> None:
         """Go on from the parked states alone."""
-        self.restart(self.batch.parked.state.point.position)
+        self._start_from(self.batch.parked.state.point)
         self.set_unbiasing(0.0)
 
     def swap(self) -> None:
@@ -221,7 +224,7 @@ class Chain:
     def _program(self, name: str, plain: bool) -> Program:
         """Made late, so that it starts on the path that the first has settled on, and warns no second time."""
         if (name, plain) not in self._programs:
-            eager = name == "start" or any(p.path == "eager" for key, p in self._programs.items() if key[0] == "step")
+            eager = any(p.path == "eager" for key, p in self._programs.items() if key[0] == "step")
             program = Program(getattr(self.steps, name), "eager" if eager else self._path, looped=name == "step")
             self._programs[name, plain] = program
         return self._programs[name, plain]
@@ -232,15 +235,23 @@ class Chain:
         moved = self.stepper((self.batch._replace(parked=()), self.tuning), self.shared, steps)
         return moved._replace(parked=self.batch.parked)
 
-    def _fresh(self, position: Tensor) -> Any:
-        state, stream = self._program("start", self.plain)((position, self.batch.stream), self.lengths)
+    def _start_from(self, point: Point) -> None:
+        self.batch = Batch(self._fresh(point), self.batch.stream, Tally.empty(point.position))
+        if self.parks:
+            self.park()
+
+    def _fresh(self, point: Point) -> Any:
+        state, stream = self.steps.start(point, self.batch.stream, self.lengths)
         self.batch = self.batch._replace(stream=stream)
         return state
 
-    def _renew(self) -> None:
-        """What a state caches depends on the masses and on the kind of step."""
-        parked = self.batch.parked and self.batch.parked._replace(
-            state=self._fresh(self.batch.parked.state.point.position)
-        )
-        state = self._fresh(self.point.position)
+    def _renew(self, stretch: Tensor) -> None:
+        """What a state caches depends on the kind of step, and its gradients scale with the lengths."""
+
+        def renewed(point: Point) -> Any:
+            cv_gradient = point.cv_gradient * stretch[: self.target.cv_dimension]
+            return self._fresh(point._replace(gradient=point.gradient * stretch, cv_gradient=cv_gradient))
+
+        parked = self.batch.parked and self.batch.parked._replace(state=renewed(self.batch.parked.state.point))
+        state = renewed(self.point)
         self.batch = self.batch._replace(state=state, parked=parked)

@@ -50,10 +50,10 @@ class Steps(NamedTuple):
     sampler: Sampler
     judge: Prepared | None
 
-    def start(self, inputs: tuple[Tensor, Stream], lengths: Tensor) -> tuple[Any, Stream]:
-        (position, stream), sampler = inputs, self._with(lengths)
-        noise, stream = stream.draw(position)
-        return sampler.start(sampler.target.evaluate(position), noise), stream
+    def start(self, point: Point, stream: Stream, lengths: Tensor) -> tuple[Any, Stream]:
+        """The sampler's state at a point. It is needed too seldom to repay compiling."""
+        noise, stream = stream.draw(point.position)
+        return self._with(lengths).start(point, noise), stream
 
     def step(self, inputs: tuple[Batch, Tuning], shared: Shared) -> Batch:
         (batch, tuning), (landscape, watch, lengths, _) = inputs, shared

@@ -16,7 +16,7 @@ from torchsamp.intake.prepared import Prepared
 # Far above any thermal energy in the usual units; two Lennard-Jones particles reach it 0.15 σ apart.
 ABSURD_ENERGY = 1e10
 ABSURD_FORCE = 1e13
-POINTS = 5
+MIN_POINTS, MAX_POINTS = 3, 5  # near the start, at which a large module and a small one are tried
 ORDINALS = ("first", "second", "third")
 ELSEWHERE = "Start elsewhere, or remove the cause: unfitted weights, or a root or a quotient of zero."
 # Their presence alone proves nothing: relu(x)**3 is smooth enough, and a clamp may never act.
@@ -115,7 +115,8 @@ def _at_start(function: Function, positions: Tensor, role: str, most: int) -> tu
         "Remove the NaN or infinity.",
     )
     values, slopes = [], []
-    for tile in positions.detach().split(most):
+    alike = len(positions) > most and bool((positions == positions[0]).all())
+    for tile in positions.detach()[: 1 if alike else None].split(most):
         try:
             if role == "judge":
                 value, gradient = function(tile.clone()), tile.new_zeros(len(tile), 1)
@@ -135,15 +136,16 @@ def _at_start(function: Function, positions: Tensor, role: str, most: int) -> tu
             ) from error
         values.append(value.cpu())
         slopes.append(gradient.cpu().double().norm(dim=1))
-    return torch.cat(values), torch.cat(slopes)
+    return torch.cat(values).expand(len(positions)), torch.cat(slopes).expand(len(positions))
 
 
 def _precise(function: Prepared, positions: Tensor) -> tuple[Prepared, Tensor]:
     """A copy in float64 if there can be one, and a few of the starting positions for it."""
-    start = positions.detach()[torch.linspace(0, len(positions) - 1, POINTS).long()]
+    start = positions.detach()[torch.linspace(0, len(positions) - 1, function.affordable(MIN_POINTS, MAX_POINTS)).long()]
     if start.dtype != torch.float64:
         with contextlib.suppress(InputError):
-            return adapt(function, start.cpu().double(), function.role), start.cpu().double()
+            precise = adapt(function, start.cpu().double(), function.role, function.tile // 2 or 1)
+            return precise, start.cpu().double()
     return function, start
 
 
@@ -178,7 +180,8 @@ def _check_nearby(function: Function, points: Tensor, role: str, own_forces: boo
     if len(points) == 0:
         return
     _check_values(function, points, role)
-    if probes.evaluate(lambda batch: function(batch)[:1], points)[1][1:].nan_to_num().any():
+    together = points[: getattr(function, "tile", None)]
+    if len(together) > 1 and probes.evaluate(lambda batch: function(batch)[:1], together)[1][1:].nan_to_num().any():
         raise _mixing(role)
     if probes.gradient_agrees(function, points):
         return

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -52,7 +53,7 @@ def prepare(module: Any, *, like: Tensor, role: str) -> Prepared:
     return prepared
 
 
-def adapt(module: Any, like: Tensor, role: str) -> Prepared:
+def adapt(module: Any, like: Tensor, role: str, tile: int = sys.maxsize) -> Prepared:
     """The copy alone, with nothing counted or traced."""
     if not like.is_floating_point() or like.dim() == 0 or like.numel() == 0:
         raise InputError(
@@ -61,12 +62,12 @@ def adapt(module: Any, like: Tensor, role: str) -> Prepared:
     module = module.source if isinstance(module, Prepared) else module
     listed = role == "CV" and isinstance(module, list | tuple)
     if listed and len(module) == 1:
-        return adapt(module[0], like, role)
+        return adapt(module[0], like, role, tile)
     if listed and not module:
         raise InputError(f"the list of CVs is empty. Give 1 to {MOST_CVS}.")
     parts = [adapt(part, like, role) for part in module] if listed else []
     prepared = Prepared(Several(parts) if listed else _callable(module, like, role), module, role)
-    probe = _probe(like)
+    probe, prepared.tile = _probe(like), tile
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         value = _first_call(prepared, probe, role)
         prepared.outputs = _check_output(value, probe, role)
@@ -171,7 +172,7 @@ def _read_attributes(prepared: Prepared, module: Any) -> None:
 def _attends(prepared: Prepared, probe: Tensor) -> bool:
     """Whether it uses one of PyTorch's own kernels for attention, which have no second derivative."""
     with contextlib.suppress(Exception):  # the checks will name what cannot be differentiated
-        return any("ScaledDotProduct" in name for name in probes.operations(prepared.call, probe))
+        return any("ScaledDotProduct" in name for name in probes.operations(prepared.call, probe[: 1 + prepared.needs_two]))
     return False
 
 

@@ -89,6 +89,10 @@ class Prepared(nn.Module):
     def slow_if_staged(self) -> bool:
         return not self.by_choice and self.counts.slow_if_staged
 
+    def affordable(self, least: int, most: int) -> int:
+        """How many replicas a check should evaluate: as many as PyTorch takes in one call, within these bounds."""
+        return min(max(self.tile, least), most)
+
     def stage(self, reason: str, by_choice: bool = False) -> None:
         self.staged, self.reason, self.by_choice = True, reason, by_choice
 

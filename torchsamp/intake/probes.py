@@ -26,6 +26,9 @@ def tiles(positions: Tensor) -> tuple[Tensor, ...]:
 
 def evaluate(function: Function, points: Tensor) -> tuple[Tensor, Tensor]:
     """Values ``(points,)`` and flattened gradients ``(points, coordinates)``."""
+    if len(points) > (tile := getattr(function, "tile", len(points))):  # so that autograd holds one tile at a time
+        values, gradients = zip(*(evaluate(function, part) for part in points.split(tile)), strict=True)
+        return torch.cat(values), torch.cat(gradients)
     points = points.detach().requires_grad_()
     value = function(points)
     gradient = _derivative(value, points)

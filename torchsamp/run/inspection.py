@@ -18,8 +18,8 @@ WALKERS, STRIDES = 4, 24
 HALVINGS = 16
 #: A jump counts from this many kT, where V lies less than that many above a replica's own. So many look for one.
 LEAST_JUMP, THERMAL, MOST_PROBED = 0.05, 5.0, 4096
-#: V is computed again in float64 for this many replicas.
-RECOMPUTED = 32
+#: V is computed again in float64 for this many replicas: of a large model, and of a small one.
+RECOMPUTED = 6, 32
 
 
 def warn_of_rounding(chain: Chain) -> None:
@@ -41,7 +41,8 @@ def _noise(chain: Chain) -> Tensor:
     """V's scatter about its value in float64, which shows the digits that large terms lose when they cancel."""
     error = torch.zeros(1, dtype=torch.float64)
     if precise := chain.target.potential.in_float64:
-        error = precise(chain.positions[:RECOMPUTED].cpu().double()).detach() - chain.point.energy[:RECOMPUTED].cpu()
+        count = chain.target.potential.affordable(*RECOMPUTED)
+        error = precise(chain.positions[:count].cpu().double()).detach() - chain.point.energy[:count].cpu()
     return 1.5 * (error - error.nanmedian()).abs().nanmedian().nan_to_num(0, 0, 0)  # for normal errors, their size
 
 

@@ -157,7 +157,8 @@ class Run:
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        then, now = saved["fingerprint"], self.problem.fingerprint(saved["positions"])
+        then = saved["fingerprint"]
+        now = self.problem.fingerprint(saved["positions"], max(map(len, then.values())))
         slack = 1e-10 if saved["positions"].dtype == torch.float64 else 2e-5  # another device rounds otherwise
         for name in [*then, *now]:
             scale = slack * float(then[name].nan_to_num(0, 0, 0).abs().max()) if name in then else 0

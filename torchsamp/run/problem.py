@@ -171,9 +171,9 @@ class Problem:
                     "Leave out alpha, balance and preset, or use the sampler mala."
                 ) from error
 
-    def fingerprint(self, positions: Tensor) -> dict[str, Tensor]:
+    def fingerprint(self, positions: Tensor, count: int = 0) -> dict[str, Tensor]:
         """Each module's values at some positions, by which a resumed run knows them again."""
-        positions = positions[:64].to(self.positions.device)
+        positions = positions[: count or self.target.potential.affordable(2, 64)].to(self.positions.device)
         modules = self.modules | {f"observable {name}": function for name, function in self.observables.items()}
         with torch.no_grad():
             return {name: module(positions.clone()).cpu().double() for name, module in modules.items()}
