@@ -45,8 +45,12 @@ CALLED vf v_exp(vf x) {
     constexpr real lowest = -(BIAS + MANTISSA) * LN2, highest = (BIAS + 2) * LN2;
     // What is sure to underflow is not computed, since some processors take a hundred cycles over that.
     vf n, rest = split_exp(x < lowest ? F(0) : x > highest ? F(highest) : x, n);
+#ifdef __AVX512F__
+    vf value = NATIVE(scalef)(1 + rest, n);
+#else
     vf half = v_floor(n * (real)0.5);  // 2^n itself may be out of range
     vf value = (1 + rest) * two_to((vb)(half + SHIFTER)) * two_to((vb)(n - half + SHIFTER));
+#endif
     return x < lowest ? F(0) : value;
 }
 INLINE vf moderate_expm1(vf x) {
@@ -71,11 +75,23 @@ INLINE vf split_log(vf x, vf& n) {
     return (vf)((vb)x - (exponent << (word)MANTISSA));
 }
 constexpr double of_log(int n) { return 2 * of_atanh(n); }
-INLINE vf v_plain_log(vf x) {
-    vf n, m = split_log(x, n), s = (m - 1) / (m + 1);
+INLINE vf log_of_parts(vf m, vf n) {
+    vf s = (m - 1) / (m + 1);
     return v_fma(n, F(LN2), s * series<of_log, 0, DOUBLE ? 10 : 4>(s * s));
 }
 constexpr real SMALLEST_NORMAL = DOUBLE ? 0x1p-1022 : 0x1p-126;
+#ifdef __AVX512F__
+// The processor splits any number, with m from 3/4 to 3/2. That spares a branch, across which no loop is scheduled.
+CALLED vf v_log(vf x) {
+    vf m = NATIVE(getmant)(x, 3, 2), n = NATIVE(getexp)(x);
+    return log_of_parts(m, m < 1 ? n + 1 : n);
+}
+INLINE vf v_plain_log(vf x) { return v_log(x); }
+#else
+INLINE vf v_plain_log(vf x) {
+    vf n, m = split_log(x, n);
+    return log_of_parts(m, n);
+}
 CALLED vf v_log(vf x) {
     vf value = v_plain_log(x);
     vb usual = (x >= SMALLEST_NORMAL) & (x < (real)INF);
@@ -83,6 +99,7 @@ CALLED vf v_log(vf x) {
     vf tiny = v_plain_log(x * (real)0x1p60) - (real)(60 * LN2);
     return usual ? value : x == (real)INF ? x : x > 0 ? tiny : x == 0 ? F(-INF) : F(NOT_A_NUMBER);
 }
+#endif
 CALLED vf v_log1p(vf x) {
     vf sum = 1 + x;
     return (sum == 1) | (x == (real)INF) ? x : v_log(sum) * (x / (sum - 1));
