@@ -21,6 +21,8 @@ from torchsamp.fusion.program import Program
 from torchsamp.fusion.recording.marks import user_values
 
 INPUTS, SHAKES, ULPS = 3, 10, 4
+#: A replica that seems wrong gets this many shakes, of all sizes, since only a rare one may carry it over a jump.
+THOROUGH_SHAKES = 1000
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
 EXACT = EXACT_IF_PINNED | catalogue.BRANCHING
@@ -28,8 +30,9 @@ WITH_EDGES = catalogue.BRANCHING | catalogue.BOUNDED
 ADDING = catalogue.SUMS | catalogue.REDUCING | catalogue.LOOPING
 #: These branch on one operand alone, and hand the others on.
 CONDITION = {"where": 0, "masked_fill": 1, "masked assignment": 1}
-#: Near a pole, PyTorch's derivatives are those of an argument a few ulp away.
-WITH_POLES = {"lgamma of any sign"}
+#: The derivatives of these reuse their rounded value, or are those of an argument a few ulp away near a pole. Shaking
+#: the argument draws such errors afresh.
+SENSITIVE = catalogue.SUMS
 #: Terms cancel within a derivative's formula. In float64, torch's own trigamma and hardsigmoid have fewer digits.
 DERIVATIVE_ERROR = {torch.float32: 5e-4, torch.float64: 1e-7}
 #: PyTorch itself has no second derivative of these.
@@ -103,7 +106,7 @@ def evaluate(program, x, shake=None, seen=None):
         arguments = [values[operand] for operand in operands]
         if shake:
             arguments = [ShakenGradient.apply(argument, shake) for argument in arguments]
-        if shake and name in WITH_POLES:
+        if shake and name in SENSITIVE:
             arguments = [torch.where(each == each.round(), each, each * (1 + shake(each))) for each in arguments]
         value = OPERATIONS[name](*arguments).to(x.dtype)
         if shake:
@@ -114,7 +117,8 @@ def evaluate(program, x, shake=None, seen=None):
             if loose or name not in EXACT:
                 noise = shake(value) * (size.nan_to_num(0, 0, 0) + torch.finfo(x.dtype).tiny)
                 # Terms that leave a residue in one order of summation may cancel exactly in another.
-                value = value + torch.where((value.abs() < noise) & (name in ADDING), -value.detach(), noise)
+                cancels = (value.abs() < noise.abs()) & (shake(value).abs() > shake(value).abs())  # in half the runs
+                value = value + torch.where(cancels & (name in ADDING), -value.detach(), noise)
             if name in ("sinh", "cosh"):  # PyTorch's overflow with e^x, just before their own values do
                 early = value.isinf() & (arguments[0].abs() < math.log(torch.finfo(x.dtype).max) + math.log(2))
                 value = torch.where(early & (shake(value) > 0), value.detach().nan_to_num() / 2, value)
@@ -151,11 +155,21 @@ def differences(programs, x, order=2, extreme=False):
     kernel = Program(everything, "fused")
     results = kernel(x)
     assert kernel.path == "fused", kernel.notes
-    found = (_compare(program, x, ours, extreme) for program, ours in zip(programs, results, strict=True))
-    return [text for texts in found for text in texts]
+    # oneDNN, which PyTorch uses for some functions on some processors, makes GELU of infinity NaN.
+    with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None):
+        found = (faults(program, x, ours, extreme) for program, ours in zip(programs, results, strict=True))
+        return [text for texts in found for text in texts]
 
 
-def _compare(program, x, results, extreme):
+def faults(program, x, results, extreme=False):
+    suspects = sorted({replica for replicas, _ in _compare(program, x, results, extreme) for replica in replicas})
+    for some in torch.tensor(suspects).split(20) if suspects else ():
+        if found := list(_compare(program, x[some], [part[some] for part in results], extreme, THOROUGH_SHAKES)):
+            return [text for _, text in found]
+    return []
+
+
+def _compare(program, x, results, extreme, shakes=SHAKES):
     generator, eps, seen = torch.Generator().manual_seed(0), torch.finfo(x.dtype).eps, []
     truths = derivatives(program, x, len(results) - 1, seen=seen)
 
@@ -166,12 +180,13 @@ def _compare(program, x, results, extreme):
         # Two runs go all up and all down, and two more by about one ulp, which can land exactly on an edge.
         for run, sign in zip(signs.split(len(x)), (1, -1, 0.7 / ulps, -0.7 / ulps), strict=False):
             run.fill_(sign)
+        signs[SHAKES * len(x) :] *= (4 * ulps) ** -torch.rand(like.shape, generator=generator)[SHAKES * len(x) :]
         return signs * ulps * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
 
-    shaken = derivatives(program, x.repeat(SHAKES, 1, 1), len(results) - 1, shake=shake)
+    shaken = derivatives(program, x.repeat(shakes, 1, 1), len(results) - 1, shake=shake)
     sizes = torch.cat(seen, 1).detach().nan_to_num(1, 1, 1).abs()
     for order, (ours, truth, others) in enumerate(zip(results, truths, shaken, strict=True)):
-        spread = (others.view(SHAKES, *truth.shape) - truth).abs()
+        spread = (others.view(shakes, *truth.shape) - truth).abs()
         agreed = (others.view(spread.shape) == truth) | (others.view(spread.shape).isnan() & truth.isnan())
         spread = torch.where(agreed, 0, spread).nan_to_num(math.inf, math.inf).amax(0)
         slack = 2 * spread if len(program) < 3 else 4 * spread
@@ -187,9 +202,13 @@ def _compare(program, x, results, extreme):
         if not extreme:  # the point of overflow may move
             wrong[(sizes.log10().abs().nan_to_num(0, 0, 0) > (7 if order else 15)).any(1)] = False
         if wrong.any():
-            replica = int(wrong.flatten(1).any(1).nonzero()[0])
+            replicas = wrong.flatten(1).any(1).nonzero().flatten().tolist()
+            replica = replicas[0]
             place = wrong[replica]
             yield (
-                f"{program}, {x.dtype}, derivative {order}, {int(wrong.sum())} entries: at {x[replica].tolist()} "
-                f"fused gives {ours[replica][place].tolist()}, and eager {truth[replica][place].tolist()}"
+                replicas,
+                (
+                    f"{program}, {x.dtype}, derivative {order}, {int(wrong.sum())} entries: at {x[replica].tolist()} "
+                    f"fused gives {ours[replica][place].tolist()}, and eager {truth[replica][place].tolist()}"
+                ),
             )

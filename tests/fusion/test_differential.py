@@ -8,7 +8,7 @@ import time
 import catalogue
 import pytest
 import torch
-from differential import alone, differences, inputs, random_program, with_loops
+from differential import alone, derivatives, differences, faults, inputs, random_program, with_loops
 
 pytestmark = pytest.mark.filterwarnings("error::torchsamp.SamplingWarning")
 DTYPES = torch.float32, torch.float64
@@ -87,3 +87,9 @@ def test_random_programs_for_minutes():
 def test_autograds_zeros_without_memory_are_recorded():
     program = [("norm 0", (0,)), ("alpha", (3, 0)), ("abs", (4,)), ("common factor", (5, 3))]
     assert_none(differences([program], inputs(0, torch.float32, 4)))
+
+
+def test_an_error_of_500_ulp_is_no_matter_of_rounding():
+    program, x = [("exp", (0,)), ("mul", (3, 1)), ("tanh", (4,))], inputs(0, torch.float32, 4)
+    (value,) = derivatives(program, x, 0)
+    assert not faults(program, x, [value]) and faults(program, x, [value * (1 + 500 * torch.finfo(x.dtype).eps)])

@@ -141,7 +141,9 @@ def _at_start(function: Function, positions: Tensor, role: str, most: int) -> tu
 
 def _precise(function: Prepared, positions: Tensor) -> tuple[Prepared, Tensor]:
     """A copy in float64 if there can be one, and a few of the starting positions for it."""
-    start = positions.detach()[torch.linspace(0, len(positions) - 1, function.affordable(MIN_POINTS, MAX_POINTS)).long()]
+    start = positions.detach()[
+        torch.linspace(0, len(positions) - 1, function.affordable(MIN_POINTS, MAX_POINTS)).long()
+    ]
     if start.dtype != torch.float64:
         with contextlib.suppress(InputError):
             precise = adapt(function, start.cpu().double(), function.role, function.tile // 2 or 1)

@@ -172,7 +172,9 @@ def _read_attributes(prepared: Prepared, module: Any) -> None:
 def _attends(prepared: Prepared, probe: Tensor) -> bool:
     """Whether it uses one of PyTorch's own kernels for attention, which have no second derivative."""
     with contextlib.suppress(Exception):  # the checks will name what cannot be differentiated
-        return any("ScaledDotProduct" in name for name in probes.operations(prepared.call, probe[: 1 + prepared.needs_two]))
+        return any(
+            "ScaledDotProduct" in name for name in probes.operations(prepared.call, probe[: 1 + prepared.needs_two])
+        )
     return False
 
 
