@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
@@ -240,13 +241,23 @@ def processes():
         ):
             seconds, _ = command(cache=cache, warmup=0, steps=1, replicas=REPLICAS, **flags)
             report(f"a whole one-step run, {state}", seconds, unit="s", digits=1)
-        flags = {"cache": cache, "threads": 1, "warmup": STEPS, "steps": 2 * STEPS, "replicas": REPLICAS}
+        flags = {"cache": cache, "threads": 1, "warmup": 3 * STEPS // 2, "steps": 3 * STEPS // 2}
         torchrun = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2".split()
+
+        def apart():
+            """What the machine allows: two runs of half the batch at once, of which the slower counts."""
+            with ThreadPoolExecutor(2) as pool:
+                return 2 * min(pool.map(lambda _: command(**flags, replicas=REPLICAS // 2)[1], range(2)))
+
         if options.device == "cpu" or torch.cuda.device_count() > 1:
-            report(
-                "2 ranks / one",
-                *race(two=lambda: command(*torchrun, **flags)[1], one=lambda: command(**flags)[1]).values(),
+            speeds = race(
+                two=lambda: command(*torchrun, **flags, replicas=REPLICAS)[1],
+                one=lambda: command(**flags, replicas=REPLICAS)[1],
+                **{"apart": apart} if options.device == "cpu" else {},
             )
+            report("2 ranks / one", speeds["two"], speeds["one"])
+            if "apart" in speeds:
+                report("2 separate runs of half the batch / one", speeds["apart"], speeds["one"])
 
 
 warnings.simplefilter("ignore", torchsamp.SamplingWarning)
