@@ -133,6 +133,8 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=2.0, help="about the length of a lap")
     options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):  # OpenMM hands its work to a thread, which is slow to wake on an idle core
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     if systems := options.systems or CHAINS * (not options.plain):
         titles = "Molecule|Model|Atoms|Path|Steps/s|OpenMM's|Ratio|Start, CPU s|MB".split("|")
         titles += ["Over the baseline"] * bool(options.baseline)
