@@ -1,4 +1,4 @@
-"""Runs that format 1 saved, in each phase and with each sampler, load whole and resume to a right result."""
+"""Runs that earlier formats saved, in each phase and with each sampler, load whole and resume to a right result."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from models import ROOT, Curved, Tilted, assert_means, averages, quietly, sample_tilted
+from scipy import special
 
 import torchsamp
 from torchsamp.cli import main
@@ -42,6 +43,28 @@ def test_a_checkpoint_of_format_1_resumes(name, tmp_path, capsys):
         )
     if before.samples is not None:
         assert torch.equal(before.samples.positions, after.samples.positions[: len(before.samples.step)])
+
+
+class Turn(torch.nn.Module):
+    periodic_range = (-np.pi, np.pi)
+
+    def forward(self, q):
+        return torch.atan2(q[:, 0].sin(), q[:, 0].cos())
+
+
+def pendulum(q):
+    return 2 * (q[:, 0] - 0.2).cos() + q[:, 1] ** 2
+
+
+@pytest.mark.parametrize("phase", ["explore", "refine", "cross-check", "production"])
+def test_a_checkpoint_of_format_2_resumes_and_gets_a_circular_mean(phase, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures" / f"run_v2_{phase}", tmp_path / "run")
+    old = torch.load(folder / "checkpoint.pt", weights_only=True)
+    before = quietly(torchsamp.load, folder)
+    assert (old["format_version"], old["warmup"]["phase"]) == (2, phase) and before.summary == old["summary"]
+    summary = torchsamp.resume(folder, pendulum, cv=Turn(), steps=3000, device="cpu").summary
+    assert_means(summary, {"cv": 0.2 - np.pi, "potential": 0.5 - 2 * special.i1(2) / special.i0(2)}, 0.02)
+    assert summary["trusted"] and summary["cross_check"] == "agreed"
 
 
 def test_the_other_files_of_format_1_are_read(tmp_path):

@@ -1,4 +1,4 @@
-"""Brings stored runs of format 1 to format 2, which holds every value by name.
+"""Brings stored runs of earlier formats to the present one. Since format 2, every value is held by name.
 
 A later format adds its own step here. This describes old files, so it must not follow the code's present classes.
 """
@@ -29,9 +29,9 @@ _COLUMNS = (
 
 
 def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
-    if kind == "samples":
+    if kind == "samples" or saved["format_version"] > 2:
         return saved
-    if saved["format_version"] > 1:
+    if saved["format_version"] == 2:
         return saved | {"run": _cross_check_anew(saved["run"])} if kind == "sweep" else _cross_check_anew(saved)
     if kind == "sweep":
         points, transitions, most_steps, replicas, settings = saved["plan"]
@@ -43,9 +43,9 @@ def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cross_check_anew(saved: dict[str, Any]) -> dict[str, Any]:
-    """Until its state had `names`, the cross-check summed other features. It leaves the run's replicas as they were."""
+    """In format 2 the cross-check summed other features. It leaves the run's replicas as they were."""
     warmup = saved["warmup"]
-    if warmup["phase"] != "cross-check" or not warmup["state"] or "names" in warmup["state"]:
+    if warmup["phase"] != "cross-check" or not warmup["state"]:
         return saved
     steps = warmup["state"]["step"]
     again = {"state": None, "elapsed": warmup["elapsed"] - steps}

@@ -19,7 +19,7 @@ from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.migration import migrated
 from torchsamp.records.samples import Samples, followed, join, labels_of
 
-VERSION = 2
+VERSIONS = {"run": 3, "sweep": 3, "samples": 2}
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
 #: All that a run writes, and so all that overwriting one removes.
 OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "free_energy.png"
@@ -155,7 +155,7 @@ class Damaged(InputError):
 
 def pack(kind: str, state: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
-    torch.save({"format": f"torchsamp {kind}", "format_version": VERSION, **state}, buffer)
+    torch.save({"format": f"torchsamp {kind}", "format_version": VERSIONS[kind], **state}, buffer)
     return buffer.getvalue()
 
 
@@ -169,6 +169,6 @@ def unpack(kind: str, path: Path) -> dict[str, Any]:
         raise Damaged(f"{path} is damaged or missing ({first_line(error)[:80]}).") from error
     if not isinstance(state, dict) or state.get("format") != f"torchsamp {kind}":
         raise InputError(f"{path} is not a torchsamp {kind} file. Give a folder that torchsamp wrote.")
-    if state.get("format_version") not in range(1, VERSION + 1):
+    if state.get("format_version") not in range(1, VERSIONS[kind] + 1):
         raise InputError(f"{path} has format version {state.get('format_version')}, from a newer torchsamp. Upgrade.")
     return migrated(kind, state)
