@@ -167,6 +167,24 @@ def test_the_fused_kernel_equals_openmm_in_float32():
     assert np.abs(energy.numpy() - true_energy).max() < 2e-3 and np.abs(forces.numpy() - true_forces).max() < 0.3
 
 
+@pytest.mark.parametrize(
+    "files", [["amber19/protein.ff19SB.xml", "implicit/gbn2.xml"], [AMBER, "amber99_obc.xml"]], ids=["GBn2", "OBC"]
+)
+def test_the_loops_of_a_peptides_kernel_equal_openmm_in_float64(files):
+    topology, structure = capped_alanines(17)  # enough for CMAP to be a loop too
+    system, positions = apply_force_field(topology, files), shaken(structure, 0.005, replicas=2)
+    potential = prepare(Molecule(system), like=positions, role="potential")
+    program = Program(lambda batch, _: energy_and_forces(potential, batch), "fused")
+    assert_equal(program(positions), system, positions)
+    assert program.path == "fused"
+
+
+def test_a_system_that_is_too_large_to_fuse_says_so_at_once(monkeypatch):
+    monkeypatch.setattr("torchsamp.systems.molecule.MAX_FUSED_ATOMS", 21)
+    molecule = Molecule(apply_force_field(TOPOLOGY, AMBER))
+    assert "more than 21 atoms" in molecule.notes[0] and molecule.energy_and_forces
+
+
 def test_second_derivatives_are_right():
     assert torch.autograd.gradgradcheck(
         alanine_dipeptide([AMBER, "amber99_obc.xml"]),
