@@ -21,8 +21,8 @@ from torchsamp.fusion.program import Program
 from torchsamp.fusion.recording.marks import user_values
 
 INPUTS, SHAKES, ULPS = 3, 10, 4
-#: A replica that seems wrong gets this many shakes, of all sizes, since only a rare one may carry it over a jump.
-THOROUGH_SHAKES = 1000
+#: A replica that seems wrong gets this many shakes of all sizes, since only a rare one may carry it over a jump.
+THOROUGH_SHAKES = 2000
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, 1.1, -1.1, 2.5, 41.0, -82.0, math.inf, -math.inf, math.nan]
 EXACT_IF_PINNED = catalogue.ARITHMETIC | catalogue.CHOOSING | catalogue.REARRANGING
 EXACT = EXACT_IF_PINNED | catalogue.BRANCHING
@@ -180,7 +180,7 @@ def _compare(program, x, results, extreme, shakes=SHAKES):
         # Two runs go all up and all down, and two more by about one ulp, which can land exactly on an edge.
         for run, sign in zip(signs.split(len(x)), (1, -1, 0.7 / ulps, -0.7 / ulps), strict=False):
             run.fill_(sign)
-        signs[SHAKES * len(x) :] *= (4 * ulps) ** -torch.rand(like.shape, generator=generator)[SHAKES * len(x) :]
+        signs[SHAKES * len(x) :] *= 1e6 ** -torch.rand(like.shape, generator=generator)[SHAKES * len(x) :]
         return signs * ulps * eps * (1 + torch.rand(like.shape, generator=generator)) / 2
 
     shaken = derivatives(program, x.repeat(shakes, 1, 1), len(results) - 1, shake=shake)
