@@ -149,7 +149,7 @@ def test_a_file_system_without_locks_is_no_obstacle(tmp_path, monkeypatch):
 def test_a_finished_run_extends_to_the_longer_one(tmp_path):
     options = {"replicas": 64, "warmup": np.int64(500), "beta": np.float32(2.5), "keep_every": 40}
     sample_tilted(out=tmp_path, steps=np.int32(133), cv_range=np.array([-3.0, 3]), **options)
-    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["format_version"] == 3
     assert_same(resume_tilted(tmp_path, steps=450), sample_tilted(steps=450, cv_range=(-3, 3), **options))
     with pytest.raises(InputError, match="already has 450"):
         resume_tilted(tmp_path, steps=100)
@@ -269,7 +269,7 @@ def test_a_run_resumes_on_another_device(device, tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    torch.save({"format": "torchsamp run", "format_version": 3}, tmp_path / "checkpoint.pt")
+    torch.save({"format": "torchsamp run", "format_version": 4}, tmp_path / "checkpoint.pt")
     with pytest.raises(InputError, match="newer torchsamp"):
         torchsamp.load(tmp_path)
 

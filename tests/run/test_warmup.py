@@ -74,9 +74,9 @@ def test_tuning_leaves_enough_friction_for_the_energy_to_mix():
 
 
 def test_transitions_are_counted_along_a_cv_that_saturates_in_the_wells():
+    """Each well lies within one bin, so the bias fails for about half the seeds, and those runs say so."""
     system = DoubleWell(12.0)
-    options = {"cv": lambda q: (8 * q[:, 0]).sigmoid(), "steps": 4000, "observables": {"x": system.cv}}
-    options["seed"] = 3  # each well lies within one bin, so about a third of the seeds never cross, and say so
+    options = {"cv": lambda q: (6 * q[:, 0]).sigmoid(), "steps": 4000, "observables": {"x": system.cv}}
     summary = quietly(torchsamp.sample, system, system.initial_positions(256), **options).summary
     assert summary["trusted"] and 0 < summary["transition_sets"][0] < summary["transition_sets"][1] < 1
     assert_means(summary, {"x": 0}, largest_error=0.05)
