@@ -95,8 +95,9 @@ def test_a_cv_with_kinks_runs_without_a_boost_and_gets_its_free_energy_from_the_
     result = run(DoubleWell(2), replicas=1024, steps=30_000, cv=lambda q: q[:, 0] + 0.8 * q[:, 1].abs())
     z, y = result.profile.z, np.linspace(-3, 3, 2001)[:, None]
     truth = -np.log(np.exp(-2 * ((z - 0.8 * abs(y)) ** 2 - 1) ** 2 - 2 * y**2).sum(0) + 1e-300)
-    error = (result.profile.free_energy - truth)[truth < truth.min() + 3]
-    assert abs(error - error.mean()).max() < 4 * np.nanmedian(result.profile.free_energy_stderr) + 0.03 < 0.2
+    low = truth < truth.min() + 3
+    error, allowed = (result.profile.free_energy - truth)[low], 4 * result.profile.free_energy_stderr[low] + 0.03
+    assert (abs(error - error.mean()) < allowed).all() and np.median(allowed) < 0.2
     assert (result.boost == 1).all() and "histogram" in str(result.summary["notes"])
 
 
