@@ -16,6 +16,7 @@ static void* play(void* index) {
     return nullptr;
 }
 
+extern "C" const char* __tsan_default_options() { return "halt_on_error=1"; }  // a report on every race takes minutes
 extern "C" const char* __asan_default_options() { return "detect_leaks=0"; }  // that needs the right to trace a process
 
 int main(int, char** arguments) {
