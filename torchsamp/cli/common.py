@@ -10,7 +10,7 @@ import click
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.records.settings import Kelvin, Masses, Settings
+from torchsamp.records.settings import Kelvin, Masses, Rows, Settings, Tempering
 from torchsamp.report.text import lines
 
 Decorator = Callable[[Any], Any]
@@ -32,7 +32,7 @@ def options_of(cls: Any, only: Collection[str] | None = None) -> Decorator:
                 form = {"type": click.Choice(kind, case_sensitive=False)}
             elif kind is bool:
                 flag, form = f"{flag}/--no-{flag}", {}
-            elif kind is Masses:
+            elif kind in (Masses, Rows, Tempering):
                 form = {"type": str}
             elif kind is Kelvin:
                 form = {"type": Kelvin.of, "metavar": "KELVIN"}

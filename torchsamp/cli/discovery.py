@@ -14,7 +14,7 @@ from torchsamp.cli.recipe import Recipe
 from torchsamp.cli.runs import next_free_folder, sample_into
 from torchsamp.formats.cv_file import save_cv
 from torchsamp.records.settings import Settings
-from torchsamp.run.warmup.cross_check import HEAT
+from torchsamp.run.tempering import CHECK_HEAT as HEAT
 from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
 
 

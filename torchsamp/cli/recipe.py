@@ -24,7 +24,15 @@ from torchsamp.formats.molecules import read_molecule
 from torchsamp.formats.positions import fit_positions, read_configurations
 from torchsamp.records.settings import MOST_REPLICAS, Checked, option
 from torchsamp.run.sizes import check_size
-from torchsamp.systems import Dimer, DimerBond, DoubleWell, Molecule, MullerBrown, alanine_dipeptide
+from torchsamp.systems import (
+    Dimer,
+    DimerBond,
+    DoubleWell,
+    Molecule,
+    MullerBrown,
+    alanine_dipeptide,
+    alanine_tetrapeptide,
+)
 from torchsamp.systems.planar import Coordinate
 from torchsamp.workflows.sampling import FROM_PYTHON
 
@@ -35,6 +43,7 @@ SYSTEMS: dict[str, Any] = {
     "double-well": DoubleWell,
     "muller-brown": MullerBrown,
     "alanine-dipeptide": alanine_dipeptide,
+    "alanine-tetrapeptide": alanine_tetrapeptide,
 }
 SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length", "forcefield")
 #: The options whose values may be, or start with, a path.
@@ -79,7 +88,7 @@ class Recipe(Checked):
     device: str = option("auto", str, "cpu, cuda, cuda:N or mps; auto takes the best.")
     threads: int | None = option(None, int, "On a CPU. [default: all cores]", 1, 4096)
 
-    def build(self, compiled: bool = True) -> tuple[Modules, Tensor]:
+    def build(self, compiled: bool = True, soonest: bool = False) -> tuple[Modules, Tensor]:
         device, dtype = choose_device(self.device), getattr(torch, self.dtype)
         if device.type == "mps" and dtype == torch.float64:
             raise InputError("Apple's MPS has no float64. Use --dtype float32, or --device cpu.")
@@ -88,7 +97,7 @@ class Recipe(Checked):
         shape, own = tuple(source.shape[1:]), given is None and not self.positions
         replicas = self.replicas or len(source)
         if replicas == 1 and not self.replicas:
-            replicas = default_replicas(potential, source.to(device, dtype), compiled)
+            replicas = default_replicas(potential, source.to(device, dtype), compiled, soonest)
         check_size(replicas, source[0].numel(), dtype.itemsize, on_cpu=True)
         modules = self.modules(potential, shape)
         if own:

@@ -2,17 +2,18 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsamp.engine.ranks import launched
 from torchsamp.fusion.devices import gpu
-from torchsamp.fusion.devices.native import compiler
+from torchsamp.fusion.devices.native import MAX_LANES, compiler
 from torchsamp.intake.prepare import prepare
+from torchsamp.run.sizes import USUAL_REPLICAS
 
 #: Up to this many operations, somewhat more than the dimer's, only a large batch hides the host's work.
 CHEAP, MANY = 5000, 4096
-#: Costlier systems are mostly stiff too. Every replica must then cross many times, so long chains beat many.
-USUAL = 256
+MIN_STEP_OPERATIONS = 2e5  # of the whole batch; below it, the host would take longer than the kernel
 #: The operations of one step of the whole batch, about 5 ms of a core, beyond which the batch shrinks.
 BUDGET = 5e7
 #: The errors come from the spread between replicas, which takes about this many.
@@ -21,16 +22,22 @@ FEWEST = 32
 GPU_SHARE = 100
 
 
-def default_replicas(potential: Any, like: Tensor, compiled: bool) -> int:
+def default_replicas(potential: Any, like: Tensor, compiled: bool, soonest: bool = False) -> int:
+    """With `soonest`, a CPU gets only as many as fill its vectors, since each replica needs its own warm-up."""
     prepared = prepare(potential, like=like, role="potential")
     fused = compiled and not prepared.staged and bool(like.is_cuda or compiler())
     on_gpu = like.is_cuda and not prepared.own_forces
     if on_gpu and fused:
         team = 1 if prepared.cost <= CHEAP else gpu.expected_team(like[0].numel())
         return gpu.replicas_to_fill(like.device, team) * launched()[1]
+    if soonest and not on_gpu:
+        replicas = max(FEWEST, MAX_LANES * torch.get_num_threads() * launched()[1] * fused)
+        while replicas < USUAL_REPLICAS and replicas * prepared.cost < MIN_STEP_OPERATIONS:
+            replicas *= 2
+        return replicas
     if fused and prepared.cost <= CHEAP:
         return MANY
-    budget, replicas = (BUDGET * GPU_SHARE, MANY) if on_gpu else (BUDGET, USUAL)
+    budget, replicas = (BUDGET * GPU_SHARE, MANY) if on_gpu else (BUDGET, USUAL_REPLICAS)
     while replicas > FEWEST and replicas * prepared.cost > budget:
         replicas //= 2
     return replicas

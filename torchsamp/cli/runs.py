@@ -39,7 +39,8 @@ def run(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
 
 
 def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
-    (potential, cv, judge), positions = recipe.build(Settings.of(options).compile)
+    settings = Settings.of(options)
+    (potential, cv, judge), positions = recipe.build(settings.compile, soonest=bool(settings.precision))
     modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, tuple(positions.shape[1:]))}
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
     if isinstance(potential, Molecule | Adapter) and not options.keys() & {"temperature", "beta"}:
@@ -80,8 +81,9 @@ def next_free_folder() -> Iterator[Path]:
 @click.command()
 @click.argument("folder", type=PATH)
 @click.option("--steps", type=int, help="A new total of production steps, to extend the run.")
+@options_of(Settings, ("precision",))
 @options_of(Recipe, ("observable", "device", "threads"))
-def resume(folder: Path, steps: int | None, **flags: Any) -> None:
+def resume(folder: Path, steps: int | None, precision: float | None, **flags: Any) -> None:
     """Continue the run in FOLDER from its last checkpoint.
 
     It keeps its observables. Give --observable, for all of them, only once after their files have moved.
@@ -94,7 +96,7 @@ def resume(folder: Path, steps: int | None, **flags: Any) -> None:
     modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, shape)}
     relocated = {"observable": recipe.observable} if "observable" in given else {}
     result = sampling.carry_on(
-        place, potential, modules, steps, recipe.device, True, returns_samples=False, relocated=relocated
+        place, potential, modules, (steps, precision), recipe.device, True, returns_samples=False, relocated=relocated
     )
     if leads():
         print_summary(result.summary, place)

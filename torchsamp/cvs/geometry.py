@@ -23,9 +23,11 @@ class Descriptor(nn.Module):
     Attributes:
         unit: of its values, for tables and figures.
         measures_length: whether that is the potential's unit of length, which a descriptor does not know.
+        cv_name: what a run calls each output, where that is not what `names_of` gives.
     """
 
     arguments: dict[str, Any]
+    cv_name: list[str] | str | None = None
     unit, measures_length = "", False
 
     def describe(self) -> dict[str, Any]:

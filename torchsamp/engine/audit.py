@@ -12,7 +12,7 @@ from torchsamp.engine.step import Batch
 from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError
 from torchsamp.learning.observation import Observation
-from torchsamp.method.target import Point
+from torchsamp.method.target import POINTS, Point
 from torchsamp.samplers.base import Outcome
 
 MAX_TRIALS = 96  # steps that are compared: 32 at each stride
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     outcomes: Tensor
 
     @classmethod
-    def of(cls, point: Point, seen: Observation, after: Batch) -> "Trial":
+    def of(cls, point: Point, seen: Observation | None, after: Batch) -> "Trial":
         moved, tally = after.state.point, after.tally
         pairs = {
             POTENTIAL: (point.energy, tally.proposed),
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
         }
         end = {name: torch.stack(pair, 1) for name, pair in pairs.items()}
         end |= {
-            "the CV's Laplacian": seen.drift,
+            **({"the CV's Laplacian": seen.drift} if seen else {}),
             "the judge": tally.judged,
             "the step": moved.position - point.position,
         }
@@ -104,18 +104,20 @@ def _trials(chain: Chain) -> tuple[Trial, Callable[[int], Trial]]:
     tuning = tuning._replace(step_size=tuning.step_size * tuning.step_size.new_tensor(STRIDES)[rows % len(STRIDES)])
     shared = chain.shared._replace(unbiasing=torch.zeros_like(chain.shared.unbiasing))
     steps, start, target = chain.steps, batch.state.point, chain.target.with_lengths(shared.lengths)
+    tables = shared.landscape, shared.lengths, shared.ladder
     shift = stream.draw(start.position)[0].normal * ROUNDING * torch.finfo(start.energy.dtype).eps
     shift = shift * start.position.abs().amax(1, keepdim=True)
 
     def by_torch(shifts: int) -> Trial:
         parts = (
-            target.evaluate(part.position + shifts * shift) if isinstance(part, Point) else part for part in batch.state
+            target.evaluate(part.position + shifts * shift) if isinstance(part, POINTS) else part
+            for part in batch.state
         )
         state = type(batch.state)(*parts)
-        seen = steps.observe((state.point, stream, tuning), (shared.landscape, shared.lengths))
+        seen = steps.observe((state.point, stream, tuning), tables) if target.on_grid else None
         return Trial.of(state.point, seen, steps.step((batch._replace(state=state), tuning), shared))
 
-    seen = chain.observer((start, stream, tuning), (shared.landscape, shared.lengths))
+    seen = chain.observer((start, stream, tuning), tables) if target.on_grid else None
     return Trial.of(start, seen, chain.stepper((batch, tuning), shared, 1)), by_torch
 
 

@@ -4,19 +4,24 @@ import copy
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsamp.batch import map_leaves, replicas_last, select
+from torchsamp.engine.frames import Frames
 from torchsamp.engine.ranks import Ranks
-from torchsamp.engine.step import Batch, Parked, Shared, Steps
+from torchsamp.engine.step import Batch, Parked, Shared, Steps, Weights
 from torchsamp.engine.tally import COLUMNS, Tally, Watch, by_name, from_names
 from torchsamp.fusion.program import Program
 from torchsamp.intake.prepared import Prepared
 from torchsamp.learning.observation import Observation
-from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.method.diffusion import SoftModes
+from torchsamp.method.ladder import Ladder
+from torchsamp.method.landscape import Tuning
 from torchsamp.method.noise import Stream
-from torchsamp.method.target import Function, Point
+from torchsamp.method.target import POINTS, Function, Point
+from torchsamp.records.profile import Array
 from torchsamp.records.trees import named, with_named
 from torchsamp.samplers.base import Sampler
 
@@ -24,16 +29,17 @@ from torchsamp.samplers.base import Sampler
 class Chain:
     """Nothing in `advance`, `observe`, `swap` or `take_sums` waits for the device.
 
-    `tuning`, `landscape` and `watch` are to be replaced between calls, never changed in place.
+    `tuning`, `landscape`, `watch`, `ladder` and `modes` are to be replaced between calls, never changed in place.
 
     Args:
         parks: whether every step carries a parked state and may swap with it. Otherwise `park` adds one for a while,
-            which `swap` alone touches.
+            which `swap` alone touches. A `ladder` needs it.
     """
 
     tuning: Tuning
-    landscape: Landscape
+    landscape: Any  #: a `Landscape`, or `SeparateBiases`
     watch: Watch
+    ladder: Any = ()
 
     def __init__(
         self,
@@ -47,21 +53,22 @@ class Chain:
         parks: bool = False,
     ) -> None:
         self.steps, self.target, self.judge, self.parks = Steps(sampler, judge), sampler.target, judge, parks
-        self.lengths, self._path = self.target.lengths, path
-        self._programs: dict[tuple[str, bool], Program] = {}
+        self.lengths, self.modes, self._path = self.target.lengths, self.target.modes, path
+        self._programs: dict[tuple[str, bool, bool], Program] = {}
         self._place(positions, ranks, seed)
 
     def fork(self, positions: Tensor, ranks: Ranks, seed: int) -> "Chain":
-        """Other replicas with the same masses, tables and programs. They need a `tuning` of their own."""
+        """Other replicas at the true temperature, with the same masses, tables and programs. They need a `tuning` of their own."""
         other = copy.copy(self)
         other._place(positions, ranks, seed)
+        other.set_heat(1)
         return other
 
     def _place(self, positions: Tensor, ranks: Ranks, seed: int) -> None:
         self.ranks = ranks
         stream = map_leaves(lambda leaf: leaf[ranks.own], Stream.from_seed(seed, ranks.replicas, self.lengths.device))
         position = self.target.flatten(positions[ranks.own].detach().to(self.lengths))
-        self.batch = Batch(None, stream, Tally.empty(position))
+        self.batch = Batch(None, stream, Tally.empty(position), torch.ones_like(position[:, 0]))
         self.restart(position)
         self.set_unbiasing(0.0)
         #: The sums of all steps taken away so far, over this rank's replicas, and those steps' number.
@@ -83,16 +90,12 @@ class Chain:
         return self.target.unflatten(self.point.position)
 
     @property
-    def moving_label(self) -> Tensor:
-        return 1 - self.batch.parked.label if self.batch.parked else torch.zeros_like(self.point.energy)
-
-    @property
     def plain(self) -> bool:
         return self.steps.sampler.plain
 
     @property
     def shared(self) -> Shared:
-        return Shared(self.landscape, self.watch, self.lengths, self._unbiasing)
+        return Shared(self.landscape, self.watch, self.lengths, self._unbiasing, self.ladder, self.modes)
 
     @property
     def stepper(self) -> Program:
@@ -121,6 +124,13 @@ class Chain:
         before, self.lengths = self.lengths, lengths.to(self.lengths)
         self._renew(self.lengths / before)
 
+    def soft_modes(self) -> Array:
+        """(modes, coordinates): each direction times its stretch, in the user's order."""
+        if not self.modes:
+            return np.zeros((0, self.target.dimension))
+        directions, log_stretch = (part.cpu().double() for part in self.modes)
+        return self.target.unflatten(directions * log_stretch.exp()[:, None]).flatten(1)[log_stretch > 0].numpy()
+
     def set_plain(self, plain: bool) -> None:
         """Take the step that knows a to be 1, or the general one."""
         if plain != self.plain:
@@ -129,6 +139,12 @@ class Chain:
 
     def set_unbiasing(self, share: float) -> None:
         self.swapping, self._unbiasing = share > 0, self.lengths.new_tensor(share)
+
+    def set_heat(self, heat: float) -> None:
+        """Move at this multiple of the temperature. All rungs of a ladder are put there."""
+        if self.ladder:
+            self.ladder = self.ladder._replace(beta_ratio=torch.full_like(self.ladder.beta_ratio, 1 / heat))
+        self.batch = self.batch._replace(beta_ratio=torch.full_like(self.batch.beta_ratio, 1 / heat))
 
     def set_watch(
         self, sets: tuple[float, float], period: float | None, centre: tuple[float, ...] = (0, 0, 0), states: Any = ()
@@ -158,8 +174,10 @@ class Chain:
         """The sums that some steps would give. The replicas stay where they are."""
         return self._stepped(steps).tally.sums
 
-    def observe(self) -> Observation:
-        return self.observer((self.point, self.batch.stream, self.tuning), (self.landscape, self.lengths))
+    def observe(self, frames: Frames | None = None) -> Observation:
+        """Of some frames, or else of the replicas as they are."""
+        own = (frames.point, frames.stream, frames.tuning) if frames else (self.point, self.batch.stream, self.tuning)
+        return self.observer(own, (self.landscape, self.lengths, self.ladder))
 
     @property
     def observer(self) -> Program:
@@ -183,23 +201,27 @@ class Chain:
 
     def log_weight(self) -> Tensor:
         """Of the point that moves."""
-        return self.landscape.log_weight(self.point.cv, self.tuning)
+        return Weights.of(self.point, self.tuning, self.landscape, self.ladder).whole
 
     def wrap(self, wrap_positions: Function) -> None:
         """Bring positions back into the box or to the origin, so that float32 keeps its digits."""
 
         def wrapped(point: Point) -> Point:
             positions = wrap_positions(self.target.unflatten(point.position))
-            slope = (point.cv_gradient / self.lengths[: self.target.cv_dimension]).norm(dim=-1).view(len(positions), -1)
             with torch.no_grad():
-                change = (self.target.cv(positions) - point.cv).abs().view_as(slope)
-            same = (change <= 1e-4 * slope * point.position.abs().amax(1, keepdim=True)).all(1)
+                change = (self.target.cv(positions) - point.cv).abs().view(len(positions), -1)
+            if self.target.on_grid:
+                slope = (point.cv_gradient / self.lengths[: self.target.cv_dimension]).norm(dim=-1).view_as(change)
+                rounding = 1e-4 * slope * point.position.abs().amax(1, keepdim=True)
+            else:
+                rounding = 1e-2 * self.landscape.width
+            same = (change <= rounding).all(1)
             return point._replace(position=select(same, self.target.flatten(positions), point.position))
 
         def each(state: Any) -> Any:
-            return type(state)(*(wrapped(part) if isinstance(part, Point) else part for part in state))
+            return type(state)(*(wrapped(part) if isinstance(part, POINTS) else part for part in state))
 
-        state, _, _, parked = self.batch
+        state, parked = self.batch.state, self.batch.parked
         self.batch = self.batch._replace(state=each(state), parked=parked and parked._replace(state=each(parked.state)))
 
     def state_dict(self) -> dict[str, Any]:
@@ -217,17 +239,20 @@ class Chain:
         rows = saved["replicas"] | {"tally.sums": from_names(saved["sums"])}
         own = {name: leaf[self.ranks.own].to(self.lengths.device) for name, leaf in rows.items()}
         self.batch, self.tuning = with_named(self.batch, own), with_named(self.tuning, own, "tuning")
-        shared = with_named(self.shared, {name: leaf.to(self.lengths.device) for name, leaf in saved["shared"].items()})
-        self.landscape, self.watch, self.lengths, unbiasing = shared
+        tables = {name: leaf.to(self.lengths.device) for name, leaf in saved["shared"].items()}
+        for name, kind in (("ladder", Ladder), ("modes", SoftModes)):
+            fields = [tables.get(f"{name}.{field}") for field in kind._fields]
+            setattr(self, name, () if fields[0] is None else kind(*fields))  # type: ignore[arg-type]
+        self.landscape, self.watch, self.lengths, unbiasing, *_ = with_named(self.shared, tables)
         self.set_unbiasing(float(unbiasing))
 
     def _program(self, name: str, plain: bool) -> Program:
         """Made late, so that it starts on the path that the first has settled on, and warns no second time."""
-        if (name, plain) not in self._programs:
-            eager = any(p.path == "eager" for key, p in self._programs.items() if key[0] == "step")
-            program = Program(getattr(self.steps, name), "eager" if eager else self._path, looped=name == "step")
-            self._programs[name, plain] = program
-        return self._programs[name, plain]
+        if (key := (name, plain, bool(self.ladder))) not in self._programs:
+            eager = any(p.path == "eager" for other, p in self._programs.items() if other[0] == "step")
+            path = "eager" if eager else self._path
+            self._programs[key] = Program(getattr(self.steps, name), path, looped=name == "step")
+        return self._programs[key]
 
     def _stepped(self, steps: int) -> Batch:
         if self.parks:
@@ -236,7 +261,8 @@ class Chain:
         return moved._replace(parked=self.batch.parked)
 
     def _start_from(self, point: Point) -> None:
-        self.batch = Batch(self._fresh(point), self.batch.stream, Tally.empty(point.position))
+        state = self._fresh(point)
+        self.batch = Batch(state, self.batch.stream, Tally.empty(point.position), self.batch.beta_ratio)
         if self.parks:
             self.park()
 
@@ -249,8 +275,8 @@ class Chain:
         """What a state caches depends on the kind of step, and its gradients scale with the lengths."""
 
         def renewed(point: Point) -> Any:
-            cv_gradient = point.cv_gradient * stretch[: self.target.cv_dimension]
-            return self._fresh(point._replace(gradient=point.gradient * stretch, cv_gradient=cv_gradient))
+            gradients = {name: field for name, field in point._asdict().items() if name.endswith("gradient")}
+            return self._fresh(point._replace(**{name: x * stretch[: x.shape[-1]] for name, x in gradients.items()}))
 
         parked = self.batch.parked and self.batch.parked._replace(state=renewed(self.batch.parked.state.point))
         state = renewed(self.point)

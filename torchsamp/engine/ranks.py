@@ -1,6 +1,7 @@
 """The processes that share a run, and the device of this one."""
 
 import atexit
+import copy
 import datetime
 import logging
 import os
@@ -83,7 +84,16 @@ class Ranks:
         if replicas < self.size:
             raise InputError(f"{self.size} ranks need at least as many replicas, and there are {replicas}.")
         self.replicas, self.device = replicas, wide_device(device)
-        self.own = slice(replicas * self.rank // self.size, replicas * (self.rank + 1) // self.size)
+
+    @property
+    def own(self) -> slice:
+        return slice(self.replicas * self.rank // self.size, self.replicas * (self.rank + 1) // self.size)
+
+    def first(self, replicas: int) -> "Ranks":
+        """The same processes, for a part of the batch that consists of the first few replicas of each."""
+        other = copy.copy(self)
+        other.replicas = replicas
+        return other
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over ranks, on the CPU. Every rank must call it."""

@@ -3,6 +3,8 @@
 A biased chain can give unweighted samples. Each replica has a second state, which is parked. The two are swapped
 whole, with probability min(1, w(moving)/w(parked)), where w is the weight that undoes the bias. That is a Metropolis
 move on the pair, so once the pair is in equilibrium the parked state is an exact sample at every step.
+On a ladder of temperatures, w also undoes the mixture of the rungs. The swap then ignores the rung, so the rung is
+drawn afresh straight after it.
 """
 
 import dataclasses
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.batch import select
+from torchsamp.batch import map_leaves, select
 from torchsamp.engine.tally import Tally, Watch
 from torchsamp.intake.prepared import Prepared
 from torchsamp.learning.observation import Observation, observe
@@ -34,14 +36,35 @@ class Batch(NamedTuple):
     state: Any
     stream: Stream
     tally: Tally
+    beta_ratio: Tensor  #: the β at which each replica moves, over the true one
     parked: Any = ()  #: `Parked`, if there is a second state
 
 
 class Shared(NamedTuple):
-    landscape: Landscape
+    landscape: Any  #: a `Landscape`, or `SeparateBiases`
     watch: Watch
     lengths: Tensor  #: M^(−½)
     unbiasing: Tensor  #: the share of the bias that the parked state is free of; at 0 there are no swaps
+    ladder: Any = ()  #: a `Ladder`, if the replicas are tempered
+    modes: Any = ()  #: `SoftModes`, if the masses have any
+
+
+class Weights(NamedTuple):
+    """The two parts of the logarithm of each sample's weight."""
+
+    of_bias: Tensor
+    of_ladder: Tensor
+    energy: Tensor  #: β(V + bias), at the true β
+
+    @classmethod
+    def of(cls, point: Point, tuning: Tuning, landscape: Landscape, ladder: Any) -> "Weights":
+        of_bias = landscape.log_weight(point.cv, tuning)
+        energy = landscape.beta * point.energy + of_bias
+        return cls(of_bias, ladder.log_cold_share(energy) if ladder else torch.zeros_like(energy), energy)
+
+    @property
+    def whole(self) -> Tensor:
+        return self.of_bias + self.of_ladder
 
 
 class Steps(NamedTuple):
@@ -56,32 +79,44 @@ class Steps(NamedTuple):
         return self._with(lengths).start(point, noise), stream
 
     def step(self, inputs: tuple[Batch, Tuning], shared: Shared) -> Batch:
-        (batch, tuning), (landscape, watch, lengths, _) = inputs, shared
+        batch, tuning = inputs
         noise, stream = batch.stream.draw(batch.state.point.position)
-        state, info = self._with(lengths).step(batch.state, noise, tuning, landscape)
-        point = state.point
-        weight = landscape.log_weight(point.cv, tuning).exp()
-        tally = batch.tally.add(first_cv(point), point.energy, self.judged(point, watch), weight, info, watch)
-        batch = Batch(state, stream, tally, batch.parked)
+        # A hot replica meets steeper walls. On a quartic one, the frequency grows as the fourth root of the temperature.
+        own = tuning._replace(step_size=tuning.step_size * batch.beta_ratio.sqrt().sqrt())
+        landscape = shared.landscape._replace(beta=shared.landscape.beta * batch.beta_ratio)
+        state, info = self._with(shared.lengths, shared.modes).step(batch.state, noise, own, landscape)
+        point, watch = state.point, shared.watch
+        weights = Weights.of(point, tuning, shared.landscape, shared.ladder)
+        tally = batch.tally.add(first_cv(point), point.energy, self.judged(point, watch), weights.whole, info, watch)
+        batch = Batch(state, stream, tally, batch.beta_ratio, batch.parked)
         return self.swap((batch, tuning), shared) if batch.parked else batch
 
     def swap(self, inputs: tuple[Batch, Tuning], shared: Shared) -> Batch:
-        (state, stream, tally, parked), tuning = inputs
-        weights = [shared.landscape.log_weight(each.point.cv, tuning) for each in (state, parked.state)]
-        uniform = Stream(stream.key ^ 1, stream.counter).draw(tally.side)[0].uniform  # apart from the step's own
-        swapped = (uniform.log() < shared.unbiasing * (weights[0] - weights[1])) & (shared.unbiasing > 0)
-        if hasattr(state, "remaining"):  # a trajectory ends before its state is parked
-            swapped = swapped & (state.remaining < 1)
+        (state, stream, tally, beta_ratio, parked), tuning = inputs
+        ours, theirs = (Weights.of(x.point, tuning, shared.landscape, shared.ladder) for x in (state, parked.state))
+        noise = Stream(stream.key ^ 1, stream.counter).draw(tally.side)[0]  # apart from the step's own
+        log_ratio = shared.unbiasing * (ours.of_bias - theirs.of_bias) + (ours.of_ladder - theirs.of_ladder)
+        # A trajectory ends before its state is parked, or its temperature changes.
+        at_rest = state.remaining < 1 if hasattr(state, "remaining") else torch.ones_like(beta_ratio, dtype=torch.bool)
+        swapped = (noise.uniform.log() < log_ratio) & (shared.unbiasing > 0) & at_rest
         moving = Parked(state, tally.side, tally.wait, 1 - parked.label)
         moving, parked = select(swapped, (parked, moving), (moving, parked))
-        return Batch(moving.state, stream, tally._replace(side=moving.side, wait=moving.wait), parked)
+        weights = select(swapped, theirs, ours)
+        if shared.ladder:
+            beta_ratio = torch.where(at_rest, shared.ladder.draw(weights.energy, noise.spare), beta_ratio)
+        tally = tally._replace(side=moving.side, wait=moving.wait, log_weight=weights.whole)
+        return Batch(moving.state, stream, tally, beta_ratio, parked)
 
-    def observe(self, inputs: tuple[Point, Stream, Tuning], shared: tuple[Landscape, Tensor]) -> Observation:
-        (point, stream, tuning), (landscape, lengths) = inputs, shared
+    def observe(self, inputs: tuple[Point, Stream, Tuning], shared: tuple[Landscape, Tensor, Any]) -> Observation:
+        """A sample on a ladder counts with its probability of being at the true temperature."""
+        (point, stream, tuning), (landscape, lengths, ladder) = inputs, shared
         target = self.sampler.target.with_lengths(lengths)
         noise, _ = Stream(~stream.key, stream.counter).draw(point.position[:, : target.cv_dimension])
-        found = observe(target, point, landscape.beta, noise)
-        return found._replace(weight=found.used * landscape.log_weight(point.cv, tuning).exp())
+        found, weights = observe(target, point, landscape.beta, noise), Weights.of(point, tuning, landscape, ladder)
+        if ladder:
+            share = weights.of_ladder.exp()
+            found = map_leaves(lambda x: x * (share if x.ndim == 1 else share[:, None]), found)._replace(cv=found.cv)
+        return found._replace(weight=found.used * weights.of_bias.exp())
 
     def judged(self, point: Point, watch: Watch) -> Tensor:
         if self.judge is not None:
@@ -93,8 +128,8 @@ class Steps(NamedTuple):
         with torch.no_grad():
             return self.judge(self.sampler.target.unflatten(position))
 
-    def _with(self, lengths: Tensor) -> Sampler:
-        return dataclasses.replace(self.sampler, target=self.sampler.target.with_lengths(lengths))  # type: ignore[type-var]
+    def _with(self, lengths: Tensor, modes: Any = ()) -> Sampler:
+        return dataclasses.replace(self.sampler, target=self.sampler.target.with_lengths(lengths, modes))  # type: ignore[type-var]
 
 
 def first_cv(point: Point) -> Tensor:

@@ -77,13 +77,13 @@ class Tally(NamedTuple):
     longest_wait: Tensor
     proposed: Tensor  #: the potential at the last proposal, and
     judged: Tensor  #: the judge's last value, by which a kernel is checked
+    log_weight: Tensor  #: of the state that moves
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
-        side, wait, longest_wait, proposed, judged = like.new_zeros(5, len(like))
-        return cls(like.new_zeros(len(like), COLUMNS), side, wait, longest_wait, proposed, judged)
+        return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(6, len(like)))
 
-    def add(self, cv: Tensor, energy: Tensor, judged: Tensor, weight: Tensor, info: Info, watch: Watch) -> "Tally":
+    def add(self, cv: Tensor, energy: Tensor, judged: Tensor, log_weight: Tensor, info: Info, watch: Watch) -> "Tally":
         folded = watch.fold(judged)
         side = torch.where(folded < watch.low, -1, torch.where(folded > watch.high, 1, self.side))
         upper = (folded > 0.5 * (watch.low + watch.high)).to(cv.dtype)
@@ -91,6 +91,8 @@ class Tally(NamedTuple):
         events = [info.outcome == int(outcome) for outcome in Outcome if outcome != Outcome.UNDER_WAY]
         counts = torch.stack([*events, info.non_finite, side * self.side < 0], 1).to(cv.dtype)
         wait = torch.where(events[0], 0, self.wait + 1)
-        weight = weight[:, None]
+        weight = log_weight.exp()[:, None]
         terms = torch.cat([weight, weight * values, weight * values**2, counts], 1)
-        return Tally(self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait), info.energy, judged)
+        return Tally(
+            self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait), info.energy, judged, log_weight
+        )

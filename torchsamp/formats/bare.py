@@ -9,7 +9,7 @@ from torchsamp.formats.cells import Row, Table, numbered, to_columns
 from torchsamp.formats.delimited import COMMENT, DELIMITERS, STARTS_WITH_NUMBER, are_numbers, split
 from torchsamp.formats.meaning import UNNAMED, UNUSABLE, cv_unit_in, energy_unit_in, heading, named_in
 from torchsamp.formats.text import Line, quote
-from torchsamp.records.profile import MOST_CVS
+from torchsamp.records.profile import MAX_GRID_CVS
 
 _XVG_SETTING = re.compile(r'\s*@\s*(title|xaxis\s+label|yaxis\s+label|type)\s+"?([^"]*)', re.IGNORECASE)
 _XVG_ESCAPE = re.compile(r"\\f\{[^}]*\}|\\.")
@@ -88,7 +88,7 @@ def _table(rows: list[Row], delimiter: str, name: str, errors: bool) -> Table:
         raise first.error(f"by the text above, these numbers are {UNUSABLE[name]}.")
     count = len(rows[0].cells) - 1 - errors
     unclear = first.error(f"nothing says what these {len(rows[0].cells)} columns hold. {_HEADER_FIX}")
-    if not 1 <= count <= (1 if name == "mean_force" else MOST_CVS):
+    if not 1 <= count <= (1 if name == "mean_force" else MAX_GRID_CVS):
         raise unclear
     names = [*numbered("z", count), name, *["free_energy_stderr"] * errors]
     columns = to_columns(rows, {name: place for place, name in enumerate(names)}, semicolons=delimiter == ";")

@@ -9,7 +9,7 @@ import numpy as np
 from torchsamp.formats.cells import Row, Table, is_number, numbered, to_columns, to_float
 from torchsamp.formats.meaning import UNUSABLE, cv_unit_in, energy_unit_in, heading
 from torchsamp.formats.text import Line, quote
-from torchsamp.records.profile import MOST_CVS, Array
+from torchsamp.records.profile import MAX_GRID_CVS, Array
 
 FORMAT_VERSION = 2
 DELIMITERS = (";", ",", "\t", "|", " ")
@@ -41,7 +41,7 @@ def read_delimited(lines: list[Line]) -> Table | None:
     if "format_version" in names:
         _check_version(rows[0], names.index("format_version"))
     places = _places(header, cells, names)
-    count = sum(name in places for name in ("z", *numbered("z", MOST_CVS)))
+    count = sum(name in places for name in ("z", *numbered("z", MAX_GRID_CVS)))
 
     def unit(column: str, name: str) -> str | None:
         """From a column of its own, or else from the heading or the row below it."""
@@ -136,7 +136,7 @@ def _places(header: Line, cells: list[str], names: list[str]) -> dict[str, int]:
         raise header.error(f"this table holds {UNUSABLE['time']}.")
     names = list(names)
     if not {"z", "z_1"} & set(names):  # the CVs go by names of their own, and stand before the values
-        if first > MOST_CVS or any(names[:first]):
+        if first > MAX_GRID_CVS or any(names[:first]):
             raise header.error("no column is named z. Name the CV's column z, or those of several z_1, z_2.")
         names[:first] = numbered("z", first)
     if "z_2" not in names:
@@ -152,8 +152,8 @@ def _places(header: Line, cells: list[str], names: list[str]) -> dict[str, int]:
         if names.count(name) > 1:
             raise header.error(f"two columns hold {name}. Remove one.")
     axes = sorted(name for name in places if re.fullmatch(r"z(_\d)?", name))
-    if axes != numbered("z", min(len(axes), MOST_CVS)):
-        raise header.error(f"the CVs' columns are {', '.join(axes)}. Name them z, or z_1 up to z_{MOST_CVS}.")
+    if axes != numbered("z", min(len(axes), MAX_GRID_CVS)):
+        raise header.error(f"the CVs' columns are {', '.join(axes)}. Name them z, or z_1 up to z_{MAX_GRID_CVS}.")
     return places
 
 

@@ -7,7 +7,7 @@ import re
 from torchsamp.formats.cells import Row, Table, numbered, to_columns, to_float
 from torchsamp.formats.meaning import SLOPE, UNNAMED, UNUSABLE, heading, named_in
 from torchsamp.formats.text import Line, quote
-from torchsamp.records.profile import MOST_CVS
+from torchsamp.records.profile import MAX_GRID_CVS
 
 _PLUMED_FIELDS = re.compile(r"\s*#!\s*fields\s", re.IGNORECASE)
 _COLVARS_DIMENSION = re.compile(r"\s*#\s*(\d{1,3})\s*")
@@ -29,9 +29,9 @@ def read_plumed(lines: list[Line]) -> Table | None:
             settings[words[1]] = line._replace(text=words[2])
     variables = [field for field in fields if f"nbins_{field}" in settings]
     count = len(variables)
-    if count > MOST_CVS:
+    if count > MAX_GRID_CVS:
         raise header.error(
-            f"this is a {count}-D PLUMED grid, and a table has at most {MOST_CVS} CVs. "
+            f"this is a {count}-D PLUMED grid, and a table has at most {MAX_GRID_CVS} CVs. "
             "Integrate the other variables out, as plumed sum_hills --idw does."
         )
     if not 0 < count < len(fields) or variables != fields[:count]:
@@ -88,9 +88,9 @@ def read_colvars(lines: list[Line]) -> Table | None:
     assert dimension
     count = int(dimension[1])
     axes = lines[start + 1 : start + 1 + count]
-    if not 1 <= count <= MOST_CVS:
+    if not 1 <= count <= MAX_GRID_CVS:
         raise lines[start].error(
-            f"this is a {count}-D Colvars grid, and a table has 1 to {MOST_CVS} CVs. Integrate the others out."
+            f"this is a {count}-D Colvars grid, and a table has 1 to {MAX_GRID_CVS} CVs. Integrate the others out."
         )
     if len(axes) < count or not all(map(_is_axis, axes)):
         raise lines[start].error(f"{count} lines '# lower width points periodic' must follow. Restore them.")

@@ -29,10 +29,15 @@ _COLUMNS = (
 
 
 def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
-    if kind == "samples" or saved["format_version"] > 2:
+    version = saved["format_version"]
+    if kind == "samples" or version > 3:
         return saved
-    if saved["format_version"] == 2:
-        return saved | {"run": _cross_check_anew(saved["run"])} if kind == "sweep" else _cross_check_anew(saved)
+    if version == 1:
+        saved = _from_format_1(kind, saved)
+    return saved | {"run": _to_format_4(saved["run"], version)} if kind == "sweep" else _to_format_4(saved, version)
+
+
+def _from_format_1(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
     if kind == "sweep":
         points, transitions, most_steps, replicas, settings = saved["plan"]
         plan = {"points": points, "transitions": transitions, "most_steps": most_steps, "replicas": replicas}
@@ -42,14 +47,29 @@ def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
     return _run(saved)
 
 
-def _cross_check_anew(saved: dict[str, Any]) -> dict[str, Any]:
-    """In format 2 the cross-check summed other features. It leaves the run's replicas as they were."""
-    warmup = saved["warmup"]
-    if warmup["phase"] != "cross-check" or not warmup["state"]:
-        return saved
-    steps = warmup["state"]["step"]
-    again = {"state": None, "elapsed": warmup["elapsed"] - steps}
-    return saved | {"step": saved["step"] - steps, "warmup": warmup | again}
+def _to_format_4(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    """The run keeps the CV that it had, and gets no ladder and no substeps. A stage of warm-up starts again."""
+    warmup, survey, step = saved["warmup"], saved["survey"], saved["step"]
+    if warmup["phase"] == "cross-check" and warmup["state"]:  # it leaves the run's replicas as they were
+        step, warmup = step - warmup["state"]["step"], warmup | {"elapsed": warmup["elapsed"] - warmup["state"]["step"]}
+    if warmup["phase"] != "production":
+        warmup = warmup | {
+            "state": None,
+            "phase": {"boost": "tune", "shorten": "rest"}.get(warmup["phase"], warmup["phase"]),
+        }
+    if travels := survey.get("travels"):
+        counts = travels["hops"].clone()
+        if version == 2:  # it did not count the stays, so that no hop may be taken for unseen
+            counts[:: len(travels["places"]) + 1] = 2**40
+        survey = survey | {"travels": [travels | {"hops": {"last": travels["own"]["last"], "counts": counts}}]}
+    return saved | {
+        "settings": saved["settings"] | {"tempering": "off"},
+        "substeps": 1,
+        "first_coordinate_as_cv": True,  # which holds only where it has no other
+        "step": step,
+        "warmup": warmup,
+        "survey": survey,
+    }
 
 
 def _run(saved: dict[str, Any]) -> dict[str, Any]:

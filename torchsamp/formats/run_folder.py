@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import re
 import shlex
 import zipfile
 from collections.abc import Iterator
@@ -17,13 +18,15 @@ import torch
 from torchsamp.errors import InputError, first_line, warn
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.migration import migrated
+from torchsamp.formats.tables import write_profile
+from torchsamp.records.profile import Profile
 from torchsamp.records.samples import Samples, followed, join, labels_of
 
-VERSIONS = {"run": 3, "sweep": 3, "samples": 2}
+VERSIONS = {"run": 4, "sweep": 4, "samples": 2}
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
 #: All that a run writes, and so all that overwriting one removes.
 OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "free_energy.png"
-OWN_PATTERNS = "samples/from_*.pt", "events.out.tfevents.*.torchsamp"
+OWN_PATTERNS = "samples/from_*.pt", "profiles/*.csv", "events.out.tfevents.*.torchsamp"
 NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
@@ -78,6 +81,13 @@ class RunFolder:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_atomically(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+    def write_profiles(self, profiles: dict[str, Profile]) -> None:
+        """A table for each CV, under its number and the plain letters of its name."""
+        (self.path / "profiles").mkdir(exist_ok=True)
+        for number, (name, profile) in enumerate(profiles.items(), 1):
+            plain = re.sub(r"[^A-Za-z0-9-]+", "_", name)[:60]
+            write_profile(self.path / "profiles" / f"{number}_{plain}.csv", profile)
 
     def write_checkpoint(self, state: dict[str, Any]) -> None:
         """The one before stays, so that damage to the newest file costs one interval."""

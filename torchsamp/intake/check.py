@@ -12,6 +12,7 @@ from torchsamp.intake.copying import Function
 from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import adapt, prepare
 from torchsamp.intake.prepared import Prepared
+from torchsamp.records.profile import MAX_GRID_CVS
 
 # Far above any thermal energy in the usual units; two Lennard-Jones particles reach it 0.15 σ apart.
 ABSURD_ENERGY = 1e10
@@ -69,7 +70,9 @@ def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         precise, start = _precise(function, positions)
         for index in range(function.outputs):
-            name = role if function.outputs == 1 else f"{ORDINALS[index]} {role}"
+            on_grid = function.outputs <= MAX_GRID_CVS  # the others need no second derivatives
+            name = f"{ORDINALS[index]} {role}" if on_grid else f"{role} number {index + 1}"
+            name = role if function.outputs == 1 else name
             output = _output(precise, index)
             value, slope = _at_start(_output(function, index), positions, name, function.tile)
             _refuse(~value.isfinite(), f"the {name} is not finite at the start", ELSEWHERE)
@@ -82,7 +85,7 @@ def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
                 function.warnings += [
                     f"the {name} is not finite next to the start, so its derivatives were not checked."
                 ]
-            elif roughness := _roughness(output, points):
+            elif on_grid and (roughness := _roughness(output, points)):
                 function.roughness = f"the {name} {roughness}"
     return function
 

@@ -14,7 +14,9 @@ from torchsamp.fusion.lowering.trace import lower
 from torchsamp.fusion.recording.recorder import record
 from torchsamp.intake import costs, probes
 from torchsamp.intake.prepared import Prepared
+from torchsamp.records.profile import MAX_GRID_CVS
 
+STIFF_PART = "stiff part of the potential"
 Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
 
 #: A calculator's work cannot be counted. Unless it has a `cost`, it is taken for a force field called from Python.
@@ -36,7 +38,9 @@ def place(prepared: Prepared, start: Tensor) -> None:
         prepared.given_cost = getattr(prepared.source, "cost", None) or guess
         return prepared.stage("it brings its own forces", by_choice=True)
     is_cv = prepared.role == "CV"
-    evaluate = functools.partial(_with_gradient if is_cv or prepared.role == "potential" else _value, prepared)
+    evaluate = functools.partial(
+        _with_gradient if prepared.role in ("CV", "potential", STIFF_PART) else _value, prepared
+    )
     try:
         counts = prepared.counts = costs.count(evaluate, start)
     except Exception as error:  # if it cannot be differentiated at all, the checks will say so
@@ -47,7 +51,7 @@ def place(prepared: Prepared, start: Tensor) -> None:
         return prepared.stage(reason, by_choice=True)
     if start.is_meta:
         return None
-    if is_cv:
+    if is_cv and prepared.outputs <= MAX_GRID_CVS:
         with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step may need them too
             _with_curvature(prepared, start)
             evaluate = functools.partial(_with_curvature, prepared)
@@ -103,7 +107,7 @@ def _value(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
 def _with_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
     positions = positions.detach().requires_grad_()
     value = prepared(positions)
-    columns = value.reshape(len(positions), -1).unbind(1)
+    columns = value.reshape(len(positions), -1).unbind(1) if prepared.outputs <= MAX_GRID_CVS else [value]
     return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cvs.descriptors import names_of
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake import probes
 from torchsamp.intake.accelerators import Guarded, guarded
@@ -18,7 +19,7 @@ from torchsamp.intake.domain import mask_shapes
 from torchsamp.intake.forces import OwnForces, brings_forces
 from torchsamp.intake.placement import place
 from torchsamp.intake.prepared import Prepared
-from torchsamp.records.profile import MOST_CVS
+from torchsamp.records.profile import MAX_CVS
 
 ATTRIBUTES = ("periodic_range", "transition_sets")
 
@@ -64,7 +65,7 @@ def adapt(module: Any, like: Tensor, role: str, tile: int = sys.maxsize) -> Prep
     if listed and len(module) == 1:
         return adapt(module[0], like, role, tile)
     if listed and not module:
-        raise InputError(f"the list of CVs is empty. Give 1 to {MOST_CVS}.")
+        raise InputError("the list of CVs is empty. Give some, or leave cv out.")
     parts = [adapt(part, like, role) for part in module] if listed else []
     prepared = Prepared(Several(parts) if listed else _callable(module, like, role), module, role)
     probe, prepared.tile = _probe(like), tile
@@ -78,7 +79,7 @@ def adapt(module: Any, like: Tensor, role: str, tile: int = sys.maxsize) -> Prep
                 prepared.plain_attention = _attends(prepared, probe)
                 _find_validations(prepared, probe)
     if listed:
-        for name in ("periodic_ranges", "units", "descriptions"):
+        for name in ("periodic_ranges", "units", "descriptions", "names"):
             setattr(prepared, name, [entry for part in parts for entry in getattr(part, name)])
     else:
         _read_attributes(prepared, module)
@@ -159,6 +160,10 @@ def _read_attributes(prepared: Prepared, module: Any) -> None:
     ranges = each("periodic_range", lambda item: isinstance(item, list | tuple))
     prepared.periodic_ranges = [None if ends is None else _interval(ends, "periodic_range", role) for ends in ranges]
     prepared.units = [unit if isinstance(unit, str) else None for unit in each("unit", lambda x: isinstance(x, str))]
+    own = each("cv_name", lambda x: isinstance(x, str))
+    by_atoms = names_of(module) if isinstance(module, nn.Module) else []
+    by_atoms = by_atoms if len(by_atoms) == len(set(by_atoms)) == outputs else [None] * outputs  # type: ignore[list-item]
+    prepared.names = [name if isinstance(name, str) else other for name, other in zip(own, by_atoms, strict=True)]
     description = module.describe() if callable(getattr(module, "describe", None)) else None
     prepared.descriptions = [description] * outputs
     if outputs > 1 and isinstance(description, dict):
@@ -226,9 +231,9 @@ def _check_output(value: Any, probe: Tensor, role: str) -> int:
             "Return one value per replica: the first axis counts replicas, so never sum over it or index it."
         )
     outputs = value[0].numel()
-    if role == "CV" and not 1 <= outputs <= MOST_CVS:
+    if role == "CV" and not 1 <= outputs <= MAX_CVS:
         raise InputError(
-            f"the CV returns {outputs} values per replica, and sampling takes at most {MOST_CVS}. "
+            f"the CV returns {outputs} values per replica, and sampling takes at most {MAX_CVS}. "
             "Choose with --cv-output."
         )
     if role != "CV" and outputs != 1:

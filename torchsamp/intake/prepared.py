@@ -24,7 +24,7 @@ class Prepared(nn.Module):
     """The result of :func:`prepare`. One CV also has its module's `periodic_range` and `transition_sets`.
 
     Attributes:
-        outputs: the values per replica. `periodic_ranges`, `units` and `descriptions` have an entry for each.
+        outputs: the values per replica. `periodic_ranges`, `units`, `names` and `descriptions` have an entry for each.
         staged: whether PyTorch calls the module as it is, between the fused pieces of a step. Programs that
             are made after it is set follow it.
         reason: why it is staged.
@@ -54,6 +54,7 @@ class Prepared(nn.Module):
         self.outputs = 1
         self.periodic_ranges: list[tuple[float, float] | None] = [None]
         self.units: list[str | None] = [None]
+        self.names: list[str | None] = [None]
         self.descriptions: list[Any] = [None]
         self.staged = self.by_choice = self.conforms = self.needs_two = False
         self.plain_attention = self.weights_are_data = self.bulky = False

@@ -54,7 +54,6 @@ class Estimator:
         self._columns = dict(zip(NAMES, map(slice, [0, *ends], ends), strict=False))
         # The last row of each group takes the samples beyond the range.
         self.sums = torch.zeros(GROUPS, self.grid.size + 1, ends[-1], dtype=torch.float64, device=device)
-        self._group_starts = torch.zeros(0, dtype=torch.int64)  # each replica's first row in the flattened sums
         #: Sums a tensor over ranks, onto the CPU.
         self.reduce: Callable[[Tensor], Tensor] = lambda sums: sums.to("cpu", copy=True)
 
@@ -70,19 +69,15 @@ class Estimator:
     def width(self) -> Any:
         return _alone(self.grid.width)
 
-    def add(self, observation: Observation) -> None:
+    def add(self, observation: Observation, frames: int = 1) -> None:
+        """An observation of several `frames` has all replicas of one, and then those of the next."""
         fields = (field.reshape(len(field), -1).T for field in (*observation, observation.used))
         rows = torch.cat(list(fields)).to(self.sums.device).double()
         cell, inside, wrapped = self.grid.locate(rows[self._columns["cv"]].T)
-        if any(self.grid.periodic):
-            rows[self._columns["cv"]] = rows[0] * wrapped.T
-        if len(self._group_starts) != len(cell):
-            self._group_starts = torch.arange(len(cell), device=cell.device) % GROUPS * (self.grid.size + 1)
-        index, sums = torch.where(inside, cell, self.grid.size).add_(self._group_starts), self.sums.view(-1, len(rows))
-        if sums.is_cpu:
-            sums.T.index_add_(1, index, rows)
-        else:  # this sorts, where index_add_ would use atomic adds, whose order no seed fixes
-            sums.index_put_((index,), rows.T, accumulate=True)
+        rows[self._columns["cv"]] = rows[0] * wrapped.T
+        group = torch.arange(len(cell) // frames, device=cell.device).repeat(frames) % GROUPS
+        index = torch.where(inside, cell, self.grid.size).add_(group, alpha=self.grid.size + 1)
+        add_rows(self.sums.view(-1, len(rows)), index, rows)
 
     def cover(self, low: float, high: float, axis: int = 0) -> None:
         """Move the grid by whole bins, and merge bins in pairs, until it reaches from `low` to `high`."""
@@ -195,6 +190,14 @@ class Estimator:
         )
         mean_force, log_sigma2, drift = np.split(moved, 3, 1)
         return {"mean_force": mean_force, "sigma2": np.exp(log_sigma2), "drift": drift}
+
+
+def add_rows(sums: Tensor, index: Tensor, terms: Tensor) -> None:
+    """Add `terms`, (columns, samples), to the rows of `sums` that `index` names, in a fixed order."""
+    if sums.is_cpu:
+        sums.T.index_add_(1, index, terms)
+    else:  # this sorts, where index_add_ would use atomic adds, whose order no seed fixes
+        sums.index_put_((index,), terms.T, accumulate=True)
 
 
 def jackknife(curves: Array, reference: int) -> Array:

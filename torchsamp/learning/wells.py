@@ -74,51 +74,68 @@ def _neighbours(grid: Grid) -> list[list[int]]:
     return np.stack(beside, 1).tolist()
 
 
+class Hops:
+    """Follows both configurations of each replica from one set to the next, at the steps that are looked at.
+
+    Attributes:
+        last: (replicas, 2), the set in which each configuration was last seen, or −1.
+        counts: the hops from each set to each. The diagonal has how often one was seen in the same set as before.
+    """
+
+    def __init__(self, sets: int, replicas: int, device: torch.device) -> None:
+        self.sets, self.last = sets, torch.full((replicas, 2), -1, device=device)
+        self.counts = torch.zeros(sets**2, dtype=torch.int64, device=device)
+
+    def add(self, inside: Tensor, label: Tensor) -> None:
+        """Both are (frames, replicas): the set that the moving configuration is in, or −1, and which of the two it is."""
+        own = label[..., None] == torch.arange(2, device=label.device)
+        seen = torch.cat([self.last[None], torch.where(own, inside[..., None], -1)])
+        frame = torch.arange(len(seen), device=seen.device)[:, None, None]
+        last = seen.gather(0, (frame * (seen >= 0)).cummax(0).values)
+        before, now, self.last = last[:-1].flatten(), seen[1:].flatten(), last[-1]
+        self.counts.index_add_(0, (before * self.sets + now).clamp(min=0), ((before >= 0) & (now >= 0)).long())
+
+    def matrix(self, ranks: Any) -> Array:
+        return ranks.sum(self.counts).view(self.sets, -1).numpy()
+
+    def state_dict(self, ranks: Any) -> dict[str, Tensor]:
+        return {"last": ranks.gather(self.last), "counts": ranks.sum(self.counts)}
+
+    def load_state_dict(self, saved: dict[str, Tensor], ranks: Any) -> None:
+        """The counts are those of all ranks, and count once."""
+        self.last = saved["last"][ranks.own].to(self.last.device)
+        self.counts = saved["counts"].to(self.last.device) * (ranks.rank == 0)
+
+
 class Travels:
-    """Follows both configurations of each replica from core to core, at the steps that are binned.
+    """The wells of one free-energy surface, and the replicas' hops from core to core.
 
     Attributes:
         places: (wells, CVs).
-        own: for each replica. `last` and `seen`, a mask of bits, have a column to each configuration. `tours` counts
-            how often one of them has been round all the wells. `hops` counts those from each well to each, and on
-            its diagonal how often one was seen in the same core as before.
     """
 
     def __init__(self, grid: Grid, places: Array, basin: Any, core: Any, replicas: int, device: torch.device) -> None:
         self.grid, self.places, self.count = grid, places, len(places)
         self.basin, self.core = (torch.as_tensor(table, device=device) for table in (basin, core))
-        self.hops = torch.zeros(self.count**2, dtype=torch.int64, device=device)
-        self.own = {
-            "last": torch.full((replicas, 2), -1, device=device),
-            "seen": torch.zeros(replicas, 2, dtype=torch.int64, device=device),
-            "tours": torch.zeros(replicas, dtype=torch.int64, device=device),
-        }
+        self.hops = Hops(self.count, replicas, device)
 
-    def follow(self, cv: Tensor, moving: Tensor) -> Tensor:
-        """Take in the CV of the configuration that is `moving`, 0 or 1, and return its basin."""
-        cell, which = self.grid.locate(cv)[0], moving.long()[:, None]
-        if self.count > 1:
-            last, seen = (self.own[name].gather(1, which)[:, 0] for name in ("last", "seen"))
-            core = self.core[cell]
-            now = torch.where(core < 0, last, core)
-            self.hops.index_add_(0, (last * self.count + now).clamp(min=0), ((last >= 0) & (core >= 0)).long())
-            bit = (now >= 0) * 2 ** now.clamp(min=0)
-            round_all = (seen | bit) == 2**self.count - 1
-            self.own["tours"] += round_all
-            self.own["seen"].scatter_(1, which, torch.where(round_all, bit, seen | bit)[:, None])
-            self.own["last"].scatter_(1, which, now[:, None])
+    def basin_of(self, cv: Tensor) -> Tensor:
+        return self.basin[self.grid.locate(cv)[0]]
+
+    def follow(self, cv: Tensor, label: Tensor) -> Tensor:
+        """Take in the CVs of some frames, whose labels are (frames, replicas), and return each sample's basin."""
+        if self.count == 1:
+            return self.basin.new_zeros(len(cv))
+        cell = self.grid.locate(cv)[0]
+        self.hops.add(self.core[cell].view_as(label), label)
         return self.basin[cell]
 
     def state_dict(self, ranks: Any) -> dict[str, Any]:
         tables = {"places": torch.tensor(self.places), "basin": self.basin.cpu(), "core": self.core.cpu()}
-        own = {name: ranks.gather(values) for name, values in self.own.items()}
-        return {"grid": self.grid._asdict(), **tables, "hops": ranks.sum(self.hops), "has_stays": True, "own": own}
+        return {"grid": self.grid._asdict(), **tables, "hops": self.hops.state_dict(ranks)}
 
     @classmethod
     def from_state_dict(cls, saved: dict[str, Any], ranks: Any, device: torch.device) -> "Travels":
         travels = cls(Grid(**saved["grid"]), saved["places"].numpy(), saved["basin"], saved["core"], 0, device)
-        travels.own = {name: values[ranks.own].to(device) for name, values in saved["own"].items()}
-        travels.hops += saved["hops"].to(device) * (ranks.rank == 0)  # they are those of all ranks, and count once
-        if "has_stays" not in saved:  # it did not count them, so that no hop may be taken for unseen
-            travels.hops[:: travels.count + 1] = 2**40
+        travels.hops.load_state_dict(saved["hops"], ranks)
         return travels

@@ -4,7 +4,7 @@ For one CV, P = n nᵀ with n = ∇ξ/|∇ξ|. Several have a direction n each, 
 belongs to a CV or a direction then has an axis over them, after the replicas'.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,16 +83,28 @@ class Diffusion(NamedTuple):
         return self.scale[:, None] * ((self.log_boost.exp() - 1)[:, None] * bending + along)
 
 
-class Isotropic(NamedTuple):
-    """D = κI, for a step that knows that a is 1."""
+class SoftModes(NamedTuple):
+    """A low-rank correction to the masses: directions that mix coordinates, along which a step goes further."""
+
+    directions: Tensor  #: (modes, d), orthonormal in the coordinates of unit mass; a row of zeros is unused
+    log_stretch: Tensor  #: (modes,), the logarithm of how much further
+
+
+class Constant(NamedTuple):
+    """D = κI, for a step that knows that a is 1. Along a soft mode it is larger by the square of the stretch."""
 
     scale: Tensor
+    modes: Any = ()  #: `SoftModes`, if there are any
 
     @property
     def log_volume(self) -> float:
         return 0.0
 
     def apply(self, vector: Tensor, power: float = 1.0, factor: Tensor | float = 1.0) -> Tensor:
+        if self.modes:
+            directions, log_stretch = self.modes
+            extra = (vector[:, None] * directions).sum(2) * ((2 * power * log_stretch).exp() - 1)
+            vector = vector + (extra[..., None] * directions).sum(1)
         return (factor * self.scale**power)[:, None] * vector
 
 

@@ -135,6 +135,40 @@ class Landscape(NamedTuple):
         return value, torch.stack(slopes, 1).view_as(cv)
 
 
+class SeparateBiases(NamedTuple):
+    """Takes the place of a `Landscape` where the CVs share no grid: the sum of a spline along each, and no a."""
+
+    beta: Tensor
+    lower: Tensor  #: (CVs,), as are the next two
+    width: Tensor
+    periodic: Tensor
+    barrier: Tensor  #: (CVs, bins + 2), the control points
+
+    @classmethod
+    def of(cls, like: Tensor, *, beta: float, z: Array, barrier: Array, periodic: Sequence[bool]) -> "SeparateBiases":
+        """For positions `like`, from values at the evenly spaced bin centres `z`, both (CVs, bins)."""
+        bins, width = z.shape[1], (z[:, -1] - z[:, 0]) / (z.shape[1] - 1)
+        rows = zip(barrier, periodic, strict=True)
+        points = np.stack(
+            [row.take(np.arange(-1, bins + 1), mode="wrap" if circle else "clip") for row, circle in rows]
+        )
+        parts = beta, z[:, 0] - width / 2, width, periodic, points
+        return cls(*(torch.tensor(part, dtype=like.dtype).to(like.device) for part in parts))
+
+    def bias(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
+        """The energy added to V, and its derivative along each CV."""
+        count, size = self.barrier.shape
+        whole, part = locate(cv.reshape(len(cv), count), self.lower, self.width, self.periodic, size - 2)
+        index = whole.to(torch.int32) + size * torch.arange(count, dtype=torch.int32, device=cv.device)
+        left, middle, right = (self.barrier.flatten()[shift:][index] for shift in range(3))
+        rise, bend = middle - left, left - 2 * middle + right
+        value = (0.5 * (left + middle) + part * (rise + 0.5 * bend * part)).sum(1)
+        return -tuning.bias * value, (-tuning.bias[:, None] * (rise + bend * part) / self.width).view_as(cv)
+
+    def log_weight(self, cv: Tensor, tuning: Tuning) -> Tensor:
+        return self.beta * self.bias(cv, tuning)[0]
+
+
 def locate(value: Tensor, lower: Tensor, width: Tensor, periodic: Tensor, bins: int) -> tuple[Tensor, Tensor]:
     """The bin of each value, or the nearest bin, and how far into it the value lies."""
     place = (value - lower) / width

@@ -5,6 +5,7 @@ moves are in x, so that the samplers know of no masses.
 """
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +14,10 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, widen
+from torchsamp.intake.placement import STIFF_PART
 from torchsamp.intake.prepare import prepare
 from torchsamp.method.diffusion import direction
+from torchsamp.records.profile import MAX_GRID_CVS
 
 Function = Callable[[Tensor], Tensor]
 
@@ -29,7 +32,21 @@ class Point(NamedTuple):
     energy: Tensor
     gradient: Tensor  #: (replicas, d)
     cv: Tensor  #: (replicas,), or (replicas, m) for several
-    cv_gradient: Tensor  #: (replicas, k), or (replicas, m, k)
+    cv_gradient: Tensor  #: (replicas, k), or (replicas, m, k); one column of zeros if the CVs share no grid
+
+
+class SplitPoint(NamedTuple):
+    """A `Point` of a potential that offers its stiff part."""
+
+    position: Tensor
+    energy: Tensor
+    gradient: Tensor
+    cv: Tensor
+    cv_gradient: Tensor
+    stiff_gradient: Tensor  #: (replicas, d), the stiff part's share of `gradient`
+
+
+POINTS = Point, SplitPoint
 
 
 class Curvature(NamedTuple):
@@ -56,25 +73,36 @@ class Target:
     """The potential and the CV, as private copies on the device and dtype of `positions`.
 
     Samplers work on flat coordinates, ordered so that the k which the CV reads come first. Those are
-    found by tracing the CV, unless `reads` lists their flat indices.
+    found by tracing the CV, unless `reads` lists their flat indices. With no CV, V stands in for it.
+
+    Attributes:
+        on_grid: whether there are one to three CVs, whose gradients a point caches. More have a bias each, and
+            only the force of all those together is computed.
+        stiff: the potential's stiff part, if an integrator is to subdivide that.
     """
 
-    def __init__(self, potential: Any, cv: Any, positions: Tensor, *, reads: list[int] | None = None) -> None:
+    def __init__(
+        self, potential: Any, cv: Any, positions: Tensor, *, reads: list[int] | None = None, stiff: Any = None
+    ) -> None:
         self.potential = prepare(potential, like=positions, role="potential")
-        self.cv = prepare(cv, like=positions, role="CV")
+        self.stiff = None if stiff is None else prepare(stiff, like=positions, role=STIFF_PART)
+        self.has_cv = cv is not None
+        self.cv = prepare(cv, like=positions, role="CV") if self.has_cv else self.potential
+        self.on_grid = self.has_cv and self.cv.outputs <= MAX_GRID_CVS
         self.shape = tuple(positions.shape[1:])
         self.dimension = math.prod(self.shape)
-        self.reads = reads or self.cv.reads or list(range(self.dimension))
+        self.reads = reads or self.cv.reads or list(range(self.dimension if self.has_cv else 1))
         self.cv_dimension, self.cvs = len(self.reads), self.cv.outputs
         order = self.reads + sorted(set(range(self.dimension)) - set(self.reads))
         self._order = torch.tensor(order, device=positions.device)
         self._inverse = self._order.argsort()
         self._in_order = order == sorted(order)
         self.lengths = positions.new_ones(self.dimension)  #: L, in the flat order
+        self.modes: Any = ()  #: `SoftModes`, if there are any
 
-    def with_lengths(self, lengths: Tensor) -> "Target":
+    def with_lengths(self, lengths: Tensor, modes: Any = ()) -> "Target":
         other = copy.copy(self)
-        other.lengths = lengths
+        other.lengths, other.modes = lengths, modes
         return other
 
     def flatten(self, positions: Tensor) -> Tensor:
@@ -92,13 +120,39 @@ class Target:
 
     def evaluate(self, position: Tensor) -> Point:
         """One evaluation of the potential, at flat positions."""
-        energy, gradient = self.potential.run(self._energy_and_gradient, position)
-        return Point(position, energy, self.lengths * gradient, *self.cv_and_gradient(position[:, : self.cv_dimension]))
+        energy, gradient = self.potential.run(functools.partial(self._with_gradient, self.potential), position)
+        coordinates = position[:, : self.cv_dimension]
+        if self.on_grid:
+            cv, cv_gradient = self.cv_and_gradient(coordinates)
+        else:
+            cv = self.cv.run(self._cv, coordinates) if self.has_cv else energy
+            cv_gradient = torch.zeros_like(position[:, :1])
+        parts = position, energy, self.lengths * gradient, cv, cv_gradient
+        return Point(*parts) if self.stiff is None else SplitPoint(*parts, self.stiff_gradient(position))  # type: ignore[return-value]
+
+    def stiff_gradient(self, position: Tensor) -> Tensor:
+        assert self.stiff is not None
+        return self.lengths * self.stiff.run(functools.partial(self._with_gradient, self.stiff), position)[1]
+
+    def along_cvs(self, point: Point, slope: Tensor) -> Tensor:
+        """Σ slopeⱼ ∇ξⱼ, on the CVs' coordinates. For many CVs it is one pass of autograd, not one for each."""
+        if self.has_cv and not self.on_grid:
+            pulled = self.cv.run(self._pull_back, point.position[:, : self.cv_dimension], slope)
+            return self.lengths[: self.cv_dimension] * pulled
+        gradient = point.cv_gradient
+        return (slope[..., None] * gradient).reshape(len(slope), -1, gradient.shape[-1]).sum(1)
 
     def cv_and_gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """ξ and ∇ξ from the CV's k coordinates alone."""
         value, gradient = self.cv.run(self._cv_and_gradient, coordinates)
         return value, self.lengths[: self.cv_dimension] * gradient
+
+    def one_cv(self, coordinates: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        """The same of one among the CVs."""
+        value = self.cv.run(self._cv, coordinates)
+        unit = _identity(self.cvs, coordinates)[axis].expand(len(coordinates), -1).reshape(value.shape)
+        gradient = self.cv.run(self._pull_back, coordinates, unit)
+        return value.view(len(value), -1)[:, axis], self.lengths[: self.cv_dimension] * gradient
 
     def hessian(self, position: Tensor) -> Function:
         """The map v ↦ ∇²ξ v on the CV's coordinates. For several CVs, it takes a vⱼ for each to Σ ∇²ξⱼ vⱼ."""
@@ -151,11 +205,19 @@ class Target:
         gradient = point.cv_gradient.view_as(dual)
         return turn + ((across - (gradient * turn[:, None]).sum(2))[..., None] * dual).sum(1)
 
-    def _energy_and_gradient(self, position: Tensor) -> tuple[Tensor, Tensor]:
+    def _with_gradient(self, function: Function, position: Tensor) -> tuple[Tensor, Tensor]:
         position = position.detach().requires_grad_()
         with torch.enable_grad():
-            energy = self.potential(self.unflatten(position))
+            energy = function(self.unflatten(position))
             return energy.detach(), torch.autograd.grad(energy.sum(), position)[0]
+
+    def _cv(self, coordinates: Tensor) -> Tensor:
+        return self.cv(self.unflatten(widen(coordinates, coordinates.new_empty(0, self.dimension))))
+
+    def _pull_back(self, coordinates: Tensor, slope: Tensor) -> Tensor:
+        coordinates = coordinates.detach().requires_grad_()
+        with torch.enable_grad():
+            return torch.autograd.grad((self._cv(coordinates) * slope.detach()).sum(), coordinates)[0]
 
     def _cv_and_gradient(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         value, gradient = self._differentiated(coordinates.detach().requires_grad_(), again=False)
@@ -163,7 +225,7 @@ class Target:
 
     def _differentiated(self, coordinates: Tensor, again: bool) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            value = self.cv(self.unflatten(widen(coordinates, coordinates.new_empty(0, self.dimension))))
+            value = self._cv(coordinates)
             rows = [
                 torch.autograd.grad(column.sum(), coordinates, retain_graph=again or self.cvs > 1, create_graph=again)[
                     0

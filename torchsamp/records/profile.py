@@ -12,7 +12,8 @@ Array = NDArray[np.float64]
 COLUMNS = ("z", "free_energy", "mean_force", "sigma2", "drift", "count", "free_energy_stderr", "probability")
 #: With several CVs, these have a last axis with an entry for each.
 PER_CV = ("mean_force", "sigma2", "drift")
-MOST_CVS = 3
+MAX_GRID_CVS = 3  # a grid over more would have too many cells to fill
+MAX_CVS = 256  # with a bias to each; a module with more outputs is most likely a list of descriptors
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The thinned samples that a run keeps."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -43,6 +43,11 @@ def followed(samples: Samples, labels: Tensor | None = None) -> Samples:
     return samples
 
 
+def stored_frames(saved: dict[str, Any] | None) -> Samples | None:
+    """From what a checkpoint holds of a run's frames."""
+    return followed(Samples(*(saved[name] for name in Samples._fields)), saved["labels"]) if saved else None
+
+
 def labels_of(samples: Samples) -> Tensor | None:
     return getattr(samples, "labels", None)
 
@@ -66,6 +71,13 @@ class FrameBuffer:
         for whole, field in zip(self._fields, fields, strict=False):
             whole[self._count : self._count + len(field)] = field
         self._count += len(part.step)
+
+    def grow(self, capacity: int) -> None:
+        if capacity > self._capacity:
+            self._capacity, kept = capacity, self._fields
+            self._fields = [field.new_empty((capacity, *field.shape[1:])) for field in kept]
+            for whole, field in zip(self._fields, kept, strict=True):
+                whole[: self._count] = field[: self._count]
 
     def clear(self) -> None:
         self._count = 0

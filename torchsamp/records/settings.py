@@ -18,6 +18,7 @@ from torchsamp.errors import InputError
 MOST_STEPS = 10**9  # warm-up and production together must fit the noise's 32-bit counter
 MOST_REPLICAS = 2**24
 MOST_BINS = 100_000
+MAX_HEAT = 100  # a larger number is most likely a temperature in kelvin
 TINY, HUGE = 1e-30, 1e30
 ZERO_CELSIUS = 273.15
 #: As people type a temperature, and as the quantities of OpenMM, Pint and Astropy print one.
@@ -34,6 +35,29 @@ def option(default: Any, kind: Any, text: str, least: float = TINY, most: float 
 
 class Masses(str):
     """The kind of the option `masses`. On a command line it is text."""
+
+
+class Tempering(str):
+    """The kind of the option `tempering`: a word or a number."""
+
+
+class Rows(str):
+    """The kind of an option that is a matrix. On a command line, semicolons part its rows."""
+
+
+class MassArray(np.ndarray):
+    """The masses that a run used. Passed to another run, they bring their `soft_modes` along."""
+
+    soft_modes: list[list[float]] | None = None
+
+    @classmethod
+    def of(cls, masses: Any, soft_modes: Any) -> Any:
+        """A plain array, unless there are such modes."""
+        if not len(soft_modes):
+            return masses
+        masses = masses.view(cls)
+        masses.soft_modes = np.asarray(soft_modes).tolist()
+        return masses
 
 
 class Kelvin(float):
@@ -79,7 +103,11 @@ class Settings(Checked):
     )
     warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
     steps: int | None = option(
-        None, int, "Steps of production. [default: 50000, or more if crossing is slow]", 1, MOST_STEPS
+        None,
+        int,
+        "Steps of production, or with a precision their limit. [default: 50000, or more if crossing is slow]",
+        1,
+        MOST_STEPS,
     )
     seed: int = option(0, int, "The seed of all noise.", 0, 2**63 - 1)
 
@@ -98,7 +126,9 @@ class Settings(Checked):
     transition_sets: tuple[float, float] | None = option(
         None, tuple, "A transition goes from below LOW to above HIGH, or back. [default: from the wells]"
     )
-    bins: int | None = option(None, int, "Along each CV. [default: 256; 96 for two CVs, 24 for three]", 4, MOST_BINS)
+    bins: int | None = option(
+        None, int, "Along each CV. [default: 256; 96 for two CVs, 24 for three, 72 for more]", 4, MOST_BINS
+    )
     min_count: int | None = option(None, int, "N_min, the samples that a bin needs. [default: 20]", 1)
     update_every: int | None = option(
         None, int, "N_update, the steps between updates of the diffusion. [default: 200; 100 in production]", 1
@@ -123,9 +153,23 @@ class Settings(Checked):
         None, Masses, "learned, equal, or numbers: one for each coordinate or particle. [default: learned]"
     )
     cross_check: bool = option(True, bool, "Look for a slow motion that the CV misses, with heated replicas.")
+    tempering: Any = option(
+        "auto", Tempering, "auto, off, or the hottest temperature of a ladder, as a multiple of the true one.", 1
+    )
+    precision: float | None = option(
+        None, float, "Run until −kT ln p of each well has this standard error, in the potential's unit of energy."
+    )
+    substeps: int | None = option(
+        None, int, "Short steps of the potential's stiff part, within each step. [default: by their cost]", 1, 64
+    )
+    soft_modes: Any = option(None, Rows, "A low-rank correction to the given masses, as a summary lists it.")
 
     def __post_init__(self) -> None:
+        if self.soft_modes is None:
+            object.__setattr__(self, "soft_modes", getattr(self.masses, "soft_modes", None))
         super().__post_init__()
+        if self.soft_modes and not isinstance(self.masses, list):
+            raise InputError(f"{_both('soft_modes')} corrects the masses that it was learned with. Give those too.")
         for name, sampler in (("friction", "rmghmc"), ("persistent", "rmghmc"), ("leaps", "rmhmc")):
             if getattr(self, name) is not None and self.sampler != sampler:
                 raise InputError(f"{_both(name)} is for the sampler {sampler}, not {self.sampler}. Leave it out.")
@@ -165,6 +209,19 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
             if numbers.size and not isinstance(plain, bool) and ((numbers >= least) & (numbers <= most)).all():
                 return numbers.tolist()
         wanted = "learned, equal, or positive numbers such as 12,1,1,16"
+    elif kind is Tempering:
+        if isinstance(plain, str) and plain.lower() in ("auto", "off"):
+            return plain.lower()
+        with contextlib.suppress(TypeError, ValueError):
+            if not isinstance(plain, bool) and least <= float(plain) <= MAX_HEAT:
+                return float(plain) if float(plain) > 1 else "off"
+        wanted = f"auto, off, or a multiple of the temperature up to {MAX_HEAT}, such as 1.7 for 510 K at 300 K"
+    elif kind is Rows:
+        with contextlib.suppress(TypeError, ValueError):
+            rows = [row.replace(",", " ").split() for row in plain.split(";")] if isinstance(plain, str) else plain
+            if (numbers := np.array(rows, dtype=float)).ndim == 2 and np.isfinite(numbers).all():
+                return numbers.tolist()
+        wanted = "rows of numbers, such as 0,7,7;5,0,0"
     elif kind is list:
         if isinstance(plain, str) or (isinstance(plain, list) and all(isinstance(x, str) for x in plain)):
             return [plain] if isinstance(plain, str) else plain

@@ -20,6 +20,7 @@ class State(NamedTuple):
     occupancy: float  #: the share of the replicas that it should hold under the bias, or 0 likewise
     place: Sequence[float] = ()  #: of a well, along the CVs
     undercount: float = 1.0  #: the true entries for each one that was seen
+    surface: int = 0  #: the number of its CV, where many have wells of their own
 
 
 class HiddenMotion(NamedTuple):
@@ -45,10 +46,12 @@ class Evidence:
     replicas: int
     steps: int
     settings: Settings = field(default_factory=Settings)
+    beta: float = 1.0
     bias: float = 0.0  #: that production ran with
     tuning: Mapping[str, float] = field(default_factory=dict)
     owners: Mapping[str, str] = field(default_factory=dict)  #: the periodic quantity of each cosine and sine
 
+    cv_names: Mapping[str, str] = field(default_factory=dict)  #: by their keys among the estimates
     upper_state: State | None = None
     wells: Sequence[State] = ()
     cv_gap: float = 0.0  #: between the transition sets, if they are those of the first CV
@@ -60,7 +63,8 @@ class Evidence:
     stalls: Stalls = field(default_factory=Stalls)
     shortest_step: float = 1.0  #: as a share of the step size
 
-    profile: Profile | None = None  #: F by the mean force
+    profile: Profile | None = None  #: F by the mean force, where the CVs share a grid
+    marginals: Sequence[Profile] = ()  #: F along each, where they are more
     outside_range: float = 0.0
     long_tail: bool = False  #: of F
     smooth_cv: bool = True
@@ -69,6 +73,7 @@ class Evidence:
     seams: Mapping[int, tuple[float, float]] = field(default_factory=dict)  #: the values between which a CV jumps
     rounding: Rounding = field(default_factory=Rounding)
 
+    turned: Sequence[str] = ()  #: the stereocentres and stiff bonds that are not as they began
     searched: bool = True  #: whether the search for wells came to its end, or F is known up to `explore_depth`
     unconfined: bool = False
     cut_short: Sequence[str] = ()  #: the phases of warm-up that ended without their evidence
@@ -86,7 +91,19 @@ class Evidence:
 
     def listed(self, names: Iterable[str]) -> str:
         """The names, as the user knows them."""
-        return ", ".join(dict.fromkeys(self.owners.get(name, name) for name in names))
+        keys = (self.owners.get(name, name) for name in names)
+        return ", ".join(dict.fromkeys(self.cv_names.get(key, key) for key in keys))
 
     def cv_name(self, axis: int) -> str:
-        return "the CV" if self.profile is None or len(self.profile.shape) == 1 else f"CV {axis + 1}"
+        key = f"cv{axis + 1}" if axis else "cv"
+        if self.cv_names.get(key, key) != key:
+            return self.cv_names[key]
+        return f"CV {axis + 1}" if self.marginals or (self.profile and len(self.profile.shape) > 1) else "the CV"
+
+    def well_name(self, well: State) -> str:
+        place = ", ".join(f"{z:.3g}" for z in well.place)
+        return f"the well at {place}" + f" of {self.cv_name(well.surface)}" * bool(self.marginals)
+
+    def siblings(self, state: State) -> int:
+        """The number of wells on its surface."""
+        return sum(well.surface == state.surface for well in self.wells)

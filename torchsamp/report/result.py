@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -9,7 +9,8 @@ from torch import Tensor
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.records.profile import Array, Profile
-from torchsamp.records.samples import Samples, Traces
+from torchsamp.records.samples import Samples, Traces, stored_frames
+from torchsamp.records.settings import MassArray
 from torchsamp.report.arviz import to_arviz
 from torchsamp.report.text import distrust
 
@@ -34,6 +35,8 @@ class Result:
     samples: Samples | None
     traces: Traces
     masses: Array | None = None
+    profiles: dict[str, Profile] = field(default_factory=dict)
+    frames: Samples | None = None
 
     def to_arviz(self) -> Any:
         """The kept samples for ArviZ, with a chain to each replica."""
@@ -53,6 +56,9 @@ def load(folder: str | os.PathLike[str], *, samples: bool = True) -> Result:
         warn(f"the run in {os.fsdecode(folder)} is not to be trusted: {reason}")
     kept = run.kept_samples(saved) if samples else None
     profile, traces = Profile.from_state_dict(saved["profile"]), Traces(**saved["traces"])
+    masses = MassArray.of(saved["masses"].numpy(), saved.get("soft_modes", ()))
+    along = {name: Profile.from_state_dict(each) for name, each in saved.get("profiles", {}).items()}
+    frames = stored_frames(saved["production"].get("frames"))
     return Result(
-        saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces, saved["masses"].numpy()
+        saved["positions"], profile, saved["boost"].numpy(), saved["summary"], kept, traces, masses, along, frames
     )

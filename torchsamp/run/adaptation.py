@@ -7,14 +7,18 @@ import torch
 from torch import Tensor
 
 from torchsamp.engine.chain import Chain
-from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.step import first_cv
-from torchsamp.engine.tally import States
+from torchsamp.engine.tally import OUTCOMES, WEIGHT, States
 from torchsamp.errors import InputError, warn
 from torchsamp.learning.grid import resampled
+from torchsamp.learning.rungs import Rungs
+from torchsamp.learning.step_size import ACCEPTANCE
 from torchsamp.learning.terrain import Terrain, on_even_grid
+from torchsamp.method.ladder import Ladder
 from torchsamp.method.landscape import DRIFT, Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
+from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.survey import Survey
 
@@ -40,14 +44,17 @@ class Adaptation:
     free: the names of those that neither the user nor the preset has fixed.
     bias: that of production.
     cycle: the index of its cycle in `STEP_CYCLES`.
+    rungs: of the ladder, if there is one.
     """
 
-    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey, stored: Profile | None) -> None:
-        self.problem, self.chain, self.ranks, self.survey, self.stored = problem, chain, ranks, survey, stored
+    def __init__(self, problem: Problem, chain: Chain, survey: Survey, pace: Pace, stored: Profile | None) -> None:
+        self.problem, self.chain, self.ranks, self.survey, self.stored = problem, chain, chain.ranks, survey, stored
+        self.pace = pace
+        self.rungs: Rungs | None = None
         self.preset, self.bias = problem.preset, problem.settings.bias or 0.0
         self.cycle = 0
         if stored:
-            _check_stored(stored, survey.estimator.grid.periods, chain.point.cv)
+            _check_stored(stored, survey.terrain.grid.periods, chain.point.cv)
             own_unit = "kT" if stored.unit == "kT" and problem.beta == 1 else problem.units["energy"]
             if stored.unit and stored.unit != own_unit and (own_unit or stored.unit == "kT"):
                 warn(
@@ -59,7 +66,10 @@ class Adaptation:
             problem.require_hessian()
         self.rule_terrain = survey.terrain  # the one that the diffusion follows
         self.use_scout(1e-3)
-        self.use_bias(np.zeros(survey.terrain.grid.shape))
+        chain.landscape = survey.landscape(0.0)
+        if problem.tempering.first:  # with all its rungs at the true temperature, so that one kernel serves throughout
+            count = problem.tempering.rung_count(problem.target.dimension)
+            self.use_ladder(Rungs(np.ones(count), np.zeros(count), 0.0))
         self._watch(problem.transition_sets or (0.0, 1.0), (0, 0, 0))
 
     def _initial_parameters(self) -> tuple[dict[str, float], list[str]]:
@@ -67,7 +77,8 @@ class Adaptation:
         names = ("step_size", "alpha", "balance", "cap", "friction", "leaps")
         fixed = {name: float(getattr(settings, name)) for name in names if getattr(settings, name) is not None}
         fixed = self.preset.fixed.get(settings.sampler, {}) | fixed
-        if settings.diffusion == "constant":
+        target = self.problem.target
+        if settings.diffusion == "constant" or not target.on_grid or target.stiff is not None or target.modes:
             fixed |= PLAIN | {"cap": 1.0}
         if "balance" in fixed:  # no default cap may undo it
             fixed.setdefault("cap", max(CAP, 4 * fixed["balance"], 4 / fixed["balance"]))
@@ -86,6 +97,48 @@ class Adaptation:
         self.chain.set_plain(True)
         self.chain.tuning = scout_tuning(self.chain.point.energy, step_size, damping, leaps, bias)
 
+    def steer(self, sums: Tensor, weighted: bool = False) -> None:
+        """Adapt the step size to one tick's sums. `weighted`, a step too long for the wells cannot hide behind a bias."""
+        weight = sums[:, WEIGHT] if weighted else torch.ones_like(sums[:, WEIGHT])
+        *outcomes, total = self.ranks.sum(torch.cat([weight @ sums[:, OUTCOMES], weight.sum()[None]])).tolist()
+        scale, target = self.ranks.replicas / (total or 1), ACCEPTANCE[self.pace.sampler]
+        self.pace.step = self.pace.step.update(scale * outcomes[0], scale * sum(outcomes), target)
+
+    def scout(self, bias: float = 1.0) -> None:
+        """Move with D = I, at the pace that warm-up has measured."""
+        self.use_scout(self.pace.step.value, damping=self.pace.damping, leaps=self.pace.leaps, bias=bias)
+
+    def use_ladder(self, rungs: Rungs) -> None:
+        self.rungs = rungs
+        self.chain.ladder = Ladder(*map(self.chain.lengths.new_tensor, rungs))
+
+    def start_ladder(self, hottest: float) -> None:
+        """From the energies of the replicas, who are at the true temperature."""
+        point, chain = self.chain.point, self.chain
+        energy = chain.landscape.beta * point.energy + chain.landscape.log_weight(point.cv, chain.tuning)
+        energy, dimension = self.ranks.gather(energy).double().numpy(), self.problem.target.dimension
+        self.use_ladder(Rungs.first(energy, dimension, hottest, self.problem.tempering.rung_count(dimension)))
+
+    @property
+    def allows_soft_modes(self) -> bool:
+        return not self.problem.asks_for_boost
+
+    def use_soft_modes(self, modes: Array) -> None:
+        if len(modes) or self.chain.modes:
+            self.chain.modes = self.problem.as_soft_modes(modes)
+
+    def adopt_pace(self) -> None:
+        """Take production's tables, and for its parameters those that warm-up has moved with."""
+        self.use_rule()
+        self.place_sets()
+        measured = {"step_size": self.pace.step.value, "damping": self.pace.damping, "leaps": self.pace.leaps}
+        self.parameters |= {name: measured[name] for name in self.free if name in measured}
+
+    @property
+    def unbiasing(self) -> float:
+        """The share of production's bias that its parked states are free of, or 0 if it swaps with none."""
+        return 1.0 if self.rungs else self.bias * self.problem.chooses_bias
+
     def use_parameters(self, **trial: Any) -> None:
         """Move as production will, apart from the `trial` values, which may differ between replicas."""
         values = self.resolved(**trial)
@@ -94,19 +147,22 @@ class Adaptation:
 
     @property
     def shortest_step(self) -> float:
-        """As a share of the step size. MALA's stride is the root of its step."""
-        return min(STEP_CYCLES[self.cycle]) ** (2 if self.problem.settings.sampler == "mala" else 1)
+        """As a share of the step size."""
+        return float(self._cycle.min())
+
+    @property
+    def _cycle(self) -> Array:
+        return np.array(STEP_CYCLES[self.cycle], dtype=float) ** self.pace.stride_power
 
     def take_turn(self, turn: int) -> None:
         """Give each replica its step size for this turn of the cycle."""
-        strides = np.array(STEP_CYCLES[self.cycle]) ** (2 if self.problem.settings.sampler == "mala" else 1)
-        own = strides[(np.arange(self.ranks.replicas)[self.ranks.own] + turn) % len(strides)]
+        own = self._cycle[(np.arange(self.ranks.replicas)[self.ranks.own] + turn) % len(self._cycle)]
         step_size = self.chain.lengths.new_tensor(self.parameters["step_size"] * own)
         self.chain.tuning = self.chain.tuning._replace(step_size=step_size)
 
-    def at_shortest_step(self) -> Tensor:
-        """Which replicas are now. A stall at a longer step does no harm, since their turn comes."""
-        return self.chain.tuning.step_size < 2 * self.shortest_step * self.parameters["step_size"]
+    def at_shortest_step(self, tuning: Tuning) -> Tensor:
+        """Which replicas are. A stall at a longer step does no harm, since their turn comes."""
+        return tuning.step_size < 2 * self.shortest_step * self.parameters["step_size"]
 
     def resolved(self, **trial: Any) -> dict[str, Any]:
         """The arguments of `Tuning.of`."""
@@ -122,11 +178,8 @@ class Adaptation:
     def reported(self) -> dict[str, float]:
         """The parameters, under the names of the settings that would fix them, and κ."""
         values = {name: float(value) for name, value in self.resolved().items() if name not in ("bias", "drift")}
+        values |= {"substeps": self.problem.substeps} if self.problem.substeps > 1 else {}
         return {name: value for name, value in values.items() if name != "scale"} | {"kappa": values["scale"]}
-
-    def use_bias(self, height: Array) -> None:
-        """Tables for a scout that flattens `height`, in kT on the terrain's grid."""
-        self._use_tables(self.survey.terrain, barrier=height / self.problem.beta)
 
     def use_rule(self, searching: bool = False) -> None:
         """Tables for production, from the stored profile or else from the bins.
@@ -135,6 +188,8 @@ class Adaptation:
         chose, or while `searching`, since what seems a wall may be the flank of a barrier.
         """
         beta, terrain = self.problem.beta, self.survey.terrain
+        if not self.problem.target.on_grid:  # the biases stay as warm-up left them
+            return
         if self.stored:
             terrain = Terrain(on_even_grid(self.stored, self.problem.bins, terrain.profile), beta)
         self.rule_terrain = terrain
@@ -144,10 +199,11 @@ class Adaptation:
     def choose_bias(self) -> None:
         """Where there is a barrier, flatten it whole: a crossing then costs about the same at any height."""
         if self.problem.chooses_bias:
-            self.bias = float(len(self.survey.travels.places) > 1)
+            self.bias = float(any(travels.count > 1 for travels in self.survey.travels))
 
     def relearn(self) -> None:
         """Let the diffusion follow the bins. A bias stays as it is, or the samples' weights would not undo it."""
+        assert isinstance(self.survey, GridSurvey)
         self.survey.read()
         if self.bias:
             self._use_rule_beside_bias()
@@ -175,11 +231,14 @@ class Adaptation:
             "parameters": self.parameters,
             "bias": self.bias,
             "cycle": self.cycle,
+            "rungs": self.rungs and [np.asarray(part).tolist() for part in self.rungs],
             "rule_terrain": self.rule_terrain.profile.state_dict(),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.parameters, self.bias, self.cycle = saved["parameters"], saved["bias"], saved.get("cycle", 0)
+        if rungs := saved.get("rungs"):
+            self.rungs = Rungs(np.array(rungs[0]), np.array(rungs[1]), rungs[2])
         self.rule_terrain = Terrain(Profile.from_state_dict(saved["rule_terrain"]), self.problem.beta)
 
     def _use_rule_beside_bias(self) -> None:

@@ -2,101 +2,123 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsamp.engine.tally import FIRST, OBSERVABLES, SECOND, TRANSITIONS, WEIGHT
 from torchsamp.learning.grid import resampled
-from torchsamp.learning.histogram import Reconciled
 from torchsamp.learning.terrain import Terrain
 from torchsamp.learning.waits import longest_well_sampled, shortest_stall
 from torchsamp.learning.wells import Travels
-from torchsamp.records.profile import Array, Profile
+from torchsamp.records.profile import Array
 from torchsamp.report.evidence import Evidence, HiddenMotion, State
 from torchsamp.report.statistics import Estimate, Moments, estimate, rates
 from torchsamp.run import inspection
 from torchsamp.run.production import Production
 from torchsamp.run.quantities import components, free_name, periods
-from torchsamp.run.warmup.phase import Tools
+from torchsamp.run.survey import Reading
+from torchsamp.run.warmup.findings import Findings
 
-MIN_HIDDEN_RELAXATIONS = 5  # a motion that is slow beside the CV does no harm if it is fast beside the run
 MAX_UNDERCOUNT = 5  # a larger factor would rest on the noise of the counts
+MONITOR = "the slowest motion"
+
+
+class Surface(NamedTuple):
+    """What production found on one free-energy surface."""
+
+    reading: Reading
+    terrain: Terrain  #: of its profile
+    travels: Travels
+    groups: Any  #: for each well that production followed, the number of the reported well that it is part of
+    sightings: Array  #: how often a replica that was last seen in the core of one reported well was next seen in each
+    names: list[str]  #: of the reported wells' probabilities
+
+    @property
+    def transitions(self) -> Array:
+        return self.sightings - np.diag(self.sightings.diagonal())
+
+    @property
+    def basin(self) -> Any:
+        """The reported well of each cell."""
+        return self.groups[self.travels.basin.cpu().numpy()]
 
 
 class Collected(NamedTuple):
     evidence: Evidence
-    with_histogram: Profile  #: F as it would be reported, if the populations have converged
-    groups: Any  #: for each well that production followed, the number of the reported well that it is part of
+    surfaces: list[Surface]
     totals: Array  #: the tally's sums
 
 
-def collect(run: Tools, production: Production, warmup: int, rerun: str) -> Collected:
+def collect(production: Production, found: Findings, warmup: int, rerun: str) -> Collected:
     """Every rank must call it. `rerun` says how to learn a CV that this run's misses."""
-    problem, survey, chain, found, sums = run.problem, run.survey, run.chain, run.findings, production.gathered()
-    by_force = survey.report()
-    reconciled = survey.reconciled(by_force)
-    terrain, groups = Terrain(by_force, problem.beta), _merged_wells(survey.travels, by_force, reconciled, problem.beta)
-    names = [free_name(f"well {number + 1}", problem) for number in range(groups.max() + 1)]
-    estimates = _estimates(run, production, sums, groups, names)
-    wells = _wells(run, terrain, groups, names)
+    problem, survey, chain, adaptation = production.problem, production.survey, production.chain, production.adaptation
+    sums, surfaces, replicas = production.gathered(), list(_surfaces(production)), chain.ranks.replicas
+    (first, terrain, *_), target = surfaces[0], problem.target
+    wells = [well for number, surface in enumerate(surfaces) for well in _wells(surface, number)]
     crossings, moves = float(sums["totals"][:, TRANSITIONS].sum()), rates(sums["totals"].sum(0))
-    if len(wells) == 2 and not (problem.judge or problem.transition_sets):  # then every step has seen their hops
-        wells = [
+    if len(surfaces[0].names) == 2 and not (problem.judge or problem.transition_sets):  # every step saw their hops
+        wells[:2] = [
             well._replace(entries=crossings / 2, undercount=1.0) if crossings / 2 > well.entries else well
-            for well in wells
+            for well in wells[:2]
         ]
-
-    min_wait = shortest_stall(run.adaptation.resolved(), np.nan_to_num(moves["acceptance"], nan=1), production.step)
-    min_wait = max(min_wait, longest_well_sampled(run.ranks.replicas, production.step))
-    sets_of_cv = not (problem.judge or problem.judged_by_wells)
-    hidden = found.hidden_time > (warmup + production.step) / MIN_HIDDEN_RELAXATIONS
-    mismatch = reconciled.disagreement
+    min_wait = shortest_stall(adaptation.resolved(), np.nan_to_num(moves["acceptance"], nan=1), production.step)
+    hidden, mismatch = found.hides_motion(warmup + production.step), first.reconciled.disagreement
+    finished = production.step >= production.length
     evidence = Evidence(
-        estimates,
-        run.ranks.replicas,
+        _estimates(production, sums, surfaces),
+        replicas,
         production.step,
-        run.settings,
-        bias=run.adaptation.bias,
-        tuning=run.adaptation.reported(),
+        problem.settings,
+        beta=problem.beta,
+        bias=adaptation.bias,
+        tuning=adaptation.reported(),
         owners={part: name for name in periods(problem) for part in components(name, problem)},
+        cv_names=dict(zip(problem.cv_keys, problem.cv_names, strict=True)),
         upper_state=State("upper_state", crossings / 2, 0.0, 0.0),
         wells=wells,
-        cv_gap=float(chain.watch.high - chain.watch.low) * sets_of_cv,
+        cv_gap=float(chain.watch.high - chain.watch.low) * (not (problem.judge or problem.judged_by_wells)),
         acceptance=moves["acceptance"],
         failed_solves=sum(moves["rejections"].values()) - moves["rejections"]["metropolis"],
         non_finite=moves["non_finite"],
         longest_wait=int(sums["longest_wait"].max()),
-        stalls=survey.stalls(min_wait),
-        shortest_step=run.adaptation.shortest_step,
-        profile=by_force,
-        outside_range=survey.estimator.share_outside(),
-        long_tail=terrain.has_long_tail,
-        smooth_cv=problem.target.cv.smooth,
+        stalls=survey.stalls(max(min_wait, longest_well_sampled(replicas, production.step))),
+        shortest_step=adaptation.shortest_step,
+        profile=first.profile if target.on_grid else None,
+        marginals=[surface.reading.profile for surface in surfaces if target.has_cv and not target.on_grid],
+        outside_range=max(surface.reading.outside for surface in surfaces) * target.has_cv,
+        long_tail=target.on_grid and terrain.has_long_tail,
+        smooth_cv=target.cv.smooth,
         force_mismatch=mismatch,
-        jumps=bool(mismatch) and problem.target.cv.smooth and inspection.meets_jumps(chain, _reach(terrain)),
-        seams=inspection.seams(chain, by_force) if production.step >= production.length else {},
+        jumps=bool(mismatch) and target.cv.smooth and inspection.meets_jumps(chain, _reach(terrain)),
+        seams=inspection.seams(chain, [surface.reading.profile for surface in surfaces]) if finished else {},
         rounding=inspection.rounding(chain),
-        searched=run.has_searched(terrain),
+        turned=problem.isomers.turned(chain) if problem.isomers else (),
+        searched=found.has_searched([terrain] if target.on_grid else survey.terrains, problem.settings),
         unconfined=found.unconfined,
         cut_short=found.cut_short,
         cross_check=("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check,
         hidden_motion=HiddenMotion(found.strays, found.shifts, found.hidden_coordinate, rerun) if hidden else None,
     )
-    return Collected(evidence, reconciled.profile, groups, sums["totals"])
+    return Collected(evidence, surfaces, sums["totals"])
 
 
-def well_transitions(run: Tools, groups: Any) -> Array:
-    """From each reported well to each other one."""
-    sightings = _sightings(run, groups)
-    return sightings - np.diag(sightings.diagonal())
+def energy_on(travels: Travels, terrain: Terrain) -> Array:
+    """βF in each cell of the grid on which production follows the wells, and infinite where it is unknown."""
+    known = resampled(1.0 * terrain.known, terrain.profile, travels.grid.axes).ravel() > 0.5
+    return np.where(known, resampled(terrain.free_energy, terrain.profile, travels.grid.axes).ravel(), np.inf)
 
 
-def _sightings(run: Tools, groups: Any) -> Array:
-    """How often a replica that was last seen in the core of one well was next seen in that of each."""
-    hops = run.ranks.sum(run.survey.travels.hops).view(len(groups), -1).numpy()
-    member = np.equal.outer(np.arange(groups.max() + 1), groups).astype(int)
-    return member @ hops @ member.T
+def _surfaces(production: Production) -> Iterator[Surface]:
+    problem, survey = production.problem, production.survey
+    for key, reading, travels in zip(problem.cv_keys, survey.readings(), survey.travels, strict=False):
+        terrain = Terrain(reading.profile, problem.beta)
+        other = reading.reconciled.profile
+        groups = _merged_wells(travels, [terrain] + [Terrain(other, problem.beta)] * (other is not reading.profile))
+        member = np.equal.outer(np.arange(groups.max() + 1), groups).astype(int)
+        names = [free_name(f"well {n + 1}" + f" of {key}" * (key != "cv"), problem) for n in range(len(member))]
+        yield Surface(reading, terrain, travels, groups, member @ travels.hops.matrix(survey.ranks) @ member.T, names)
 
 
 def _undercounts(sightings: Array) -> Array:
@@ -111,45 +133,38 @@ def _undercounts(sightings: Array) -> Array:
     return 1 / (1 - forgotten).clip(1 / MAX_UNDERCOUNT)
 
 
-def energy_on(travels: Travels, terrain: Terrain) -> Array:
-    """βF in each cell of the grid on which production follows the wells, and infinite where it is unknown."""
-    known = resampled(1.0 * terrain.known, terrain.profile, travels.grid.axes).ravel() > 0.5
-    return np.where(known, resampled(terrain.free_energy, terrain.profile, travels.grid.axes).ravel(), np.inf)
-
-
-def _merged_wells(travels: Travels, by_force: Profile, reconciled: Reconciled, beta: float) -> Any:
-    """Dips of warm-up's F that neither of production's estimates keeps apart were noise, and count as one well."""
+def _merged_wells(travels: Travels, terrains: list[Terrain]) -> Any:
+    """Dips of warm-up's F that none of production's estimates keeps apart were noise, and count as one well."""
     labels = []
-    for profile in (by_force, reconciled.profile):
-        terrain = Terrain(profile, beta)
+    for terrain in terrains:
         cells = terrain.grid.cells_of(travels.places)
         labels.append(np.where(terrain.known.flat[cells], terrain.wells.basin[cells], -1 - np.arange(travels.count)))
     pairs = list(zip(*labels, strict=True))
     return np.array([list(dict.fromkeys(pairs)).index(pair) for pair in pairs])
 
 
-def _estimates(
-    run: Tools, production: Production, sums: dict[str, Any], groups: Any, wells: list[str]
-) -> dict[str, Estimate]:
-    problem, centres = run.problem, production.own_centre.tolist()
+def _estimates(production: Production, sums: dict[str, Any], surfaces: list[Surface]) -> dict[str, Estimate]:
+    problem, starts = production.problem, np.cumsum([0, *(len(surface.groups) for surface in surfaces)])
 
     def moments(totals: Array, own: Array) -> list[Moments]:
-        stepwise = (
-            Moments(totals[:, WEIGHT], *pair) for pair in zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)
-        )
-        indicators = [own[:, : len(groups), 1][:, groups == number].sum(1) for number in range(len(wells))]
-        if len(wells) == 1:  # exactly, whatever the rounding of that sum
-            indicators = [own[:, 0, 0]]
-        binned = (Moments(*columns) for columns in own[:, len(groups) :].transpose(1, 2, 0))
-        return [*stepwise, *binned, *(Moments(own[:, 0, 0], inside, inside) for inside in indicators)]
+        pairs = zip(totals[:, FIRST].T, totals[:, SECOND].T, strict=True)
+        found = [Moments(totals[:, WEIGHT], *pair) for pair in pairs]
+        found += [Moments(*columns) for columns in own[:, starts[-1] :].transpose(1, 2, 0)]
+        for start, surface in zip(starts, surfaces, strict=False):
+            weight, followed = own[:, start, 0], own[:, start : start + len(surface.groups), 1]
+            indicators = [followed[:, surface.groups == number].sum(1) for number in range(len(surface.names))]
+            # A lone well holds all exactly, whatever the rounding of that sum.
+            found += [Moments(weight, inside, inside) for inside in (indicators if len(indicators) > 1 else [weight])]
+        return found
 
-    circles = periods(problem)
+    circles, wells = periods(problem), [name for surface in surfaces for name in surface.names]
     parts = [part for name in circles for part in components(name, problem)]
+    monitor = [free_name(MONITOR, problem)] * bool(production.monitor)
     columns = zip(
-        [*OBSERVABLES, *problem.further_cvs, *problem.observables, *parts, *wells],
+        [*OBSERVABLES, *problem.further_cvs, *problem.observables, *monitor, *parts, *wells],
         moments(sums["totals"], sums["own"]),
         moments(sums["early"], sums["own_early"]),
-        [*run.chain.watch.centre.tolist(), *centres[len(groups) :], *[0.0] * len(wells)],
+        [*production.chain.watch.centre.tolist(), *production.own_centre.tolist()[starts[-1] :], *[0.0] * len(wells)],
         strict=True,
     )
     found = {
@@ -165,19 +180,16 @@ def _estimates(
     return found
 
 
-def _wells(run: Tools, terrain: Terrain, groups: Any, names: list[str]) -> list[State]:
-    travels, grid = run.survey.travels, run.survey.estimator.grid
-    energy, basin = energy_on(travels, terrain), groups[travels.basin.cpu().numpy()]
-    bias = run.survey.log_weight().ravel()[grid.cells_of(travels.grid.centres)]
+def _wells(surface: Surface, number: int) -> list[State]:
+    reading, terrain, travels, groups, sightings, names = surface
+    energy, bias = energy_on(travels, terrain), reading.log_weight.ravel()[terrain.grid.cells_of(travels.grid.centres)]
     expected, occupancy = (
-        (mass := np.bincount(basin, np.exp(-height), len(names))) / (mass.sum() or 1)
+        ((mass := np.bincount(surface.basin, np.exp(-height), len(names))) / (mass.sum() or 1)).tolist()
         for height in (energy, energy + bias)
     )
-    entries, undercounts = well_transitions(run, groups).sum(0), _undercounts(_sightings(run, groups))
-    places = (travels.places[np.argmax(groups == number)].tolist() for number in range(len(names)))
-    return list(
-        map(State, names, entries.tolist(), expected.tolist(), occupancy.tolist(), places, undercounts.tolist())
-    )
+    places = [travels.places[np.argmax(groups == well)].tolist() for well in range(len(names))]
+    columns = names, surface.transitions.sum(0).tolist(), expected, occupancy, places, _undercounts(sightings).tolist()
+    return [State(*fields, surface=number) for fields in zip(*columns, strict=True)]
 
 
 def _reach(terrain: Terrain) -> float:

@@ -46,18 +46,20 @@ def _noise(chain: Chain) -> Tensor:
     return 1.5 * (error - error.nanmedian()).abs().nanmedian().nan_to_num(0, 0, 0)  # for normal errors, their size
 
 
-def seams(chain: Chain, profile: Profile) -> dict[int, tuple[float, float]]:
+def seams(chain: Chain, profiles: list[Profile]) -> dict[int, tuple[float, float]]:
     """The CVs without a declared period that jump from one end of their visited range to the other, and those ends."""
-    grid, found = Grid.of(profile), dict[int, tuple[float, float]]()
+    spans, found = [], dict[int, tuple[float, float]]()
+    for profile in profiles if chain.target.has_cv else ():
+        grid, visited = Grid.of(profile), (profile.count > 0).nonzero()
+        axes = zip(grid.width, grid.periodic, visited, strict=True)
+        spans += [width * (np.ptp(at) + 1) if len(at) and not circle else 0 for width, circle, at in axes]
     positions = chain.target.flatten(chain.ranks.gather(chain.positions, 4096).to(chain.lengths))
     cv = chain.ranks.gather(chain.point.cv, 4096).reshape(len(positions), -1)
-    for axis, visited in enumerate((profile.count > 0).nonzero()):
-        span = grid.width[axis] * (np.ptp(visited) + 1) if len(visited) else 0
-        if span and not grid.periodic[axis]:
-            order = cv[:, axis].argsort().to(positions.device)
-            start = positions[torch.cat([order[:WALKERS], order[-WALKERS:]]), : chain.target.cv_dimension]
-            ends = _seam(chain.target, start, axis, span)
-            found |= {axis: ends} if ends and ends[1] - ends[0] < 1.25 * span else {}
+    for axis in np.flatnonzero(spans).tolist():
+        order = cv[:, axis].argsort().to(positions.device)
+        start = positions[torch.cat([order[:WALKERS], order[-WALKERS:]]), : chain.target.cv_dimension]
+        ends = _seam(chain.target, start, axis, spans[axis])
+        found |= {axis: ends} if ends and ends[1] - ends[0] < 1.25 * spans[axis] else {}
     return found
 
 
@@ -65,8 +67,7 @@ def _seam(target: Target, here: Tensor, axis: int, span: float) -> tuple[float, 
     """Walk outwards along the gradient until the CV falls back by half its range, and see whether that is a jump."""
 
     def at(coordinates: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = target.cv_and_gradient(coordinates)
-        return value.view(len(value), -1)[:, axis], gradient.view(len(value), target.cvs, -1)[:, axis]
+        return target.one_cv(coordinates, axis)
 
     outwards = torch.ones_like(here[:, 0])
     outwards[: len(here) // 2] = -1

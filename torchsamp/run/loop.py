@@ -8,20 +8,27 @@ import torch
 
 from torchsamp.engine.audit import audit
 from torchsamp.engine.chain import Chain
+from torchsamp.engine.frames import Frames
 from torchsamp.engine.ranks import Ranks
+from torchsamp.engine.step import Batch
 from torchsamp.errors import InputError
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
+from torchsamp.records.settings import MOST_STEPS, MassArray
+from torchsamp.report.checks import diagnose
+from torchsamp.report.checks.precision import planned_steps
 from torchsamp.report.result import Result
 from torchsamp.run.adaptation import STEPS_PER_TURN, Adaptation
+from torchsamp.run.evidence import collect
+from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.marginal_survey import MarginalSurvey
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
-from torchsamp.run.sizes import steps_per_observation
-from torchsamp.run.summary import summarise
-from torchsamp.run.survey import Survey
+from torchsamp.run.sizes import first_steps_for_precision, steps_per_observation
+from torchsamp.run.summary import along_each_cv, summarise
 from torchsamp.run.tracing import Tracing
-from torchsamp.run.warmup.phase import Findings, Tools
+from torchsamp.run.warmup.marks import Marks
 from torchsamp.run.warmup.schedule import Warmup, tick_of
 
 WRAP_EVERY = 2000
@@ -29,6 +36,7 @@ WRAP_EVERY = 2000
 THINNING = 5
 #: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
 FIRST_AUDIT = 4000
+MAX_SAMPLES, MAX_NUMBERS = 2**13, 2**20  # in the frames that are processed together, which then stay in the caches
 
 
 class Run:
@@ -42,17 +50,18 @@ class Run:
         self.problem, self.settings, self.ranks, self.stored = problem, problem.settings, ranks, stored
         settings, sampler = problem.settings, problem.sampler(plain=True)
         options: dict[str, Any] = {"seed": settings.seed, "path": problem.path, "judge": problem.judge}
-        self.chain = chain = Chain(sampler, problem.positions, ranks, parks=problem.chooses_bias, **options)
-        self.survey = Survey(problem, chain, ranks)
-        self.adaptation = Adaptation(problem, chain, ranks, self.survey, stored)
-        self.pace = Pace(
-            settings.sampler, problem.beta, ranks.replicas, steps_per_observation(problem.target, settings.sampler)
-        )
+        self.chain = chain = Chain(sampler, problem.positions, ranks, parks=problem.parks, **options)
+        self.survey = (GridSurvey if problem.target.on_grid else MarginalSurvey)(problem, chain)
         self.update_every = settings.update_every or problem.preset.update_every
-        tick = tick_of(self.update_every, settings.warmup)
-        self.tools = Tools(problem, settings, chain, ranks, self.survey, self.adaptation, self.pace, Findings(), tick)
-        self.warmup = Warmup(self.tools, problem.preset.phases)
-        self.production = Production(problem, chain, ranks, self.survey, self.adaptation)
+        between, tick = (
+            steps_per_observation(problem.target, settings.sampler),
+            tick_of(self.update_every, settings.warmup),
+        )
+        self.pace = Pace(settings.sampler, problem.beta, ranks.replicas, between, tick)
+        self.adaptation = Adaptation(problem, chain, self.survey, self.pace, stored)
+        self.warmup = Warmup(problem, chain, self.survey, self.adaptation, self.pace)
+        self.production = Production(problem, chain, self.survey, self.adaptation)
+        self._frames_at_once = min(MAX_SAMPLES, MAX_NUMBERS // problem.target.dimension) // ranks.replicas or 1
         self.tracing, self.step = Tracing(), 0
         self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv), which is torchsamp discover in Python"
 
@@ -71,25 +80,17 @@ class Run:
         audit(self.chain)
         if self.warmup.done and not producing:
             self._begin_production()
+        elif producing:
+            self._plan()
 
     def advance(self) -> None:
         """Take the steps up to the next at which anything is due."""
         settings, producing, started = self.settings, self.warmup.done, time.perf_counter()
         learn_every = (self.update_every or BLOCK) if producing and settings.keep_learning else None
-        observe_every = self._production_interval(learn_every or BLOCK) if producing else self.warmup.interval()
         wrap_every, turn_every = self.problem.wrap_positions and WRAP_EVERY, self.adaptation.cycle and STEPS_PER_TURN
-        periods = observe_every, settings.checkpoint_every, learn_every, wrap_every, turn_every
+        periods = settings.checkpoint_every, learn_every, wrap_every, turn_every
         stage = self.production if producing else self.warmup
-        steps = min(stage.until_due(), *(period - self.step % period for period in periods if period))
-        stage.advance(steps)
-        self.step += steps
-
-        if self.step % observe_every == 0:
-            if self.warmup.binned:
-                if producing or not self.pace.relaxing:
-                    self.survey.observe()
-                self.tracing.extend(self.step, self.chain, unweighted=producing and self.chain.swapping)
-            stage.look()
+        self._take_steps(min([stage.until_due(), *(period - self.step % period for period in periods if period)]))
         if self.problem.wrap_positions and self.step % WRAP_EVERY == 0:
             self.chain.wrap(self.problem.wrap_positions)
         stage.advanced()
@@ -98,6 +99,7 @@ class Run:
         if turn_every and self.step % turn_every == 0:
             self.adaptation.take_turn(self.step // turn_every)
         if producing:
+            self._plan()
             self.production.seconds += time.perf_counter() - started
             rounds, rest = divmod(self.production.step, FIRST_AUDIT)
             if self.finished or (not rest and rounds.bit_count() == 1 and rounds.bit_length() % 2):
@@ -105,32 +107,81 @@ class Run:
         elif self.warmup.done:
             self._begin_production()
 
-    def _production_interval(self, learn_every: int) -> int:
+    def _take_steps(self, steps: int) -> None:
+        """Meanwhile look at the replicas now and then."""
+        stage, end, taken = self.warmup.stage, self.step + steps, dict[int, Batch]()
+        every = min(stage.look_every(), self.pace.tick) if stage else self._production_interval()
+        while self.step < end:
+            (self.warmup if stage else self.production).advance(part := min(end - self.step, every - self.step % every))
+            self.step += part
+            if self.step % every == 0:
+                if stage:
+                    stage.glance()
+                taken[self.step] = self.chain.batch
+            if taken and (len(taken) == self._frames_at_once or self.step == end):
+                self._look(taken)
+                taken = {}
+
+    def _look(self, taken: dict[int, Batch]) -> None:
+        stage, chain = self.warmup.stage, self.chain
+        if stage and not stage.looks:
+            return
+        frames = Frames.of(list(taken), list(taken.values()), chain.tuning)
+        if not stage or stage.binned:
+            if not (stage and self.pace.relaxing):
+                self.survey.observe(frames)
+            self.tracing.extend(frames, unweighted=not stage and chain.swapping)
+        if stage:
+            stage.look(frames)
+        else:
+            self.production.look(frames, self.warmup.elapsed)
+
+    def _production_interval(self) -> int:
         """A slow CV is binned rarely enough already."""
-        thinned = learn_every >= BLOCK and not self.problem.observables and self.pace.observe_every * THINNING <= BLOCK
-        return min(self.pace.observe_every * (THINNING if thinned else 1), learn_every)
+        longest, usual = (self.settings.keep_learning and self.update_every) or BLOCK, self.pace.observe_every
+        thinned = longest >= BLOCK and not self.problem.observables and usual * THINNING <= BLOCK
+        return min(usual * (THINNING if thinned else 1), longest)
 
     def _begin_production(self) -> None:
-        self.chain.set_unbiasing(self.adaptation.bias * self.problem.chooses_bias)
+        self.chain.set_unbiasing(self.adaptation.unbiasing)
         audit(self.chain)
+        self._set_monitor()
         self.production.begin(self.pace.transition)
 
+    def _set_monitor(self) -> None:
+        found, marks = self.warmup.findings, Marks(self.problem.target.potential.source, self.chain.lengths)
+        if found.slowest_index is not None:
+            self.production.monitor = lambda positions: marks.watched(positions, found.hidden_index)[
+                :, found.slowest_index
+            ]
+
+    def _plan(self) -> None:
+        """At the end of the steps that were planned for a precision, plan more if that is still out of reach."""
+        if self.settings.precision and self.finished:
+            evidence = collect(self.production, self.warmup.findings, self.warmup.elapsed, self.rerun).evidence
+            steps = planned_steps(evidence, diagnose(evidence), first_steps_for_precision(self.pace.transition))
+            if steps > self.production.step:
+                self.production.extend_to(min(steps, MOST_STEPS))
+
     def result(self) -> Result:
-        """The result so far, without the kept samples. Every rank must call it."""
-        chain, summary = self.chain, dict[str, Any]()
+        """The result so far, without the kept samples and the frames. Every rank must call it."""
+        chain, summary, survey = self.chain, dict[str, Any](), self.survey
         if self.production.step:
-            summary, profile = summarise(self.tools, self.production, self.warmup.elapsed, self.rerun)
+            summary, profiles = summarise(self.production, self.warmup.findings, self.warmup.elapsed, self.rerun)
         else:
-            profile = self.survey.report()
-        boost = np.ones(profile.shape)
-        if not chain.plain:
+            profiles = survey.report()
+        boost = np.ones(profiles[0].shape)
+        if isinstance(survey, GridSurvey) and not chain.plain:
             tuning = Tuning.of(chain.point.energy[:1], **self.adaptation.resolved())
-            boost = np.exp(self.survey.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
+            boost = np.exp(survey.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
         positions = self.ranks.gather(
             chain.target.unflatten((chain.sample if self.warmup.done else chain.point).position)
         )
-        masses = chain.target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2
-        return Result(positions, profile, boost, summary, None, self.tracing.traces(), masses)
+        masses = MassArray.of(
+            chain.target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2, chain.soft_modes()
+        )
+        along = dict(zip(self.problem.cv_names, along_each_cv(profiles, self.problem.beta), strict=True))
+        return Result(positions, profiles[0], boost, summary, None, self.tracing.traces(), masses, along)
 
     def state_dict(self, result: Result) -> dict[str, Any]:
         problem = self.problem
@@ -142,6 +193,9 @@ class Run:
             "topology": problem.topology,
             "cv_description": problem.target.cv.descriptions,
             "reads": problem.target.reads,
+            "substeps": problem.substeps,
+            "first_coordinate_as_cv": problem.first_coordinate_as_cv,
+            "isomers": problem.isomers and problem.isomers.allowed,
             "choices": {role: module.choices() for role, module in problem.modules.items()},
             "distrust": problem.distrust,
             "fingerprint": problem.fingerprint(result.positions),
@@ -149,7 +203,9 @@ class Run:
             "trace_every": self.tracing.every,
             "positions": result.positions,
             "masses": torch.tensor(result.masses),
+            "soft_modes": self.chain.soft_modes().tolist(),
             "profile": result.profile.state_dict(),
+            "profiles": {name: profile.state_dict() for name, profile in result.profiles.items()},
             "boost": torch.tensor(result.boost),
             "summary": result.summary,
             "traces": result.traces._asdict(),
@@ -166,6 +222,8 @@ class Run:
             if not alike or not now[name].allclose(then[name], 0, scale, equal_nan=True):
                 raise InputError(f"the {name} is not the one that this run began with. Restore it, or start a new run.")
         for name, part in self._parts.items():
+            if part is self.production:
+                self._set_monitor()
             part.load_state_dict(saved[name])
         self.step = saved["step"]
         self.tracing.load(saved["traces"], saved["trace_every"], self.chain.point.energy)

@@ -9,7 +9,6 @@ from torchsamp.learning.terrain import Terrain
 
 
 class Preset(NamedTuple):
-    phases: tuple[str, ...]  #: of warm-up
     #: The tables of ln a = ln balance + α·height + offset. They may follow the walls of F if the flag says so.
     rule: Callable[[Terrain, bool], dict[str, Any]]
     scale: Callable[[Terrain, ArrayLike, int], Any] | None  #: κ from α and the dimension, unless it is 1
@@ -29,7 +28,6 @@ def _paper_rule(terrain: Terrain, up_the_walls: bool) -> dict[str, Any]:
 _UNBOUNDED = {"balance": 1.0, "cap": 1e30}
 PRESETS = {
     None: Preset(
-        phases=("settle", "explore", "refine", "cross-check", "tune", "boost", "shorten"),
         rule=lambda terrain, _: {"height": terrain.barriers},
         scale=None,
         fixed={},
@@ -40,7 +38,6 @@ PRESETS = {
         range_attribute=None,
     ),
     "paper": Preset(
-        phases=("settle", "learn", "tune"),
         rule=_paper_rule,
         scale=Terrain.paper_scale,
         fixed={

@@ -12,14 +12,20 @@ from torchsamp.engine.ranks import on_own_device
 from torchsamp.engine.tally import OBSERVABLES
 from torchsamp.errors import InputError, first_line
 from torchsamp.intake.check import vet_cv, vet_potential
+from torchsamp.intake.placement import STIFF_PART
 from torchsamp.intake.prepare import prepare_observable, prepare_wrapping
-from torchsamp.learning.masses import given_lengths
+from torchsamp.learning.masses import MAX_SOFT_MODES, given_lengths, given_modes
+from torchsamp.method.diffusion import SoftModes
 from torchsamp.method.target import Function, Target
+from torchsamp.records.profile import MAX_GRID_CVS, Array
 from torchsamp.records.settings import Settings
+from torchsamp.run.isomers import IsomerWatch
 from torchsamp.run.presets import PRESETS
-from torchsamp.run.sizes import check_grid, check_size
+from torchsamp.run.sizes import SUBSTEPS, check_grid, check_size, step_cost, substeps_pay
+from torchsamp.run.tempering import TemperingPlan
 from torchsamp.samplers.base import Sampler
 from torchsamp.samplers.integrator import Solver
+from torchsamp.samplers.leapfrog import Leapfrog
 from torchsamp.samplers.mala import MALA
 from torchsamp.samplers.rmghmc import RMGHMC
 from torchsamp.samplers.rmhmc import RMHMC
@@ -29,6 +35,8 @@ from torchsamp.systems.planar import Coordinate
 from torchsamp.systems.toolkit import GAS_CONSTANT
 
 Range = tuple[float, float]
+MARGINAL_BINS = 72  # along each of many CVs, which is 5° of a torsion
+MARGINAL_COUNT = 10
 
 
 class Problem:
@@ -39,10 +47,14 @@ class Problem:
 
     Attributes:
         ranges, periodic: of each CV. A range is None where the run is to find it.
+        cv_keys, cv_names: of each CV: its key among a summary's observables, and what the user calls it.
+        tempering: the ladder that the run starts with or may come to.
         chooses_bias: whether the run chooses a bias, and then undoes it with parked states.
         masses: "learned", "equal" or "given".
         distrust: what was said each time that a compiled step proved wrong.
     """
+
+    first_coordinate_as_cv = False
 
     def __init__(
         self,
@@ -56,32 +68,33 @@ class Problem:
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.positions, self.settings, self.preset = checked_positions(positions), settings, PRESETS[settings.preset]
+        self.notes = [*getattr(potential, "notes", ())]
         if cv is None:
-            cv = getattr(potential, "cv", Coordinate(0) if settings.diffusion == "constant" else None)
-        if cv is None:
-            raise InputError(
-                'this potential has no default CV. Give one with cv= (--cv), sample with diffusion="constant", '
-                "or learn one with discover_cv (torchsamp discover)."
-            )
+            cv = self._default_cv(potential, saved)
         # A molecule's own check comes first, since it knows why the energy of a wrong structure is absurd.
         if not saved and isinstance(potential, Molecule | OpenMMPotential):
             potential.check_start(self.positions, _descriptions(cv, judge, observables or {}))
-        prepared = vet_potential(potential, self.positions), vet_cv(cv, self.positions)
+        prepared = vet_potential(potential, self.positions), None if cv is None else vet_cv(cv, self.positions)
         self.judge = None if judge is None else vet_cv(judge, self.positions, role="judge")
         #: Those that a step calls, by their role.
         self.modules = {module.role: module for module in (*prepared, self.judge) if module is not None}
+        reads = saved["reads"] if saved else None
+        self.target = Target(*prepared, self.positions, reads=reads)
+        self.substeps = self._split(potential, saved)
         for role, choices in (saved or {}).get("choices", {}).items():
             if role in self.modules:
                 self.modules[role].restore(choices)
-        self.target = Target(*prepared, self.positions, reads=saved["reads"] if saved else None)
-        self.further_cvs = [f"cv{number}" for number in range(2, self.target.cvs + 1)]
+        self.cv_keys = ["cv", *(f"cv{number}" for number in range(2, self.target.cvs + 1))]
+        self.further_cvs, self.cv_names = self.cv_keys[1:], _cv_names(self.target, self.cv_keys)
         self.observables = {name: self._observable(name, given) for name, given in dict(observables or {}).items()}
         self.warnings, self.distrust = list(self.target.cv.warnings), list(saved["distrust"] if saved else ())
-        self.notes = [*getattr(potential, "notes", ())]
         if not self.target.cv.smooth:
             self.notes.append(f"{str(self.target.cv.roughness).rstrip('.')}. F comes from the histogram.")
 
         self.beta = beta_of(potential, settings)
+        self.isomers = None
+        if callable(getattr(potential, "stereo", None)) and not self.positions.is_meta:
+            self.isomers = IsomerWatch(potential.stereo(), self.positions, (saved or {}).get("isomers"))
         self.wrap_positions = prepare_wrapping(self.target.potential, self.positions)
         box = getattr(potential, "box", None)
         self.box = float(box) if isinstance(box, int | float) else box if isinstance(box, list) else None
@@ -89,36 +102,123 @@ class Problem:
         if not self.topology and hasattr(potential, "stored_topology"):
             self.topology = potential.stored_topology()
         self.units = _units(potential, cv, self.target.cv.units)
+        if not self.target.has_cv:
+            self.units["cv"] = [self.units["energy"]]
+        self._refuse_what_needs_a_grid()
         self._place_bins(cv)
         self.transition_sets = settings.transition_sets or getattr(
             self.judge or self.target.cv, "transition_sets", None
         )
         circle = getattr(self.judge, "periodic_range", None) if self.judge else self.periodic[0] and self.ranges[0]
         #: Whether the wells of several CVs decide on the upper state.
-        self.judged_by_wells = self.target.cvs > 1 and not self.judge and not self.transition_sets
+        self.judged_by_wells = (
+            self.target.on_grid and self.target.cvs > 1 and not self.judge and not self.transition_sets
+        )
         self.judge_period = circle[1] - circle[0] if circle and not self.judged_by_wells else None
         if circle and settings.transition_sets:
             _check_sets_on_circle(settings.transition_sets, circle)
 
-        # Each of these was a complete description of a chain before masses and the bias were chosen, and stays one.
-        pinned = bool(settings.step_size or settings.preset or settings.diffusion != "adaptive")
-        self.chooses_bias = settings.bias is None and not pinned
-        masses = settings.masses or ("equal" if pinned or settings.friction else "learned")
+        self.chooses_bias = settings.bias is None and not self.pinned
+        self.tempering = TemperingPlan.of(settings, potential, self.target, self.beta, self.chooses_bias)
+        masses = settings.masses or ("equal" if self.pinned or settings.friction else "learned")
         self.masses = masses if isinstance(masses, str) else "given"
         if self.masses == "given":
             lengths = torch.from_numpy(given_lengths(masses, self.target.shape).copy()).to(self.positions)
             self.target.lengths = self.target.flatten(lengths)[0]
+
+        if settings.soft_modes:
+            self._require_plain("soft_modes (--soft-modes)")
+            self.target.modes = self.as_soft_modes(given_modes(settings.soft_modes, self.target.dimension))
+
+    @property
+    def pinned(self) -> bool:
+        """Each of these was a complete description of a chain before runs chose masses and a bias, and stays one."""
+        return bool(self.settings.step_size or self.settings.preset or self.settings.diffusion != "adaptive")
+
+    @property
+    def asks_for_boost(self) -> bool:
+        settings = self.settings
+        shaped = settings.preset or settings.alpha or settings.balance not in (None, 1)
+        return bool(shaped and settings.diffusion != "constant" and settings.cap != 1)
+
+    @property
+    def parks(self) -> bool:
+        """Whether each replica carries a second state, which is an exact sample without a weight."""
+        return self.chooses_bias or self.tempering.first is not None
+
+    def step_cost(self, plain: bool = True) -> float:
+        return step_cost(self.target, self.settings.sampler, plain, self.substeps)
+
+    def as_soft_modes(self, rows: Array) -> SoftModes:
+        """Padded to a fixed number, so that other modes need no other kernel."""
+        padded = np.zeros((max(min(MAX_SOFT_MODES, self.target.dimension - 1), len(rows)), self.target.dimension))
+        padded[: len(rows)] = rows
+        flat = self.target.flatten(torch.from_numpy(padded))
+        stretch = flat.norm(dim=1).clamp(min=1)
+        return SoftModes((flat / stretch[:, None]).to(self.positions), stretch.log().to(self.positions))
+
+    def _default_cv(self, potential: Any, saved: dict[str, Any] | None) -> Any:
+        if (cv := getattr(potential, "cv", None)) is not None:
+            return cv
+        if saved and saved["first_coordinate_as_cv"]:
+            self.first_coordinate_as_cv = True
+            return Coordinate(0)
+        if callable(getattr(potential, "default_cvs", None)):
+            return potential.default_cvs()
+        if self.settings.diffusion == "constant":
+            self.first_coordinate_as_cv = True
+            self.notes.append("no CV is given, so F and the wells are those along the first coordinate.")
+            return Coordinate(0)
+        return None
+
+    def _split(self, potential: Any, saved: dict[str, Any] | None) -> int:
+        """Give the target the potential's stiff part if substeps are wanted or pay, and return their number."""
+        settings, whole = self.settings, self.target
+        wanted = saved["substeps"] if saved else settings.substeps
+        unsuited = self.pinned or self.asks_for_boost or settings.sampler == "mala" or whole.potential.staged
+        if wanted == 1 or (unsuited and not wanted):
+            return 1
+        stiff = potential.stiff_part() if callable(getattr(potential, "stiff_part", None)) else None
+        if wanted and (stiff is None or settings.sampler == "mala"):
+            raise InputError(
+                "substeps (--substeps) needs a Hamiltonian sampler, and a potential with a stiff_part(). Leave it out."
+            )
+        if stiff is None:
+            return 1
+        self._require_plain("substeps (--substeps)")
+        split = Target(
+            whole.potential, whole.cv if whole.has_cv else None, self.positions, reads=whole.reads, stiff=stiff
+        )
+        if not (wanted or substeps_pay(whole, split)):
+            return 1
+        self.target, self.modules[STIFF_PART] = split, split.stiff  # type: ignore[assignment]
+        return wanted or SUBSTEPS
+
+    def _require_plain(self, option: str) -> None:
+        if self.asks_for_boost:
+            raise InputError(f"{option} needs a constant diffusion. Leave it out, or alpha, balance and preset.")
+
+    def _refuse_what_needs_a_grid(self) -> None:
+        settings, target = self.settings, self.target
+        if settings.precision and not target.has_cv:
+            raise InputError("precision (--precision) is that of a CV's wells, and there is no CV. Give one, or steps.")
+        table = settings.diffusion not in ("adaptive", "constant")
+        if not target.on_grid and (self.asks_for_boost or table or settings.keep_learning):
+            raise InputError(
+                f"alpha, balance, preset, keep_learning and a table as diffusion need 1 to {MAX_GRID_CVS} CVs, and "
+                f"this run has {target.cvs * target.has_cv}. Leave them out, or choose CVs with cv= (--cv)."
+            )
 
     def _place_bins(self, cv: Any) -> None:
         settings = self.settings
         preset = self.preset
         own_periods = self.target.cv.periodic_ranges
         count = self.target.cvs
-        if count > len(preset.bins):
+        if self.target.on_grid and count > len(preset.bins):
             raise InputError(f"the preset {settings.preset} is for one CV. Leave it out, or choose one.")
-        self.bins = settings.bins or preset.bins[count - 1]
-        self.min_count = settings.min_count or preset.min_count[count - 1]
-        check_grid(self.bins, count)
+        self.bins = settings.bins or (preset.bins[count - 1] if self.target.on_grid else MARGINAL_BINS)
+        self.min_count = settings.min_count or (preset.min_count[count - 1] if self.target.on_grid else MARGINAL_COUNT)
+        check_grid(self.bins, count if self.target.on_grid else 1)
         given: Range | None = settings.cv_range or getattr(cv, preset.range_attribute or "", None)
         self.periodic = [settings.periodic or own is not None for own in own_periods]
         self.ranges: list[Range | None] = [own or given for own in own_periods]
@@ -155,12 +255,14 @@ class Problem:
         if reversibility <= tolerance:
             raise InputError(f"reversibility_tolerance must exceed the solver's tolerance, {tolerance:g}. Raise it.")
         if settings.sampler == "rmhmc":
-            return RMHMC(self.target, solver, plain)
+            return RMHMC(self.target, solver, plain, Leapfrog(self.substeps))
         persistent = not self.preset.literal if settings.persistent is None else settings.persistent
-        return RMGHMC(self.target, solver, persistent, plain)
+        return RMGHMC(self.target, solver, persistent, plain, Leapfrog(self.substeps))
 
     def require_hessian(self) -> None:
         """The Hamiltonian samplers need it wherever a is not 1."""
+        if not self.target.on_grid:
+            raise InputError(f"a diffusion follows 1 to {MAX_GRID_CVS} CVs. Choose them with cv= (--cv).")
         if self.settings.sampler != "mala" and not self.target.cv.smooth:
             point = self.target.evaluate(self.target.flatten(self.positions[:2]))
             try:
@@ -174,7 +276,8 @@ class Problem:
     def fingerprint(self, positions: Tensor, count: int = 0) -> dict[str, Tensor]:
         """Each module's values at some positions, by which a resumed run knows them again."""
         positions = positions[: count or self.target.potential.affordable(2, 64)].to(self.positions.device)
-        modules = self.modules | {f"observable {name}": function for name, function in self.observables.items()}
+        modules: dict[str, Any] = {role: module for role, module in self.modules.items() if role != STIFF_PART}
+        modules |= {f"observable {name}": function for name, function in self.observables.items()}
         with torch.no_grad():
             return {name: module(positions.clone()).cpu().double() for name, module in modules.items()}
 
@@ -183,6 +286,13 @@ class Problem:
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         return prepare_observable(function, self.positions, f"observable {name!r}")
+
+
+def _cv_names(target: Target, keys: list[str]) -> list[str]:
+    if not target.has_cv:
+        return ["V"]
+    names = target.cv.names
+    return [name if name and names.count(name) == 1 else key for name, key in zip(names, keys, strict=True)]
 
 
 def _descriptions(cv: Any, judge: Any, observables: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,106 +1,136 @@
-"""Production: each replica's running sums, whose size does not grow with the steps, and the kept samples."""
+"""Production: each replica's running sums, whose size does not grow with the steps, and what is kept of its frames."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsamp.engine.chain import Chain
-from torchsamp.engine.ranks import Ranks
+from torchsamp.engine.frames import Frames
 from torchsamp.engine.tally import COLUMNS, by_name, from_names
+from torchsamp.learning.wells import Hops
+from torchsamp.method.target import Function, Point
 from torchsamp.records.samples import Samples, followed
 from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.frame_store import FrameStore
 from torchsamp.run.problem import Problem
 from torchsamp.run.quantities import on_circle, periods
-from torchsamp.run.sizes import STEPS, default_steps, step_cost
+from torchsamp.run.sizes import HOST_OPERATIONS, STEPS, default_steps, first_steps_for_precision
 from torchsamp.run.store import SampleStore
 from torchsamp.run.survey import Survey
 
-#: The kernel's sums, in the positions' dtype, move to float64 after this many steps.
-BLOCK = 100
+BLOCK = 100  # the kernel's sums, in the positions' dtype, move to float64 after this many steps
+#: The host takes in the frames of one of these numbers of blocks at a time: the first beside which that costs little.
+BLOCKS_AT_ONCE, HOST_SHARE = (1, 2, 5, 10, 20), 0.1
+OBSERVED_NUMBERS = 2**18  # coordinates in one call of an observable, beyond those of one frame
 
 
 class Production:
     """Attributes:
-    length: in steps.
+    length: in steps. With a precision, it is extended until that is reached.
     totals: (replicas, COLUMNS), the tally's sums.
     own: (replicas, names, 3), the sums of weight, weight × value and weight × value² of what is only binned, about
-        `own_centre`: the wells' indicators, the CVs after the first, the user's observables, and the cosine and the
-        sine of each quantity that is periodic.
+        `own_centre`: the wells' indicators, the CVs after the first, the user's observables, the `monitor`, and the
+        cosine and the sine of each quantity that is periodic.
     early, own_early: with a second axis of 2, what those sums were after the last two powers of two of blocks.
     start: the judge's value of each replica when production began.
+    monitor: the slowest motion that a ladder is to mix, if no CV follows it.
     """
 
     own_early: Tensor
 
-    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks, survey: Survey, adaptation: Adaptation) -> None:
-        self.problem = problem
-        self.settings = problem.settings
-        self.chain = chain
-        self.ranks = ranks
-        self.survey = survey
-        self.adaptation = adaptation
-        self.periods = periods(problem)
+    def __init__(self, problem: Problem, chain: Chain, survey: Survey, adaptation: Adaptation) -> None:
+        self.problem, self.settings, self.chain, self.ranks = problem, problem.settings, chain, chain.ranks
+        self.survey, self.adaptation, self.periods = survey, adaptation, periods(problem)
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
+        self.monitor: Function | None = None
         self._clear_own()
-        self.store = SampleStore(problem)
+        self.store, self.frames = SampleStore(problem), FrameStore(chain)
+        self.ends = Hops(2, len(self.start), self.ranks.device)  #: between the coldest rung and the hottest
+        self.rung_visits = self.start.new_zeros(0)
+        block = BLOCK * self.ranks.replicas * problem.step_cost()
+        enough = (count for count in BLOCKS_AT_ONCE if HOST_SHARE * count * block >= HOST_OPERATIONS)
+        self._at_once = BLOCK * next(enough, BLOCKS_AT_ONCE[-1])
 
     @property
     def names(self) -> list[str]:
         """Of `own`, each with its kind, which keeps it apart from any name that a user gives."""
-        wells = [f"well {number}" for number in range(1, self.survey.travels.count + 1)]
+        wells = [
+            f"well {number}" + f" of {key}" * (key != "cv")
+            for key, travels in zip(self.problem.cv_keys, self.survey.travels, strict=False)
+            for number in range(1, travels.count + 1)
+        ]
         observables = [f"observable {name}" for name in (*self.problem.further_cvs, *self.problem.observables)]
-        return [*wells, *observables, *(f"{part} {name}" for name in self.periods for part in ("cos", "sin"))]
+        circles = (f"{part} {name}" for name in self.periods for part in ("cos", "sin"))
+        return [*wells, *observables, *["monitor"] * bool(self.monitor), *circles]
 
     def begin(self, transition_time: float) -> None:
-        chain = self.chain
-        if not self.settings.steps:
-            cost = step_cost(chain.target, self.settings.sampler, chain.plain)
+        chain, settings = self.chain, self.settings
+        if settings.precision:
+            self.extend_to(first_steps_for_precision(transition_time))
+        elif not settings.steps:
+            cost = self.problem.step_cost(chain.plain)
             self.length = min(default_steps(cost, self.ranks.replicas, transition_time), self.store.max_default_steps)
         chain.forget_waits()
-        self.survey.estimator.clear_histogram()
+        self.survey.clear_histogram()
         self.survey.watch_wells()
         self.survey.clear_waits()
         self.start = sum(self._wide(chain.watch.fold(chain.judged(point))) for point in (chain.point, chain.sample)) / 2  # type: ignore[assignment]
         self._clear_own()
-        self.own_centre = (
-            self.ranks.sum(self._own_values().sum(0)).nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
-        )
-        self.own_centre[: self.survey.travels.count] = 0
+        total = self.ranks.sum(self._own_values(chain.point, self.survey.basins(chain.point.cv)).sum(0))
+        self.own_centre = total.nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
+        self.own_centre[: sum(travels.count for travels in self.survey.travels)] = 0
+
+    def extend_to(self, steps: float) -> None:
+        limit = self.settings.steps or self.store.max_default_steps
+        self.length = max(min(1000 * math.ceil(steps / 1000), limit), self.step)
 
     def until_due(self) -> int:
-        intervals = filter(None, (BLOCK, self.settings.keep_every))
-        return min(self.length - self.step, *(every - self.step % every for every in intervals))
+        doubled = BLOCK << (self.step // BLOCK).bit_length()
+        intervals = filter(None, (self._at_once, self.settings.keep_every))
+        return min(self.length - self.step, doubled - self.step, *(every - self.step % every for every in intervals))
 
     def advance(self, steps: int) -> None:
-        self.chain.advance(steps)
-        self.step += steps
+        while steps:
+            self.chain.advance(part := min(steps, BLOCK - self.step % BLOCK))
+            self.step, steps = self.step + part, steps - part
+            if self.step % BLOCK == 0:
+                self.totals += self.chain.take_sums()
 
-    def look(self) -> None:
-        terms = self._own_terms()
-        self.own += terms
-        self.survey.count_waits(terms[:, 0, 0] * self._wide(self.adaptation.at_shortest_step()))
+    def look(self, frames: Frames, warmup: int) -> None:
+        terms = self._own_terms(frames.point, self.survey.follow(frames), frames.log_weight)
+        for frame in frames.split(terms):  # one by one, so that no sum depends on how the frames were grouped
+            self.own += frame
+        self.survey.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
+        self.frames.add(frames, [step - warmup for step in frames.steps])
+        if ladder := self.chain.ladder:
+            on = (frames.beta_ratio[:, None] == ladder.beta_ratio).to(self.ranks.device)
+            self.rung_visits = on.sum(0) + (self.rung_visits if len(self.rung_visits) else 0)
+            end = torch.where(on[:, 0], 0, torch.where(on[:, -1], 1, -1))
+            self.ends.add(frames.split(end), frames.split(frames.label).to(end))
 
     def advanced(self) -> None:
-        if self.step % BLOCK == 0:
-            self.totals += self.chain.take_sums()
-            if (self.step // BLOCK).bit_count() == 1:
-                self.early = torch.stack([self.early[:, 1], self.totals], 1)
-                self.own_early = torch.stack([self.own_early[:, 1], self.own], 1)
+        if self.step % BLOCK == 0 and (self.step // BLOCK).bit_count() == 1:
+            self.early = torch.stack([self.early[:, 1], self.totals], 1)
+            self.own_early = torch.stack([self.own_early[:, 1], self.own], 1)
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
-            self.store.append(self._frame())
+            self.store.append(self._kept_frame())
 
     def gathered(self) -> dict[str, Any]:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
-        looked = self.ranks.sum(self.own[..., 0].sum(0)).to(self.own) != 0
+        chain, own = self.chain, self.own
+        if not (looked := self.ranks.sum(own[..., 0].sum(0)).to(own) != 0).all():
+            now = self._own_terms(chain.point, self.survey.basins(chain.point.cv), chain.log_weight())
+            own = torch.where(looked[:, None], own, now)
         sums = {
-            "totals": self.totals + self._wide(self.chain.batch.tally.sums),
+            "totals": self.totals + self._wide(chain.batch.tally.sums),
             "early": self.early[:, 0],
-            "own": self.own if looked.all() else torch.where(looked[:, None], self.own, self._own_terms(follow=False)),
+            "own": own,
             "own_early": self.own_early[:, 0],
             "start": self.start,
-            "longest_wait": self.chain.batch.tally.longest_wait,
+            "longest_wait": chain.batch.tally.longest_wait,
         }
         return {name: self.ranks.gather(tensor).numpy() for name, tensor in sums.items()}
 
@@ -113,14 +143,18 @@ class Production:
             for i, name in enumerate(self.names if self.step else ())
         }
         sums = {"totals": by_name(totals), "early": by_name(early), "start": start, "binned": binned}
+        ladder = {"ends": self.ends.state_dict(self.ranks), "rung_visits": self.ranks.sum(self.rung_visits)}
         centres = dict(zip(self.names, self.own_centre.tolist(), strict=False))
-        return {"step": self.step, "seconds": self.seconds, "length": self.length, "centres": centres, **sums}
+        progress = {"step": self.step, "seconds": self.seconds, "length": self.length}
+        return {**progress, "centres": centres, **sums, **ladder, "frames": self.frames.state_dict()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         def mine(rows: Tensor) -> Tensor:
             return rows[self.ranks.own].to(self.ranks.device)
 
         self.step, self.seconds, self.length = saved["step"], saved["seconds"], self.settings.steps or saved["length"]
+        if self.settings.precision:
+            self.length = min(saved["length"], self.length)
         self.totals, self.early, self.start = map(
             mine, (from_names(saved["totals"]), from_names(saved["early"]), saved["start"])
         )
@@ -131,8 +165,12 @@ class Production:
                 self.own[:, i], self.own_early[:, :, i] = (
                     mine(saved["binned"][name][part]) for part in ("sums", "early")
                 )
+        if "ends" in saved:
+            self.ends.load_state_dict(saved["ends"], self.ranks)
+            self.rung_visits = saved["rung_visits"].to(self.ranks.device) * (self.ranks.rank == 0)
+        self.frames.load_state_dict(saved.get("frames", {}))
 
-    def _frame(self) -> Samples:
+    def _kept_frame(self) -> Samples:
         chain, point = self.chain, self.chain.sample
         log_weight = torch.zeros_like(point.energy) if chain.swapping else chain.log_weight()
         fields = [chain.target.unflatten(point.position), point.cv, point.energy, log_weight]
@@ -145,22 +183,24 @@ class Production:
         self.own, self.own_early = self._zeros(count, 3), self._zeros(2, count, 3)
         self.own_centre = self.own.new_zeros(count)
 
-    def _own_values(self, follow: bool = True) -> Tensor:
-        survey, cv = self.survey, self._wide(self.chain.point.cv).reshape(len(self.start), -1)
-        basin = survey.follow() if follow else survey.travels.basin[survey.travels.grid.locate(cv)[0]]
-        values = dict(zip(["cv", *self.problem.further_cvs], cv.unbind(1), strict=True))
-        with torch.no_grad():
-            values |= {
-                name: self._wide(f(self.chain.positions.clone())) for name, f in self.problem.observables.items()
-            }
-        wells = basin[:, None] == torch.arange(survey.travels.count, device=basin.device)
+    def _own_values(self, point: Point, basins: list[Tensor]) -> Tensor:
+        cv, target = self._wide(point.cv).reshape(len(point.cv), -1), self.chain.target
+        values: dict[str | None, Tensor] = dict(zip(self.problem.cv_keys, cv.unbind(1), strict=True))
+        if functions := {**self.problem.observables, **({None: self.monitor} if self.monitor else {})}:
+            parts = target.unflatten(point.position).split(max(len(self.start), OBSERVED_NUMBERS // target.dimension))
+            with torch.no_grad():
+                for name, function in functions.items():
+                    values[name] = torch.cat([self._wide(function(part.clone())) for part in parts])
+        wells = (
+            basin[:, None] == torch.arange(travels.count, device=basin.device)
+            for basin, travels in zip(basins, self.survey.travels, strict=True)
+        )
         circles = (on_circle(values[name], ends) for name, ends in self.periods.items())
-        return torch.column_stack([wells.to(cv), *list(values.values())[1:], *circles])
+        return torch.column_stack([torch.cat([*wells], 1).to(cv), *list(values.values())[1:], *circles])
 
-    def _own_terms(self, follow: bool = True) -> Tensor:
-        values = self._own_values(follow) - self.own_centre
-        weight = self._wide(self.chain.log_weight()).exp()[:, None, None]
-        return weight * torch.stack([torch.ones_like(values), values, values**2], 2)
+    def _own_terms(self, point: Point, basins: list[Tensor], log_weight: Tensor) -> Tensor:
+        values, weight = self._own_values(point, basins) - self.own_centre, self._wide(log_weight).exp()[:, None]
+        return torch.stack([weight.expand_as(values), weight * values, weight * values**2], 2)
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(len(self.chain.point.cv), *shape, dtype=torch.float64, device=self.ranks.device)

@@ -14,18 +14,30 @@ STEPS, TRANSITIONS = 50_000, 40
 MOST_OPERATIONS = 2e12
 #: A batch that is larger than this uses up the budget sooner, but its replicas still get that many transitions.
 USUAL_REPLICAS, MIN_TRANSITIONS = 256, 12
+#: With a precision, production first takes so many steps, or as many as each replica needs for that many transitions.
+FIRST_STEPS, FIRST_TRANSITIONS = 2000, 8
 #: A model that costs more operations than this takes fewer steps, down to the least.
 COSTLY, FEWEST_STEPS = 1e6, 5000
 #: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
 OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
+#: What the sampler itself spends on each coordinate, in a step and in a substep.
+SAMPLER_OPERATIONS, SUBSTEP_OPERATIONS = 60, 6
+#: With so many substeps, the step of a peptide is that many times longer at the same acceptance.
+SUBSTEPS, SUBSTEP_GAIN = 4, 2.6
+MIN_SUBSTEP_SAVING = 1.2  # a smaller gain would not repay the longer time to compile
+#: The host's work for a batch of frames costs about this many operations, and for one reading of F that many a cell.
+HOST_OPERATIONS, READING_OPERATIONS = 5e7, 1e5
 #: So that the profile's table can be read back.
 MOST_CELLS = 490_000
 
 
-def step_cost(target: Target, sampler: str, plain: bool) -> float:
+def step_cost(target: Target, sampler: str, plain: bool, substeps: int = 1) -> float:
     """The counted operations of one replica's step. The sampler's own share is a rough fit to compiled steps."""
-    k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost
-    cost = target.potential.cost + cv + 60 * target.dimension + 100 * 3**cvs
+    k, cvs, cv = target.cv_dimension, target.cvs, target.cv.cost * target.has_cv
+    cost = target.potential.cost + SAMPLER_OPERATIONS * target.dimension
+    cost += cv + 100 * 3**cvs if target.on_grid else 2 * cv + 100 * cvs
+    if target.stiff is not None:
+        cost += substeps * (target.stiff.cost + SUBSTEP_OPERATIONS * target.dimension)
     if plain:
         return cost
     if sampler == "mala":
@@ -34,11 +46,21 @@ def step_cost(target: Target, sampler: str, plain: bool) -> float:
     return cost + sweeps * (3 * cv + 30 * k * cvs**2 + 80 * 3**cvs)
 
 
+def substeps_pay(whole: Target, split: Target) -> bool:
+    ratio = step_cost(split, "rmghmc", True, SUBSTEPS) / step_cost(whole, "rmghmc", True)
+    return MIN_SUBSTEP_SAVING * ratio < SUBSTEP_GAIN
+
+
 def default_steps(cost: float, replicas: int, transition_time: float) -> int:
     least = max(FEWEST_STEPS, STEPS * min(1, COSTLY / cost))
     wishes = (TRANSITIONS, replicas), (MIN_TRANSITIONS, min(replicas, USUAL_REPLICAS))
     steps = max(least, *(min(count * transition_time, MOST_OPERATIONS / (cost * batch)) for count, batch in wishes))
     return 1000 * math.ceil(steps / 1000)
+
+
+def first_steps_for_precision(transition_time: float) -> int:
+    """Enough for errors from which the rest can be planned."""
+    return max(FIRST_STEPS, round(FIRST_TRANSITIONS * transition_time))
 
 
 def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:
@@ -69,5 +91,5 @@ def check_grid(bins: int, cvs: int) -> None:
 
 def steps_per_observation(target: Target, sampler: str) -> float:
     """How rarely to bin a CV whose second derivatives are costly, so that this takes a small share of the time."""
-    observation = OBSERVATION * target.cv.cost * target.cvs * target.cv.smooth
+    observation = OBSERVATION * target.cv.cost * target.cvs * target.cv.smooth * target.on_grid
     return max(1.0, observation / (OBSERVATIONS_SHARE * step_cost(target, sampler, plain=True)))

@@ -36,7 +36,7 @@ class SampleStore:
     def open(self, folder: RunFolder | None, in_memory: bool, shards: list[str] | None = None) -> None:
         """Write to `folder`, after the `shards` that it has. Only with `in_memory` do all frames stay here too."""
         self._folder, self._in_memory, self.shards = folder, in_memory, list(shards or ())
-        self._buffer, self._unwritten = FrameBuffer(0), 0
+        self._buffer, self._unwritten, self._reserved = FrameBuffer(0), 0, False
 
     def check_room(self, steps: int, done: int = 0) -> None:
         """Refuse a production of `steps`, of which `done` are on disk, if its samples cannot fit."""
@@ -59,9 +59,10 @@ class SampleStore:
 
     def reserve(self, steps: int, earlier: RunFolder | None) -> None:
         """Make room for a production of `steps`. The shards that a resumed run has are read from `earlier`."""
-        frames = steps // self._every if self._every else 0
-        self._buffer = FrameBuffer(frames if self._in_memory else min(frames, self._shard_frames))
-        if self._in_memory and earlier:
+        frames, first = steps // self._every if self._every else 0, not self._reserved
+        self._buffer.grow(frames if self._in_memory else min(frames, self._shard_frames))
+        self._reserved = True
+        if self._in_memory and earlier and first:
             for part in earlier.read_samples(self.shards):
                 self._buffer.extend(part)
 

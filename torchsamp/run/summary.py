@@ -12,93 +12,150 @@ from torchsamp.records.profile import Profile
 from torchsamp.report import statistics
 from torchsamp.report.checks import diagnose
 from torchsamp.report.checks.mixing import populations_converged
+from torchsamp.report.checks.precision import worst_ratio
 from torchsamp.report.diagnostics import Diagnostic, Severity, least_errors, verdict, widened
+from torchsamp.report.evidence import Evidence
 from torchsamp.run import quantities
-from torchsamp.run.evidence import Collected, collect, energy_on, well_transitions
+from torchsamp.run.evidence import Surface, collect, energy_on
 from torchsamp.run.production import Production
-from torchsamp.run.warmup.phase import Tools
+from torchsamp.run.warmup.findings import Findings
 
 VERSION = 1
 
 
-def summarise(run: Tools, production: Production, warmup: int, rerun: str) -> tuple[dict[str, Any], Profile]:
-    """The summary, and the profile that agrees with it. Every rank must call it. What cannot be computed is None.
+def summarise(
+    production: Production, findings: Findings, warmup: int, rerun: str
+) -> tuple[dict[str, Any], list[Profile]]:
+    """The summary, and each surface's profile. Every rank must call it. What cannot be computed is None.
 
     Args:
         rerun: how to learn a CV that this run's misses.
     """
-    problem, chain, steps, replicas = run.problem, run.chain, production.step, run.ranks.replicas
-    collected = collect(run, production, warmup, rerun)
-    evidence = collected.evidence
-    diagnostics = [*diagnose(evidence), *_relayed(run)]
-    floors, profile = least_errors(diagnostics, evidence.estimates), _profile(run, collected, diagnostics)
+    problem, chain, adaptation = production.problem, production.chain, production.adaptation
+    steps, replicas = production.step, chain.ranks.replicas
+    evidence, surfaces, totals = collect(production, findings, warmup, rerun)
+    diagnostics = [*diagnose(evidence), *_relayed(production, findings)]
+    floors, profiles = least_errors(diagnostics, evidence.estimates), _profiles(evidence, surfaces, diagnostics)
+    wells = [_wells(*pair, evidence, floors) for pair in zip(surfaces, profiles, strict=True)]
     names = [*OBSERVABLES, *problem.further_cvs, *problem.observables]
     observables = {name: quantities.entry(name, problem, evidence.estimates, floors) for name in names}
-    crossings = collected.totals[:, TRANSITIONS]
+    crossings = totals[:, TRANSITIONS]
     time, error = statistics.ratio(0 * crossings + steps, crossings)
     summary = {
         "format_version": VERSION,
         "finished": steps >= production.length,
-        "sampler": run.settings.sampler,
+        "sampler": problem.settings.sampler,
         "beta": problem.beta,
-        "bias": run.adaptation.bias,
-        "weighted": bool(run.adaptation.bias) and not chain.swapping,
+        "bias": adaptation.bias,
+        "weighted": bool(adaptation.bias) and not chain.swapping,
         "masses": problem.masses,
         "replicas": replicas,
         "warmup": warmup,
         "steps": steps,
         "units": problem.units,
         "observables": observables,
-        "wells": _wells(run, collected, profile, floors),
-        "well_transitions": well_transitions(run, collected.groups).tolist(),
+        "cv_names": problem.cv_names,
+        "wells": wells[0],
+        "wells_by_cv": dict(zip(problem.cv_names, wells, strict=True)) if len(wells) == len(problem.cv_names) else None,
+        "upper_well": _upper_well(evidence),
+        "well_transitions": surfaces[0].transitions.tolist(),
         "steps_per_effective_sample": replicas * steps / (observables["upper_state"]["ess"] or math.nan),
         "transition_time": {"mean": time, "stderr": error, "count": int(crossings.sum())},
         "transition_sets": None if problem.judged_by_wells else [float(chain.watch.low), float(chain.watch.high)],
         "judged": problem.judge is not None,
-        **statistics.rates(collected.totals.sum(0)),
+        **statistics.rates(totals.sum(0)),
         "longest_wait": evidence.longest_wait,
         "outside_range": evidence.outside_range,
         "tuning": evidence.tuning,
-        "tuned": run.adaptation.free,
+        "tuned": adaptation.free,
+        "soft_modes": chain.soft_modes().tolist() or None,
+        "tempering": _tempering(production),
+        "precision": _precision(evidence),
         "cross_check": evidence.cross_check,
         "replica_steps_per_second": replicas * steps / (production.seconds or math.nan),
         "path": chain.stepper.path,
         "ran": chain.stepper.ran | {f"observable {name}": "eager" for name in problem.observables},
         **verdict(diagnostics, evidence.owners),
     }
-    return _for_json(summary), profile
+    return _for_json(summary), profiles
 
 
-def _relayed(run: Tools) -> list[Diagnostic]:
+def along_each_cv(profiles: list[Profile], beta: float) -> list[Profile]:
+    """F along each CV by itself. That of a grid's CV is a sum over the others, and has no errors."""
+    whole = profiles[0]
+    if len(whole.axes) == 1:
+        return profiles
+    found, density = [], np.nan_to_num(np.exp(-beta * whole.free_energy))
+    for axis, (z, period, z_unit) in enumerate(zip(whole.axes, whole.periods, whole.z_units, strict=True)):
+        others = tuple(set(range(len(whole.axes))) - {axis})
+        mass, count, probability = (table.sum(others) for table in (density, whole.count, whole.probability))
+        curve = -np.log(np.where(mass > 0, mass / (mass.max() or 1), np.nan)) / beta
+        found.append(
+            Profile(z, curve, count=count, probability=probability, period=period, unit=whole.unit, z_unit=z_unit)
+        )
+    return found
+
+
+def _tempering(production: Production) -> dict[str, Any] | None:
+    if not (rungs := production.adaptation.rungs):
+        return None
+    ranks = production.ranks
+    visits = ranks.sum(production.rung_visits).numpy()
+    return {
+        "temperatures": (1 / rungs.beta_ratio).tolist(),
+        "occupancy": (visits / (visits.sum() or math.nan)).tolist(),
+        "round_trips": int(production.ends.matrix(ranks)[1, 0]),
+    }
+
+
+def _precision(evidence: Evidence) -> dict[str, Any] | None:
+    """The worst error is scaled, for a rare well, to the precision that was asked for."""
+    asked = evidence.settings.precision
+    return {"target": asked, "worst": asked * worst_ratio(evidence)} if asked else None
+
+
+def _upper_well(evidence: Evidence) -> int | None:
+    """The number, from 1, of the well that `upper_state` measures, if it is one well."""
+    upper, wells = evidence.estimates["upper_state"], [well for well in evidence.wells if not well.surface]
+    alike = [
+        (abs(each.mean - upper.mean), number)
+        for number, each in enumerate((evidence.estimates[well.name] for well in wells), 1)
+        if each.is_copy_of(upper) and each.influence @ upper.influence > 0
+    ]
+    return min(alike)[1] if alike else None
+
+
+def _relayed(production: Production, findings: Findings) -> list[Diagnostic]:
     """What was said of the input, of warm-up and of the kernels, on the way."""
-    problem, chain = run.problem, run.chain
+    problem, chain = production.problem, production.chain
     said = (
         ("input", Severity.WARNING, problem.warnings),
         ("wrong_kernel", Severity.WARNING, problem.distrust),
         ("slow_path", Severity.WARNING, chain.warnings),
         ("input", Severity.NOTE, problem.notes),
-        ("warmup", Severity.NOTE, run.findings.notes),
+        ("warmup", Severity.NOTE, findings.notes),
         ("slow_path", Severity.NOTE, [note for note in chain.notes if note not in chain.warnings]),
     )
     return [Diagnostic(code, severity, text) for code, severity, texts in said for text in texts]
 
 
-def _profile(run: Tools, collected: Collected, diagnostics: list[Diagnostic]) -> Profile:
+def _profiles(evidence: Evidence, surfaces: list[Surface], diagnostics: list[Diagnostic]) -> list[Profile]:
     """F has an error only where production has samples, since nothing else vouches for warm-up's."""
-    evidence = collected.evidence
-    profile = collected.with_histogram if populations_converged(evidence) else evidence.profile
-    assert profile is not None
-    vouched = (run.survey.estimator.visits() > 0) & (not any(found.spoils_profile for found in diagnostics))
-    return dataclasses.replace(profile, free_energy_stderr=np.where(vouched, profile.free_energy_stderr, np.nan))
+    converged, spoiled = populations_converged(evidence), any(found.spoils_profile for found in diagnostics)
+    profiles = []
+    for reading, *_ in surfaces:
+        profile = reading.reconciled.profile if converged else reading.profile
+        errors = np.where((reading.visits > 0) & (not spoiled), profile.free_energy_stderr, np.nan)
+        profiles.append(dataclasses.replace(profile, free_energy_stderr=errors))
+    return profiles
 
 
-def _wells(run: Tools, collected: Collected, profile: Profile, floors: dict[str, float]) -> list[dict[str, Any]]:
+def _wells(surface: Surface, profile: Profile, evidence: Evidence, floors: dict[str, float]) -> list[dict[str, Any]]:
     """Each at the least F of its basin."""
-    travels, grid = run.survey.travels, run.survey.travels.grid
-    energy = energy_on(travels, Terrain(profile, run.problem.beta))
-    basin, wells = collected.groups[travels.basin.cpu().numpy()], []
-    for number, well in enumerate(collected.evidence.wells):
-        own, estimate = np.where(basin == number, energy, np.inf), collected.evidence.estimates[well.name]
+    grid, basin, wells = surface.travels.grid, surface.basin, []
+    energy = energy_on(surface.travels, Terrain(profile, evidence.beta))
+    for number, well in enumerate(well for well in evidence.wells if well.name in surface.names):
+        own, estimate = np.where(basin == number, energy, np.inf), evidence.estimates[well.name]
         place = grid.centres[own.argmin()].tolist() if np.isfinite(own).any() else well.place
         wells.append(
             widened({"place": place, "probability": estimate.mean, "stderr": estimate.stderr}, floors[well.name])

@@ -16,12 +16,14 @@ from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
 from torchsamp.fusion.program import around_compiling
+from torchsamp.records.samples import stored_frames
 from torchsamp.report.dashboard import Dashboard, Snapshot
 from torchsamp.report.figures import save_free_energy
 from torchsamp.report.result import Result
 from torchsamp.report.statistics import rates
 from torchsamp.run.loop import Run
 from torchsamp.run.progress import progress_bar
+from torchsamp.run.sizes import STEPS
 
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop about this often. Each time, all wait for the slowest.
@@ -89,13 +91,15 @@ class Supervisor:
                 self._log(result, draw=True)
             if self.folder and self.writes:
                 save_free_energy(self.folder.path / "free_energy.png", result.profile, result.summary)
+        frames = stored_frames(run.production.frames.state_dict())
         positions = result.positions.to(run.problem.positions.device)
-        return dataclasses.replace(result, positions=positions, samples=self.store.samples())
+        return dataclasses.replace(result, positions=positions, samples=self.store.samples(), frames=frames)
 
     def _check_room(self) -> None:
         production = self.run.production
-        chosen = self.run.settings.steps or self.run.warmup.done
-        steps = production.length if chosen else min(production.length, self.store.max_default_steps)
+        settings = self.run.settings
+        chosen = (settings.steps and not settings.precision) or self.run.warmup.done
+        steps = production.length if chosen else min(production.length, STEPS, self.store.max_default_steps)
         self.store.check_room(steps, production.step)
 
     def _reserve(self) -> None:
@@ -111,7 +115,7 @@ class Supervisor:
         self.store.reserve(self.run.production.length, self.folder)
 
     def _loop(self, bar: Any) -> None:
-        run, every, phase = self.run, self.run.settings.checkpoint_every, ""
+        run, every, phase, reserved = self.run, self.run.settings.checkpoint_every, "", 0
         if run.finished:
             self._reserve()
         while not run.finished:
@@ -119,10 +123,12 @@ class Supervisor:
                 phase = run.phase
                 bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
                 if run.warmup.done:
-                    self._reserve()
                     bar.initial = 0
                     bar.reset(total=run.production.length)
                     bar.initial = bar.n = bar.last_print_n = run.production.step
+            if run.warmup.done and reserved != run.production.length:  # a precision extends it
+                reserved = bar.total = run.production.length
+                self._reserve()
             run.advance()
             bar.update((run.production.step if phase == "production" else run.step) - bar.n)
             if not self.folder or run.finished:
@@ -176,6 +182,8 @@ class Supervisor:
             self.store.flush()
             self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.store.shards})
             write_profile(self.folder.path / "free_energy.csv", result.profile)
+            if len(result.profiles) > 1:
+                self.folder.write_profiles(result.profiles)
             if result.summary:
                 self.folder.write_summary(result.summary)
         self._last_saved, self._saved_step = time.monotonic(), self.run.step
@@ -196,7 +204,7 @@ class Supervisor:
                 "longest_wait": float(waits),
             }
             tuning = run.adaptation.resolved()
-            if run.phase in ("settle", "explore", "refine", "cross-check"):
+            if run.phase in ("settle", "explore", "refine", "cross-check", "temper"):
                 tuning["step_size"] = float(chain.tuning.step_size.median())
             production, left = run.production, None
             if production.step:

@@ -1,185 +1,167 @@
-"""A run's bins: where they lie, and the terrain that they show."""
+"""What a run's bins have in common, whether its CVs share a grid or not: the wells, and the replicas' ways between them.
 
-import dataclasses
-from typing import Any
+A *surface* is a free energy with its wells. One to three CVs have one surface together, and more have one each.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsamp.engine.chain import Chain
-from torchsamp.engine.ranks import Ranks
-from torchsamp.learning.estimator import Estimator
-from torchsamp.learning.focus import narrower_range
-from torchsamp.learning.histogram import Reconciled, reconcile
-from torchsamp.learning.observation import Observation
+from torchsamp.engine.frames import Frames
+from torchsamp.learning.histogram import Reconciled
+from torchsamp.learning.memory import relaxations_of_wells
 from torchsamp.learning.terrain import Terrain
 from torchsamp.learning.waits import Stalls, Waits
 from torchsamp.learning.wells import Travels
-from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
 from torchsamp.run.problem import Problem
 
-#: The first grid is this much wider than the replicas' spread.
-MARGIN = 1.25
+FIRST_MARGIN = 1.25  # the first bins reach this many times as far as the replicas do
+MIN_COLD_SHARE = 1e-3  # a sample that is less likely at the true temperature does not widen the bins
+#: A histogram agrees with the bias if it is nowhere off by more than this, in its logarithm and beyond its noise,
+AGREEMENT = 0.5
+#: among the places that hold at least this share of the fullest.
+MIN_COMPARED_SHARE = 0.1
 
 
-class Survey:
+class Reading(NamedTuple):
+    """What the bins know of one surface."""
+
+    profile: Profile  #: with F by the mean force, where there is one
+    reconciled: Reconciled  #: with the histogram
+    visits: Array  #: since the histogram was last cleared
+    log_weight: Array  #: that takes the bias out of each bin
+    outside: float  #: the share of the weight beyond the bins
+
+
+class Survey(ABC):
     """Attributes:
-    terrain: as last read, with σ² that of the run's masses.
+    terrains: of each surface, as last read.
     free_axes: the CVs whose range the run is to find. `growing` are those whose bins still follow the replicas.
-    travels: between the wells of the terrain at the time of `watch_wells`.
-        waits: of the replicas, since `clear_waits`.
+    travels: of each surface, between its wells at the time of `watch_wells`.
+    waits: of the replicas, since `clear_waits`.
     """
 
-    def __init__(self, problem: Problem, chain: Chain, ranks: Ranks) -> None:
-        self.chain, self.ranks, self.beta, self.units = chain, ranks, problem.beta, problem.units
-        self.smooth = problem.target.cv.smooth
+    terrains: list[Terrain]
+
+    def __init__(self, problem: Problem, chain: Chain) -> None:
+        self.chain, self.ranks, self.beta, self.units = chain, chain.ranks, problem.beta, problem.units
         self.free_axes = [axis for axis, ends in enumerate(problem.ranges) if not ends]
         self.growing = self.free_axes
-        self.estimator = Estimator(
-            [ends or (0.0, 1.0) for ends in problem.ranges],
-            beta=problem.beta,
-            bins=problem.bins,
-            min_count=problem.min_count,
-            periodic=problem.periodic,
-            device=ranks.device,
-        )
-        self.estimator.reduce = ranks.sum
         #: The negative of each CV's least value so far, and its greatest.
         self.extremes = chain.point.cv.new_full((2, len(problem.ranges)), -torch.inf)
-        self.read()
-        self.travels = self._new_travels()
-        self.clear_waits()
 
+    @property
+    def terrain(self) -> Terrain:
+        """The first, which has the upper state."""
+        return self.terrains[0]
+
+    @property
+    @abstractmethod
+    def samples_to_fill(self) -> int: ...
+
+    @abstractmethod
     def place_grid(self, stride: float) -> None:
         """Without a range from the user, start from that of the replicas now, who move by `stride` in a step."""
-        cv, gradient = self.chain.point.cv.reshape(len(self.chain.point.cv), -1), self.chain.point.cv_gradient
-        move = stride * gradient.norm(dim=-1).view_as(cv).mean(0)
-        negative_low, high, move = self.ranks.max(torch.stack([-cv.amin(0), cv.amax(0), move])).double()
-        for axis in self.free_axes:
-            span = max(MARGIN * (high + negative_low)[axis], move[axis], 1e-4 * abs(high[axis]))
-            lower = ((high - negative_low)[axis] - span) / 2
-            self.estimator.grid = self.estimator.grid.with_axis(axis, lower, span / self.estimator.bins)
-        self.read()
 
-    def observe(self) -> Observation:
-        observation = self.chain.observe()
-        self.estimator.add(observation)
-        if self.growing:
-            low, high = self.chain.point.cv.reshape(len(observation.used), -1).aminmax(dim=0)
-            self.extremes = torch.maximum(self.extremes, torch.stack([-low, high]))
-        return observation
+    @abstractmethod
+    def observe(self, frames: Frames) -> None: ...
+
+    @abstractmethod
+    def clear_histogram(self) -> None: ...
+
+    @abstractmethod
+    def landscape(self, removed: Any) -> Any:
+        """The tables of a bias that takes so many kT off F in each bin."""
+
+    @abstractmethod
+    def readings(self) -> list[Reading]: ...
+
+    @abstractmethod
+    def report(self) -> list[Profile]:
+        """What the user sees of each surface before production."""
+
+    @abstractmethod
+    def histogram_error(self) -> float:
+        """By how much the logarithm of the histogram differs from what F and the bias foretell, at most."""
 
     def grow_grid(self) -> None:
-        if self.growing:
-            negative_low, high = self.ranks.max(self.extremes).tolist()
-            for axis in self.growing:
-                if np.isfinite(high[axis]):
-                    self.estimator.cover(-negative_low[axis], high[axis], axis)
+        """Let the bins follow the replicas, if that can be done at any time."""
+        return
 
-    def focus(self, well: float, least_gain: float) -> bool:
-        """If the bins have grown too wide for the wells, start again from empty ones, on a narrow range that stays.
+    def fade(self) -> None:
+        """Let new samples soon replace what the bins have of the mean force."""
+        return
 
-        The arguments are those of `narrower_range`.
-        """
-        found = {axis: narrower_range(self.terrain, axis, well, least_gain) for axis in self.free_axes}
-        ranges = {axis: ends for axis, ends in found.items() if ends}
-        for axis, (low, high) in ranges.items():
-            self.estimator.grid = self.estimator.grid.with_axis(axis, low, (high - low) / self.estimator.bins)
-            self.estimator.sums.zero_()
-        self.growing = [axis for axis in self.growing if axis not in ranges]
-        return bool(ranges)
+    def histogram_agrees(self, transitions: float) -> bool:
+        """`transitions` are those of all replicas since it was cleared, which set its noise."""
+        return self.histogram_error() < AGREEMENT + min(4 / np.sqrt(1 + transitions), 1)
 
-    def read(self, in_equilibrium: bool = False, min_count: int | None = None) -> None:
-        self.grow_grid()
-        self.terrain = self.latest(in_equilibrium, min_count)
-
-    def latest(self, in_equilibrium: bool, min_count: int | None = None) -> Terrain:
-        """What the bins show now. The histogram has a say only if the replicas were `in_equilibrium`."""
-        profile = self.estimator.profile(errors=False, inertial=True, min_count=min_count)
-        return Terrain(self.reconciled(profile).profile if in_equilibrium else profile, self.beta)
-
-    def report(self) -> Profile:
-        """The profile that the user sees, with F by the mean force."""
-        profile = self.estimator.profile()
-        profile = dataclasses.replace(profile, unit=self.units["energy"], z_unit=self.units["cv"])
-        if not self.smooth:  # it needs the CV's Laplacian
-            profile = dataclasses.replace(profile, drift=None)  # type: ignore[arg-type]
-        return profile
-
-    def reconciled(self, profile: Profile) -> Reconciled:
-        return reconcile(self.estimator, profile, self.log_weight(), always=not self.smooth)
-
-    def change_masses(self, lengths: torch.Tensor) -> None:
-        """The sums depend on the masses. They start again, but for a rough trace where no replica comes back."""
-        sums = []
-        for masses in (self.chain.lengths, lengths):
-            self.chain.set_lengths(masses)
-            seen = self.chain.observe()
-            sums.append(self.ranks.sum(torch.column_stack([seen.norm, seen.speed2]).sum(0)))
-        norm, *speed2 = (sums[1] / sums[0]).nan_to_num(1).tolist()
-        self.estimator.fade()
-        self.estimator.rescale(norm, speed2)
-        profile = self.terrain.profile
-        self.terrain = Terrain(dataclasses.replace(profile, sigma2=profile.sigma2 * np.squeeze(speed2)), self.beta)
-
-    def log_weight(self) -> Array:
-        """β times the bias that the replicas feel, at the bins' centres."""
-        return self.tabulated(Landscape.log_weight, self.chain.tuning)
-
-    def tabulated(self, function: Any, tuning: Tuning) -> Array:
-        """`function(landscape, cv, tuning)` at the bins' centres, for the first replica's tuning."""
-        grid = self.estimator.grid
-        z = torch.tensor(grid.centres).squeeze(1).to(self.chain.lengths)
-        values = function(self.chain.landscape, z, Tuning(*(part[:1] for part in tuning)))  # type: ignore[index]
-        return values.cpu().double().numpy().reshape(grid.shape)
+    def on_surfaces(self, cv: Tensor) -> list[Tensor]:
+        """Each surface's CVs, in float64."""
+        return list(cv.to(self.ranks.device).double().reshape(len(cv), len(self.terrains), -1).unbind(1))
 
     def watch_wells(self) -> None:
-        self.travels = self._new_travels()
+        replicas, device = len(self.chain.point.cv), self.ranks.device
+        self.travels = [
+            Travels(terrain.grid, terrain.places, terrain.wells.basin, terrain.wells.core, replicas, device)
+            for terrain in self.terrains
+        ]
 
-    def follow(self) -> torch.Tensor:
-        """The well in whose basin each replica is."""
-        return self.travels.follow(
-            self.chain.point.cv.to(self.ranks.device), self.chain.moving_label.to(self.ranks.device)
-        )
+    def follow(self, frames: Frames) -> list[Tensor]:
+        """On each surface, the well in whose basin each sample is."""
+        label, cvs = frames.split(frames.label).to(self.ranks.device).long(), self.on_surfaces(frames.point.cv)
+        return [travels.follow(cv, label) for travels, cv in zip(self.travels, cvs, strict=True)]
+
+    def basins(self, cv: Tensor) -> list[Tensor]:
+        """The same without counting any hop."""
+        return [travels.basin_of(part) for travels, part in zip(self.travels, self.on_surfaces(cv), strict=True)]
+
+    def relaxations(self) -> float:
+        """Of the slowest exchange between wells, since `watch_wells`."""
+        return min(relaxations_of_wells(each.hops.matrix(self.ranks), self.ranks.replicas) for each in self.travels)
 
     def clear_waits(self) -> None:
-        self.waits = Waits(self.estimator.grid.size, self.ranks.device)
+        self.waits = Waits(self.terrain.grid.size, self.ranks.device)
 
-    def count_waits(self, weight: torch.Tensor) -> None:
-        wait, weight, cv = (
-            part.to(self.ranks.device).double() for part in (self.chain.batch.tally.wait, weight, self.chain.point.cv)
-        )
-        self.waits.add(wait, weight, self.travels.grid.locate(cv)[0])
+    def count_waits(self, frames: Frames, counted: Tensor | float = 1.0) -> None:
+        wait, weight = (x.to(self.ranks.device).double() for x in (frames.wait, frames.log_weight.exp() * counted))
+        self.waits.add(wait, weight, self.travels[0].grid.locate(self.on_surfaces(frames.point.cv)[0])[0])
 
     def stalls(self, min_wait: float) -> Stalls:
-        return self.waits.stalls(min_wait, self.travels.grid.centres, self.ranks)
+        return self.waits.stalls(min_wait, self.travels[0].grid.centres, self.ranks)
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "estimator": self.estimator.state_dict(),
             "extremes": self.ranks.max(self.extremes),
             "growing": self.growing,
-            "terrain": self.terrain.profile.state_dict(),
-            "travels": self.travels.state_dict(self.ranks),
+            "travels": [travels.state_dict(self.ranks) for travels in self.travels],
             "waits": self.waits.state_dict(self.ranks),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Call it once the `terrains` are loaded."""
         self.extremes = saved["extremes"].to(self.extremes.device)
         self.growing = saved.get("growing", self.growing)
-        self.estimator.load_state_dict(saved["estimator"])
-        if self.ranks.rank:  # the saved sums are those of all ranks, and count once
-            self.estimator.sums.zero_()
-        self.terrain = Terrain(Profile.from_state_dict(saved["terrain"]), self.beta)
         self.watch_wells()
         if "travels" in saved:
-            self.travels = Travels.from_state_dict(saved["travels"], self.ranks, self.ranks.device)
+            self.travels = [Travels.from_state_dict(each, self.ranks, self.ranks.device) for each in saved["travels"]]
         if "waits" in saved:
             self.waits.load_state_dict(saved["waits"], self.ranks)
 
-    def _new_travels(self) -> Travels:
-        terrain, replicas = self.terrain, len(self.chain.point.cv)
-        return Travels(
-            terrain.grid, terrain.places, terrain.wells.basin, terrain.wells.core, replicas, self.ranks.device
-        )
+    def _first_ranges(self, move: Tensor) -> Array:
+        """(CVs, 2), about the replicas as they are, and at least as wide as each CV's `move` in a step."""
+        cv = self.chain.point.cv.reshape(len(self.chain.point.cv), -1)
+        negative_low, high, move_ = self.ranks.max(torch.stack([-cv.amin(0), cv.amax(0), move])).double().numpy()
+        span = np.maximum.reduce([FIRST_MARGIN * (high + negative_low), move_, 1e-4 * np.abs(high)])
+        return (high - negative_low)[:, None] / 2 + np.outer(span, [-0.5, 0.5])
+
+    def _note_extremes(self, cv: Tensor, counted: Tensor | None = None) -> None:
+        if self.growing:
+            both = torch.stack([-cv, cv]).view(2, len(cv), -1)
+            both = both if counted is None else torch.where(counted[:, None], both, -torch.inf)
+            self.extremes = torch.maximum(self.extremes, both.amax(1))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsamp.engine.chain import Chain
+from torchsamp.engine.frames import Frames
 from torchsamp.records.samples import Traces
 
 TRACED_REPLICAS, MOST_POINTS = 4, 4096
@@ -14,13 +14,13 @@ class Tracing:
         self.every = 1
         self.points: dict[int, tuple[Tensor, Tensor]] = {}  # for each step: the CV and the log weight
 
-    def extend(self, step: int, chain: Chain, unweighted: bool) -> None:
-        if step % self.every:
-            return
+    def extend(self, frames: Frames, unweighted: bool) -> None:
         count = len(next(iter(self.points.values()))[1]) if self.points else TRACED_REPLICAS
-        cv = (chain.sample if unweighted else chain.point).cv[:count].clone()
-        tuning = chain.tuning._replace(bias=chain.tuning.bias[:count])
-        self.points[step] = cv, cv.new_zeros(len(cv)) if unweighted else chain.landscape.log_weight(cv, tuning)
+        cv = frames.split(frames.parked_cv if unweighted else frames.point.cv)[:, :count]
+        log_weight = frames.split(frames.log_weight)[:, :count]
+        for index, step in enumerate(frames.steps):
+            if step % self.every == 0:
+                self.points[step] = cv[index].clone(), log_weight[index] * (not unweighted) + 0
         while len(self.points) > MOST_POINTS:
             self.every *= 2
             self.points = {step: point for step, point in self.points.items() if step % self.every == 0}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import widen
-from torchsamp.method.diffusion import Diffusion, Isotropic
+from torchsamp.method.diffusion import Constant, Diffusion
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Noise
 from torchsamp.method.target import Point, Target
@@ -66,14 +66,13 @@ class Site(NamedTuple):
     position: Tensor
     energy: Tensor
     gradient: Tensor
-    diffusion: Any  #: a `Diffusion`, or in a plain step `Isotropic`
+    diffusion: Any  #: a `Diffusion`, or in a plain step `Constant`
     cv_gradient: Tensor
 
     @classmethod
-    def at(cls, point: Point, tuning: Tuning, landscape: Landscape, plain: bool = False) -> "Site":
+    def at(cls, target: Target, point: Point, tuning: Tuning, landscape: Landscape, plain: bool = False) -> "Site":
         bias, slope = landscape.bias(point.cv, tuning)
-        push = (slope[..., None] * point.cv_gradient).reshape(len(bias), -1, point.cv_gradient.shape[-1]).sum(1)
-        diffusion = diffusion_at(point, tuning, landscape, plain)
+        push, diffusion = target.along_cvs(point, slope), diffusion_at(target, point, tuning, landscape, plain)
         return cls(
             point.position,
             point.energy + bias,
@@ -83,8 +82,10 @@ class Site(NamedTuple):
         )
 
 
-def diffusion_at(point: Point, tuning: Tuning, landscape: Landscape, plain: bool) -> Diffusion | Isotropic:
-    return Isotropic(tuning.scale) if plain else landscape.diffusion(point.cv, point.cv_gradient, tuning)
+def diffusion_at(
+    target: Target, point: Point, tuning: Tuning, landscape: Landscape, plain: bool
+) -> Diffusion | Constant:
+    return Constant(tuning.scale, target.modes) if plain else landscape.diffusion(point.cv, point.cv_gradient, tuning)
 
 
 def first_failure(outcome: Tensor, passed: Tensor, cause: Outcome) -> Tensor:

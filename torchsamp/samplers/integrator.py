@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import dot, iterate, select, widen
-from torchsamp.method.diffusion import Diffusion
+from torchsamp.method.diffusion import Constant, Diffusion
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.target import Function, Point, Target
-from torchsamp.samplers.base import Outcome, Site, first_failure, standing
+from torchsamp.samplers.base import Outcome, Site, diffusion_at, first_failure, standing
+from torchsamp.samplers.leapfrog import Leapfrog
 
 
 @dataclass(frozen=True)
@@ -36,25 +37,29 @@ class Solver:
 class Integrator:
     """One step of the scheme for every replica. Only the CV's coordinates enter the solves.
 
-    With `plain`, a is 1 and the scheme is the explicit leapfrog.
+    Given a `leapfrog`, a is 1, and that explicit scheme takes the step.
     """
 
     def __init__(
-        self, target: Target, solver: Solver, tuning: Tuning, landscape: Landscape, plain: bool = False
+        self, target: Target, solver: Solver, tuning: Tuning, landscape: Landscape, leapfrog: Leapfrog | None = None
     ) -> None:
-        self.target, self.tuning, self.landscape, self.plain = target, tuning, landscape, plain
+        self.target, self.tuning, self.landscape, self.leapfrog = target, tuning, landscape, leapfrog
         self.beta, self.half = landscape.beta, 0.5 * tuning.step_size
         self.sweeps, self.tolerance, self.reversibility_tolerance = solver.resolved(self.half.dtype)
 
     def energy(self, point: Point, momentum: Tensor) -> Tensor:
         """βH, up to a constant."""
-        site = self._site(point)
-        return self.beta * site.energy + 0.5 * (dot(momentum, momentum) - site.diffusion.log_volume)
+        energy = point.energy + self.landscape.bias(point.cv, self.tuning)[0]
+        return self.beta * energy + 0.5 * (dot(momentum, momentum) - self.diffusion(point).log_volume)
+
+    def diffusion(self, point: Point) -> Diffusion | Constant:
+        return diffusion_at(self.target, point, self.tuning, self.landscape, self.leapfrog is not None)
 
     def step(self, point: Point, momentum: Tensor) -> tuple[Point, Tensor, Tensor]:
         """The new point and momentum, and the `Outcome` of the solves and of the reversibility check."""
-        if self.plain:
-            return self._leapfrog(point, momentum)
+        if self.leapfrog:
+            point, end = self.leapfrog.step(self.target, self._site, point, momentum, self.tuning.step_size, self.beta)
+            return point, end, standing(self.half)
         k, half = self.target.cv_dimension, self.half[:, None]
         here = self._site(point)
         start = here.diffusion.apply(momentum, -0.5, self.beta.rsqrt())
@@ -77,13 +82,7 @@ class Integrator:
         return point, there.diffusion.apply(end, 0.5, self.beta.sqrt()), outcome
 
     def _site(self, point: Point) -> Site:
-        return Site.at(point, self.tuning, self.landscape, self.plain)
-
-    def _leapfrog(self, point: Point, momentum: Tensor) -> tuple[Point, Tensor, Tensor]:
-        kick = (self.half * (self.beta * self.tuning.scale).sqrt())[:, None]
-        middle = momentum - kick * self._site(point).gradient
-        point = self.target.evaluate(self.target.moved(point.position, (2 / self.beta * kick) * middle))
-        return point, middle - kick * self._site(point).gradient, standing(self.half)
+        return Site.at(self.target, point, self.tuning, self.landscape, self.leapfrog is not None)
 
     def _solve(
         self, site: Site, hessian: Function, momentum: Tensor, outcome: Tensor, backward: bool

@@ -47,14 +47,14 @@ class MALA:
             """In units of the noise, so that the move is spread · D^½ (drift + G)."""
             diffusion, gradient = site.diffusion, site.gradient
             if not self.plain:
-                gradient = gradient - widen(diffusion.apply(diffusion.divergence(bending), -1), gradient) / beta
+                gradient = gradient - widen(diffusion.apply(diffusion.divergence(bending), -1, 1 / beta), gradient)
             whole = diffusion.apply(gradient, 0.5, -0.5 * beta * spread)
             return whole if self.literal else whole.clamp(-MOST_DRIFT, MOST_DRIFT)
 
-        here = Site.at(state.point, tuning, landscape, self.plain)
+        here = Site.at(self.target, state.point, tuning, landscape, self.plain)
         move = here.diffusion.apply(drift(here, state.bending) + noise.normal, 0.5, spread)
         candidate = self.start(self.target.evaluate(self.target.moved(here.position, move)), noise)
-        there = Site.at(candidate.point, tuning, landscape, self.plain)
+        there = Site.at(self.target, candidate.point, tuning, landscape, self.plain)
         normal_back = there.diffusion.apply(move, -0.5, 1 / spread) + drift(there, candidate.bending)
         log_ratio = (
             beta * (here.energy - there.energy)

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsamp.batch import select
-from torchsamp.method.diffusion import Diffusion, Isotropic
+from torchsamp.method.diffusion import Constant, Diffusion
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.method.noise import Noise
 from torchsamp.method.target import Point, Target
-from torchsamp.samplers.base import Info, Outcome, diffusion_at, metropolis
+from torchsamp.samplers.base import Info, Outcome, metropolis
 from torchsamp.samplers.integrator import Integrator, Solver
+from torchsamp.samplers.leapfrog import Leapfrog
 
 
 class State(NamedTuple):
@@ -33,14 +34,14 @@ class RMGHMC:
     solver: Solver = field(default_factory=Solver)
     persistent: bool = True
     plain: bool = False
+    leapfrog: Leapfrog = field(default_factory=Leapfrog)  #: the integrator of a plain step
 
     def start(self, point: Point, noise: Noise) -> State:
         return State(point, noise.normal, 2 * noise.uniform - 1)
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
-        integrator = Integrator(self.target, self.solver, tuning, landscape, self.plain)
-        diffusion = diffusion_at(state.point, tuning, landscape, self.plain)
-        momentum = _refresh(state.momentum, noise.normal, diffusion, tuning)
+        integrator = Integrator(self.target, self.solver, tuning, landscape, self.leapfrog if self.plain else None)
+        momentum = _refresh(state.momentum, noise.normal, integrator.diffusion(state.point), tuning)
         point, end, outcome = integrator.step(state.point, momentum)
 
         level = state.level + tuning.drift if self.persistent else noise.uniform
@@ -53,11 +54,11 @@ class RMGHMC:
         return select(outcome == int(Outcome.ACCEPTED), moved, stayed), info
 
 
-def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion | Isotropic, tuning: Tuning) -> Tensor:
+def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion | Constant, tuning: Tuning) -> Tensor:
     """The two midpoint Ornstein–Uhlenbeck half steps between moves, which add up to one Gaussian draw."""
     rate = 0.25 * tuning.step_size * tuning.friction * diffusion.scale
     across = ((1 - rate) / (1 + rate)) ** 2
-    if isinstance(diffusion, Isotropic):
+    if isinstance(diffusion, Constant):
         return across[:, None] * momentum + (1 - across**2).sqrt()[:, None] * normal
     rate = diffusion.to_each(rate) * diffusion.boost
     along = ((1 - rate) / (1 + rate)) ** 2

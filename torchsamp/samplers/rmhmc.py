@@ -12,6 +12,7 @@ from torchsamp.method.noise import Noise
 from torchsamp.method.target import Point, Target
 from torchsamp.samplers.base import Info, Outcome, metropolis, standing
 from torchsamp.samplers.integrator import Integrator, Solver
+from torchsamp.samplers.leapfrog import Leapfrog
 
 #: A trajectory whose V has risen by this many kT is lost. If V then overflows, that says nothing of the potential.
 DIVERGED = 1e3
@@ -39,13 +40,14 @@ class RMHMC:
     target: Target
     solver: Solver = field(default_factory=Solver)
     plain: bool = False
+    leapfrog: Leapfrog = field(default_factory=Leapfrog)  #: the integrator of a plain step
 
     def start(self, point: Point, noise: Noise) -> State:
         zero = torch.zeros_like(point.energy)
         return State(point, point, noise.normal, zero, zero, standing(zero))
 
     def step(self, state: State, noise: Noise, tuning: Tuning, landscape: Landscape) -> tuple[State, Info]:
-        integrator = Integrator(self.target, self.solver, tuning, landscape, self.plain)
+        integrator = Integrator(self.target, self.solver, tuning, landscape, self.leapfrog if self.plain else None)
         length = (tuning.leaps * (1.5 - noise.spare) + 0.5).floor().clamp(min=1)
         kinetic = 0.5 * dot(noise.normal, noise.normal)
         fresh = State(state.point, state.point, noise.normal, kinetic, length, standing(length))

@@ -3,7 +3,7 @@
 from torchsamp.systems.adapters import ASEPotential, OpenMMPotential
 from torchsamp.systems.dimer import Dimer, DimerBond
 from torchsamp.systems.molecule import Molecule
-from torchsamp.systems.peptide import alanine_dipeptide
+from torchsamp.systems.peptide import alanine_dipeptide, alanine_tetrapeptide
 from torchsamp.systems.planar import DoubleWell, MullerBrown
 
 __all__ = [
@@ -15,4 +15,5 @@ __all__ = [
     "MullerBrown",
     "OpenMMPotential",
     "alanine_dipeptide",
+    "alanine_tetrapeptide",
 ]

@@ -18,6 +18,7 @@ from torchsamp.systems.toolkit import GAS_CONSTANT, openmm, plain
 
 #: In kelvin, for a run that gives no temperature: β = 1 would be 120 K in kJ/mol, and 11,600 K in eV.
 ROOM_TEMPERATURE = 300
+MAX_TEMPERATURE = 500  # K, for a ladder; above it, a long run risks turning a peptide bond
 
 
 class Adapter:
@@ -54,6 +55,7 @@ class OpenMMPotential(Adapter):
 
     boltzmann_constant = GAS_CONSTANT
     default_beta = 1 / (boltzmann_constant * ROOM_TEMPERATURE)
+    min_beta = 1 / (boltzmann_constant * MAX_TEMPERATURE)
     units: ClassVar = {"energy": "kJ/mol", "length": "nm"}
 
     def __init__(self, context: Any) -> None:

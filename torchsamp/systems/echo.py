@@ -4,6 +4,7 @@ import logging
 from typing import Any
 
 from torchsamp.errors import warn
+from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.systems.bonds import Bonds
 
 #: The argument of a descriptor that lists its groups of atoms, and the word for one group.
@@ -16,6 +17,10 @@ def echo_atoms(bonds: Bonds, role: str, description: Any) -> None:
     """`description` is what a descriptor's `describe` gives. Any other is passed over."""
     arguments = description.get("arguments", {}) if isinstance(description, dict) else {}
     for key in GROUPS.keys() & arguments.keys():
+        if len(arguments[key]) > MAX_GRID_CVS and all(
+            max(x) < len(bonds.neighbours) and bonds.is_chain(x) for x in arguments[key]
+        ):
+            continue  # the results name them
         for atoms in (group for group in arguments[key] if max(group) < len(bonds.neighbours)):
             text = f"{role} is the {GROUPS[key]} of {', '.join(map(bonds.name, atoms))}"
             earlier = [atom - 1 for atom in atoms]

@@ -11,6 +11,7 @@ import numpy as np
 from torchsamp.errors import InputError
 from torchsamp.systems.bonds import Bonds, unit
 from torchsamp.systems.toolkit import openmm
+from torchsamp.systems.topology import locked_torsions
 
 #: The volume that three unit bonds span is 0.77 at a tetrahedral atom. They are flat below the first of these, and a
 #: clear pyramid above the second.
@@ -132,8 +133,31 @@ class Isomer:
         return np.abs(np.arccos(arms.prod(1).sum(1).clip(-1, 1)) - self._rest)
 
     def _cosines(self, structure: np.ndarray) -> np.ndarray:
-        """Of the torsions, or zero where an angle is straight."""
-        arms = unit(self._bonds.vectors(structure, self.torsions[:, :-1], self.torsions[:, 1:]))
-        first, axis, last = arms.swapaxes(0, 1)
-        bent = np.maximum((first * axis).sum(1), (axis * last).sum(1)) < -STRAIGHT
-        return bent * (unit(np.cross(first, axis)) * unit(np.cross(axis, last))).sum(1)
+        return _cosines(self._bonds, self.torsions, structure)
+
+
+class Stereo:
+    """A molecule's stereocentres, and its bonds that can be cis or trans, for many structures at once."""
+
+    def __init__(self, bonds: Bonds) -> None:
+        self._bonds, kinds = bonds, bonds.kinds
+        chiral = [[atom, *near] for atom, near in enumerate(bonds.neighbours) if len({kinds[x] for x in near}) == 4]
+        self._centres = np.array([atoms[:4] for atoms in chiral], dtype=int).reshape(-1, 4)
+        self._torsions = np.array(locked_torsions(bonds), dtype=int).reshape(-1, 4)
+        self.names = [f"the stereocentre {bonds.name(atom)}" for atom in self._centres[:, 0]]
+        self.names += [f"the bond of {bonds.name(b)} and {bonds.name(c)}" for _, b, c, _ in self._torsions]
+
+    def signs(self, structures: np.ndarray) -> np.ndarray:
+        """(structures, names): ±1, or 0 where one is half way."""
+        volumes = np.linalg.det(unit(self._bonds.vectors(structures, self._centres[:, :1], self._centres[:, 1:])))
+        cosines = _cosines(self._bonds, self._torsions, structures)
+        return np.hstack(
+            [np.sign(volumes) * (np.abs(volumes) > FLAT), np.sign(cosines) * (np.abs(cosines) > 2 * TWISTED)]
+        )
+
+
+def _cosines(bonds: Bonds, torsions: np.ndarray, structure: np.ndarray) -> np.ndarray:
+    """Of the torsions, or zero where an angle is straight."""
+    first, axis, last = np.moveaxis(unit(bonds.vectors(structure, torsions[:, :-1], torsions[:, 1:])), -2, 0)
+    bent = np.maximum((first * axis).sum(-1), (axis * last).sum(-1)) < -STRAIGHT
+    return bent * (unit(np.cross(first, axis)) * unit(np.cross(axis, last))).sum(-1)

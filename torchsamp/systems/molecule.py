@@ -15,15 +15,24 @@ from torch import Tensor, nn
 from torchsamp.cvs.boxes import box_matrix
 from torchsamp.cvs.geometry import Dihedrals, Distances
 from torchsamp.errors import InputError, warn
+from torchsamp.records.profile import MAX_CVS
 from torchsamp.systems import wrapping
 from torchsamp.systems.adapters import OpenMMPotential, check_shape, refuse_unsampled
 from torchsamp.systems.bonds import Bonds
 from torchsamp.systems.echo import echo_atoms
 from torchsamp.systems.forcefield.translation import ForceField, NotCovered
+from torchsamp.systems.isomers import Stereo
 from torchsamp.systems.relaxation import Relaxer
 from torchsamp.systems.structure import checked, refuse_missing_bonds, refuse_unsound
 from torchsamp.systems.toolkit import box_text, context_of, openmm, openmm_box, plain, real_box, same_box
-from torchsamp.systems.topology import backbone_torsions, heavy_atoms, rotatable_torsions
+from torchsamp.systems.topology import (
+    BACKBONE,
+    Quadruple,
+    heavy_atoms,
+    named_torsion,
+    rotatable_torsions,
+    torsion_names,
+)
 
 #: Our terms visit every pair. Beyond this many atoms their tables take too much memory, and neighbour lists win.
 MAX_FUSED_ATOMS = 2500
@@ -50,6 +59,7 @@ class Molecule(nn.Module):
 
     boltzmann_constant = OpenMMPotential.boltzmann_constant
     default_beta = OpenMMPotential.default_beta
+    min_beta = OpenMMPotential.min_beta
     units = OpenMMPotential.units
     energy_and_forces: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
 
@@ -146,16 +156,43 @@ class Molecule(nn.Module):
 
     def phi(self, residue: int | str | None = None) -> Dihedrals:
         """The backbone torsion C′-N-CA-C of the residue with that number, which a dipeptide need not give."""
-        return self._backbone("phi", residue)
+        return self.torsion("phi", residue)
 
     def psi(self, residue: int | str | None = None) -> Dihedrals:
         """The backbone torsion N-CA-C-N′, likewise."""
-        return self._backbone("psi", residue)
+        return self.torsion("psi", residue)
+
+    def torsion(self, kind: str, residue: int | str | None = None) -> Dihedrals:
+        """A residue's phi, psi, or chi1 to chi4."""
+        return self._dihedrals(dict([named_torsion(self._source.topology, kind, residue)]))
+
+    def torsions(self, which: str = "torsions") -> Dihedrals:
+        """As one module, a torsion about each rotatable bond, or with "backbone" only each φ and ψ among those."""
+        if which not in ("torsions", "backbone"):
+            raise InputError(f"there is no set of torsions {which!r}. Give torsions or backbone.")
+        found = rotatable_torsions(self.bonds, self.topology)
+        backbone = torsion_names(self.topology, BACKBONE)
+        if not (found := {atoms: name for atoms, name in found.items() if which == "torsions" or atoms in backbone}):
+            raise InputError(
+                f"this molecule has no rotatable {'φ or ψ' if which == 'backbone' else 'bond'}. Name a CV."
+            )
+        return self._dihedrals(found)
+
+    def default_cvs(self) -> Dihedrals | None:
+        """What a run takes if it is given no CV."""
+        return self.torsions() if 0 < len(rotatable_torsions(self.bonds, self.topology)) <= MAX_CVS else None
+
+    def stiff_part(self) -> nn.Module | None:
+        """The terms that limit the step, and that cost little."""
+        return self.force_field.stiff_part() if self.force_field else None
+
+    def stereo(self) -> Stereo:
+        return Stereo(self.bonds)
 
     def descriptors(self) -> list[nn.Module]:
         """What a CV may be learned from: a torsion about each rotatable bond or, failing those, distances."""
         system, topology = self._source.system, self._source.topology
-        if torsions := rotatable_torsions(system, topology):
+        if torsions := rotatable_torsions(self.bonds, topology):
             return [Dihedrals([atoms]) for atoms in torsions]
         heavy = heavy_atoms(system, topology)
         pairs = itertools.combinations(heavy if len(heavy) > 1 else range(self.atoms), 2)
@@ -173,19 +210,10 @@ class Molecule(nn.Module):
         # The remark holds today's date, and one seed is to give one checkpoint.
         return "".join(line for line in text.getvalue().splitlines(True) if not line.startswith("REMARK"))
 
-    def _backbone(self, name: str, residue: int | str | None) -> Dihedrals:
-        if self._source.topology is None:
-            raise InputError(f"{name} needs a topology. Give a PDB file as --positions, or topology= to Molecule.")
-        found = backbone_torsions(self._source.topology, name)
-        if not found:
-            raise InputError(f"no residue has a {name}. Name four atoms, as in dihedrals:4-6-8-14.")
-        chosen = [atoms for labels, atoms in found if residue is None or str(residue) in labels]
-        if len(chosen) != 1:
-            short = len({labels[0] for labels, _ in found}) == len(found)
-            choices = [f"{name}:{labels[not short]}" for labels, _ in found]
-            problem = f"{len(chosen)} residues have a {name}" if chosen else f"residue {residue} has no {name}"
-            raise InputError(f"{problem}. Choose from {', '.join(choices[:20])}{' …' * (len(choices) > 20)}.")
-        return Dihedrals(chosen, None if self.bonds.cell is None else self.box)
+    def _dihedrals(self, named: dict[Quadruple, str]) -> Dihedrals:
+        module = Dihedrals(named, None if self.bonds.cell is None else self.box)
+        module.cv_name = list(named.values())
+        return module
 
 
 class _Source(OpenMMPotential):

@@ -42,6 +42,12 @@ def alanine_dipeptide(forcefield: str | Sequence[str] = FORCE_FIELD) -> Molecule
     return molecule
 
 
+def alanine_tetrapeptide(forcefield: str | Sequence[str] = FORCE_FIELD) -> Molecule:
+    """ACE-ALA₃-NME, likewise. Its default CVs are its three φ and three ψ."""
+    topology, structure = capped_alanines(3)
+    return Molecule(apply_force_field(topology, forcefield), topology, structure)
+
+
 def apply_force_field(topology: Any, files: str | Sequence[str]) -> Any:
     """The System, with no cutoff and no constraints."""
     app, files = openmm().app, [files] if isinstance(files, str) else list(files)

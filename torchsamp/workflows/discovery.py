@@ -16,13 +16,14 @@ from torchsamp.formats.cv_file import save_cv
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.intake.copying import private_copy
 from torchsamp.intake.modes import plain_torch
-from torchsamp.records.profile import MOST_CVS
+from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.samples import Samples
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
 from torchsamp.run.pace import MOST_DAMPING
 from torchsamp.run.problem import beta_of, checked_positions
-from torchsamp.run.warmup.cross_check import HEAT, HEATED
+from torchsamp.run.tempering import CHECK_HEAT as HEAT
+from torchsamp.run.warmup.cross_check import HEATED
 from torchsamp.systems.planar import Coordinate
 from torchsamp.training.dataset import over_frames
 from torchsamp.training.fitting import train_cv
@@ -104,10 +105,10 @@ def discover_cv(
     search.measure(lag)
 
     cvs = [] if cv is None else list(cv) if isinstance(cv, list | tuple) else [cv]
-    agreed, left = bool(cvs) and _agreed(search.cold(cvs)), rounds or 2 * MOST_CVS
+    agreed, left = bool(cvs) and _agreed(search.cold(cvs)), rounds or 2 * MAX_GRID_CVS
     if agreed:
         log.info("heated replicas agree with the others, so the given CV misses nothing that can be found")
-    while not agreed and left > 0 and len(cvs) < MOST_CVS:
+    while not agreed and left > 0 and len(cvs) < MAX_GRID_CVS:
         learned = search.learn_hot(cvs)
         if left > 1:
             result = search.cold([*cvs, learned])

@@ -32,6 +32,7 @@ TICK = 20
 ACCEPTANCE = 0.6
 #: The replicas of a run that finds the range, or the histogram.
 SCOUTS = 1024
+ONE_CV = "integrate takes one CV. For several, use sample (torchsamp run), which gives F too."
 
 
 @plain_torch()
@@ -51,10 +52,12 @@ def integrate(
     for name in options.keys() - set(OPTIONS):
         raise InputError(f"integrate has no option {name}. It takes {', '.join(OPTIONS)}.")
     if isinstance(cv, list | tuple) and len(cv) > 1:
-        raise InputError("integrate takes one CV. For several, use sample (torchsamp run), which gives F too.")
+        raise InputError(ONE_CV)
     given = {name: value for name, value in options.items() if value is not None}
     settings = Settings.of({"bins": 100, "warmup": 3000, "steps": 10_000, "preset": "paper"} | given)
     problem = Problem(potential, positions, settings, cv=cv)
+    if problem.target.cvs > 1:
+        raise InputError(ONE_CV)
     cv_range = problem.ranges[0] or _find_range(problem)
     if not problem.target.cv.smooth:
         cause = str(problem.target.cv.roughness).rstrip(".")

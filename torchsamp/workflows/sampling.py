@@ -46,8 +46,8 @@ def sample(
         potential: V, from positions (replicas, ...) to (replicas,).
         positions: where the replicas start. The run takes their device and dtype. Under torchrun every rank
             passes all of them.
-        cv: ξ, of the same form, or up to three as a list or as one module's outputs. The default is
-            `potential.cv`, which for the dimer is its bond.
+        cv: ξ, of the same form, or several as a list or as one module's outputs. The default is `potential.cv`,
+            which for the dimer is its bond, or a molecule's rotatable torsions. With none, the run tempers.
         judge: a second CV that decides on transitions and on the upper state.
         observables: further functions of the positions to average, by name.
         out: a folder for TensorBoard's events, the checkpoints and the results.
@@ -71,10 +71,14 @@ def resume(
     steps: int | None = None,
     device: torch.device | str = "auto",
     progress: bool | None = None,
+    precision: float | None = None,
 ) -> Result:
-    """Continue the run in `folder`, given the same modules. `steps` is a new total for production."""
+    """Continue the run in `folder`, given the same modules.
+
+    `steps`, a new total for production, and `precision` say when it is to end. Either replaces both of the run's own.
+    """
     modules = {"cv": cv, "judge": judge, "observables": observables}
-    return _with_warnings(carry_on(RunFolder(folder), potential, modules, steps, str(device), progress))
+    return _with_warnings(carry_on(RunFolder(folder), potential, modules, (steps, precision), str(device), progress))
 
 
 @plain_torch()
@@ -107,18 +111,22 @@ def carry_on(
     folder: RunFolder,
     potential: Any,
     modules: dict[str, Any],
-    steps: int | None,
+    ending: tuple[int | None, float | None],
     device: str,
     progress: bool | None,
     returns_samples: bool = True,
     relocated: dict[str, Any] | None = None,
 ) -> Result:
-    """`relocated` has the entries of the recipe that have changed, because their files have moved."""
+    """`ending` has the steps and the precision.
+
+    `relocated` has the entries of the recipe that have changed, because their files have moved.
+    """
     place = choose_device(device)
     ranks = Ranks(len(folder.read_checkpoint(quietly=True)["positions"]), place)
     with locked(folder, ranks.rank == 0):
         saved = folder.checkpoint_to_resume()  # again, now that nobody else can be writing it
-        settings = Settings.of(saved["settings"] | ({} if steps is None else {"steps": steps}))
+        changed = dict(zip(("steps", "precision"), ending, strict=True)) if ending != (None, None) else {}
+        settings = Settings.of(saved["settings"] | changed)
         if settings.steps and settings.steps < saved["production"]["step"]:
             done = saved["production"]["step"]
             raise InputError(f"the run already has {done:,} production steps. Give steps as a larger total.")
@@ -127,7 +135,7 @@ def carry_on(
             run = Run(problem, ranks, saved["stored"] and Profile.from_state_dict(saved["stored"]))
             run.load_state_dict(saved)
             if saved["format_version"] == 1 and not run.warmup.done:
-                warn(run.tools.findings.notes[-1])
+                warn(run.warmup.findings.notes[-1])
             recipe = saved["recipe"] | (relocated or {})
             return _finish(Supervisor(run, folder, recipe, progress, returns_samples, saved["shards"]))
 

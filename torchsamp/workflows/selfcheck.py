@@ -22,7 +22,9 @@ from torchsamp.fusion.graph import Unsupported
 from torchsamp.fusion.printing.source import Sizes
 from torchsamp.fusion.program import Program
 from torchsamp.intake.prepare import prepare
-from torchsamp.method.landscape import Landscape, Tuning
+from torchsamp.learning.rungs import Rungs
+from torchsamp.method.ladder import Ladder
+from torchsamp.method.landscape import Landscape, SeparateBiases, Tuning
 from torchsamp.records.settings import Settings
 from torchsamp.run.problem import Problem
 from torchsamp.systems import Dimer
@@ -87,7 +89,10 @@ def check_steps(
     verdict = functools.partial(_verdict, problem, host)
     step_size = _scatter(ours, problem)
     positions, axes = ours.positions, _axes(ours)
-    for plain in (True, False) if problem.target.cv.smooth or settings.sampler == "mala" else (True,):
+    boosts = (
+        problem.target.on_grid and problem.substeps == 1 and (problem.target.cv.smooth or settings.sampler == "mala")
+    )
+    for plain in (True, False) if boosts else (True,):
         for chain in (ours, theirs):
             chain.set_plain(plain)
         pair = [chain.fork(positions, chain.ranks, seed=1) for chain in (ours, theirs)]
@@ -98,13 +103,14 @@ def check_steps(
         yield from verdict(name, pair[0].stepper, *(chain.batch for chain in pair))
         if not (pair[1].batch.tally.sums[:, OUTCOMES.start] > 0).double().mean() > 0.3:
             yield Finding(False, f"{name}: too few replicas move to tell")
-    observations = [chain.observe() for chain in pair]
-    yield from verdict("the observation", ours.observer, *observations)
+    if problem.target.on_grid:
+        observations = [chain.observe() for chain in pair]
+        yield from verdict("the observation", pair[0].observer, *observations)
 
 
 def _chain(problem: Problem) -> Chain:
     positions, ranks = problem.positions, Ranks(len(problem.positions), problem.positions.device)
-    options: dict[str, Any] = {"path": problem.path, "judge": problem.judge, "parks": problem.chooses_bias}
+    options: dict[str, Any] = {"path": problem.path, "judge": problem.judge, "parks": problem.parks}
     return Chain(problem.sampler(plain=True), positions, ranks, seed=0, **options)
 
 
@@ -130,8 +136,19 @@ def _axes(chain: Chain) -> tuple[Any, ...]:
 def _make_up_tables(chain: Chain, problem: Problem, step_size: float, axes: tuple[Any, ...] | None) -> None:
     """Waves, under which every term of the step matters. Without `axes` they are flat."""
     z = axes or (np.linspace(0, 1, 16),) * problem.target.cvs
-    waves = np.sin(np.indices([len(axis) for axis in z]).sum(0) / 4) * bool(axes)
-    chain.landscape = Landscape.of(chain.lengths, beta=problem.beta, z=z, height=waves, barrier=waves / problem.beta)
+    like, beta = chain.lengths, problem.beta
+    if problem.target.on_grid:
+        waves = np.sin(np.indices([len(axis) for axis in z]).sum(0) / 4) * bool(axes)
+        chain.landscape = Landscape.of(like, beta=beta, z=z, height=waves, barrier=waves / beta)
+    else:
+        waves = np.sin(np.indices(np.shape(z)).sum(0) / 4) * bool(axes) * problem.target.has_cv / len(z)
+        chain.landscape = SeparateBiases.of(
+            like, beta=beta, z=np.array(z), barrier=waves / beta, periodic=[False] * len(z)
+        )
+    if hottest := problem.tempering.first:
+        energy, dimension = beta * chain.point.energy.cpu().double().numpy(), problem.target.dimension
+        rungs = Rungs.first(energy.round(1), dimension, hottest, problem.tempering.rung_count(dimension))
+        chain.ladder = Ladder(*map(like.new_tensor, rungs))
     boost: dict[str, Any] = {} if chain.plain else {"alpha": 0.5, "balance": 1.5}
     chain.tuning = Tuning.of(
         chain.point.energy, step_size=step_size, friction=0.2 / step_size, leaps=2, bias=1, **boost

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.engine.audit import audit
+from torchsamp.engine.frames import Frames
 from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, TRANSITIONS, by_name, from_names
 from torchsamp.errors import InputError
@@ -58,7 +59,7 @@ def sweep(
         `replica_steps`, `acceptance`, and the share of each cause of rejection.
     """
     settings, stored = settings_and_profile(
-        {"bias": 0.0, "masses": "equal", "cross_check": False}
+        {"bias": 0.0, "masses": "equal", "cross_check": False, "substeps": 1}
         | {name: value for name, value in options.items() if value is not None}
     )
     checked = (Settings(alpha=alpha, step_size=size) for alpha, size in itertools.product(alphas, step_sizes))
@@ -128,7 +129,7 @@ class _Sweep:
         stride = (run.update_every or BLOCK) if run.settings.keep_learning else ROUND
         for done in range(0, ROUND, stride):
             if run.settings.keep_learning:
-                run.survey.observe()
+                run.survey.observe(Frames.of([run.step], [chain.batch], chain.tuning))
                 adaptation.relearn()
             values = self._values()
             own = {name: value[self.point[run.ranks.own]] for name, value in values.items()}

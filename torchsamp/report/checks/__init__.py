@@ -1,6 +1,6 @@
 """The checks of a run. Each is a pure function of the evidence, and all of them always run."""
 
-from torchsamp.report.checks import coverage, mixing, moves
+from torchsamp.report.checks import coverage, mixing, moves, precision
 from torchsamp.report.diagnostics import Diagnostic
 from torchsamp.report.evidence import Evidence
 
@@ -18,8 +18,10 @@ CHECKS = (
     mixing.memory,
     mixing.drift,
     mixing.low_ess,
+    precision.precision_missed,
     mixing.heavy_tail,
     mixing.rare_well,
+    coverage.turned_isomer,
     coverage.force_mismatch,
     coverage.guessed_profile,
     coverage.profile_gap,

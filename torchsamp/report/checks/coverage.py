@@ -17,6 +17,7 @@ PHASE_GOALS = {
     "explore": "before F and its reach had stopped changing",
     "refine": "before replicas had made round trips under a bias that the histogram agrees with",
     "learn": "before F was sharp",
+    "temper": "before its ladder of temperatures had mixed the motion that the CV misses",
 }
 
 
@@ -73,10 +74,12 @@ def undeclared_period(run: Evidence) -> Iterator[Diagnostic]:
 
 def unvisited_arc(run: Evidence) -> Iterator[Diagnostic]:
     """A periodic CV has no walls, so a wide stretch without samples lies between two barriers."""
-    if run.profile is None:
-        return
-    for axis, (period, bins) in enumerate(zip(run.profile.periods, run.profile.shape, strict=True)):
-        seen = np.unique((run.profile.count > 0).nonzero()[axis])
+    profiles = [run.profile] if run.profile else run.marginals
+    axes = (
+        axis for each in profiles for axis in zip(each.periods, each.shape, (each.count > 0).nonzero(), strict=True)
+    )
+    for axis, (period, bins, visited) in enumerate(axes):
+        seen = np.unique(visited)
         gap = float(np.diff(seen, append=seen[0] + bins).max() - 1) / bins if len(seen) else 0
         if period and gap > MAX_UNVISITED_ARC:
             yield Diagnostic(
@@ -177,6 +180,19 @@ def outside_range(run: Evidence) -> Iterator[Diagnostic]:
             f"{run.outside_range:.1%} of the samples lie outside the bins.",
             "Widen cv_range." if run.settings.cv_range else "To have F there too, give a cv_range.",
             evidence={"share": run.outside_range},
+        )
+
+
+def turned_isomer(run: Evidence) -> Iterator[Diagnostic]:
+    """The samples are then of several isomers, in shares that so rare an event cannot have made right."""
+    if run.turned:
+        yield Diagnostic(
+            "turned_isomer",
+            Severity.WARNING,
+            f"{' and '.join(run.turned[:3])}{' and more' * (len(run.turned) > 3)} turned in the run, so some samples "
+            "are of another isomer than the one that it began with.",
+            "If that is not wanted, lower the top of the ladder (--tempering), or restrain that torsion (--wall).",
+            evidence={"turned": list(run.turned)},
         )
 
 

@@ -18,6 +18,8 @@ MAX_MEMORY = 0.6  # a chain of two relaxation times leaves about this much, by e
 MIN_MEMORY_Z_SCORE = 5.0  # so that a correlation rests on 25 replicas or more
 MAX_DRIFT_Z_SCORE = 4.0  # a sound quantity exceeds it once in 16,000 runs
 MIN_ESS = 100
+COUNT_MARGIN = 2.0  # by which a run that plans its length exceeds those counts, since it only estimates them
+MIN_ESS_PER_REPLICA = 6  # in such a run, so that no replica seems to remember its start
 RARE_PROBABILITY = 1e-3  # a well below it can shift no bounded average by much
 TAIL_REPLICAS = 0.1  # a quantity has a heavy tail if this share of the replicas
 TAIL_VARIANCE = 0.7  # brings this share of its squared error; for normal errors it brings 0.44
@@ -46,7 +48,7 @@ def few_transitions(run: Evidence) -> Iterator[Diagnostic]:
         count = round(2 * isolated[0].entries)
         finding = f"only {count} transitions among {run.replicas} replicas" if count else "no replica crossed"
     else:
-        finding = f"the well at {_place(isolated[0])} was entered {isolated[0].entries:.0f} times"
+        finding = f"{run.well_name(isolated[0])} was entered {isolated[0].entries:.0f} times"
     # A state that no replica was in has told nothing of its own averages.
     unseen = any(not run.estimates[state.name].sd > 0 for state in isolated)
     floors = {name: math.inf if unseen else estimate.sd for name, estimate in run.estimates.items()}
@@ -136,7 +138,7 @@ def rare_well(run: Evidence) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "rare_well",
                 Severity.NOTE,
-                f"the well at {_place(well)} has little weight and was entered {well.entries:.0f} times, so only "
+                f"{run.well_name(well)} has little weight and was entered {well.entries:.0f} times, so only "
                 "the order of magnitude of its probability is known.",
                 quantities=[well.name],
                 evidence={"entries": well.entries, "expected": well.expected},
@@ -151,6 +153,17 @@ def relaxations(run: Evidence, state: State) -> float:
     return state.undercount * state.entries / (run.replicas * variance) if variance > 0 else math.inf
 
 
+def shortfall(run: Evidence) -> float:
+    """How many times as long production must be for the counts that the checks need, with a margin on each."""
+    needed = max(COUNT_MARGIN * MIN_ESS, MIN_ESS_PER_REPLICA * run.replicas)
+    factors = [needed / each.ess for each in _failing(run, lambda _, each: each.ess > 0).values()]
+    for state in run.states:
+        if run.siblings(state) > 1 and not _is_rare(run, state):
+            least = min(state.entries / MIN_ENTRIES, relaxations(run, state) / MIN_RELAXATIONS)
+            factors.append(COUNT_MARGIN / least if least else math.inf)
+    return max(factors, default=0.0)
+
+
 def populations_converged(run: Evidence) -> bool:
     """Whether production's histogram along the CVs can be taken for the equilibrium one."""
     moving = _failing(run, _remembers) | _failing(run, _drifts)
@@ -161,7 +174,7 @@ def populations_converged(run: Evidence) -> bool:
 def faster_mixing(run: Evidence) -> str:
     """The cure for states that exchange too slowly, from what this run was given."""
     settings = run.settings
-    if run.bias < 1 and len(run.wells) > 1:
+    if run.bias < 1 and any(run.siblings(well) > 1 for well in run.wells):
         return "Use --bias 1 (bias=1), or run for longer."
     if settings.diffusion not in ("adaptive", "constant"):
         return "Check the table of F and its unit (energy_unit), or leave diffusion unset so that F is learned."
@@ -206,10 +219,10 @@ def _is_slow(run: Evidence, estimate: Estimate) -> bool:
 
 
 def _is_isolated(run: Evidence, state: State) -> bool:
-    if len(run.wells) == 1 and state is not run.upper_state:
+    if run.siblings(state) == 1 and state is not run.upper_state:
         return False
     # Sets on the flanks of one well may lie far out, and are then seldom reached however well the replicas mix.
-    on_flanks = len(run.wells) == 1 and run.cv_gap > 0
+    on_flanks = run.siblings(state) == 1 and run.cv_gap > 0
     return state.entries < MIN_ENTRIES or (relaxations(run, state) < MIN_RELAXATIONS and not on_flanks)
 
 
@@ -224,7 +237,3 @@ def _in_tail(run: Evidence, name: str) -> bool:
         return False
     squares = np.sort(run.estimates[name].influence ** 2)[::-1]
     return bool(squares[: math.ceil(TAIL_REPLICAS * len(squares))].sum() > TAIL_VARIANCE * squares.sum())
-
-
-def _place(well: State) -> str:
-    return ", ".join(f"{z:.3g}" for z in well.place)

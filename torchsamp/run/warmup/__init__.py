@@ -1,1 +1,1 @@
-"""Warm-up: a list of phases, with a file to each."""
+"""Warm-up: windows of steps, at whose ends the adapters in `learning/` update the settings, and then some trials."""

@@ -8,41 +8,38 @@ a time under the bias. No copy enters any average.
 import dataclasses
 import itertools
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.batch import select
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
-from torchsamp.learning.comparison import Mask, compare
-from torchsamp.learning.masses import are_particles
+from torchsamp.learning.comparison import Difference, Mask, compare
 from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import scout_tuning
 from torchsamp.run.quantities import components, on_circle, periods
-from torchsamp.run.sizes import step_cost
-from torchsamp.run.warmup.marks import best_descriptor, marks_of
-from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
+from torchsamp.run.sizes import STEPS
+from torchsamp.run.tempering import CHECK_HEAT
+from torchsamp.run.warmup.marks import Marks, marks_of, softest_span
+from torchsamp.run.warmup.stage import SPARSE, Stage
 
 HEATED, CONTROLS = 256, 128
-#: This multiple of the temperature opens barriers of 15 kT within the time below, and leaves those of 30 kT shut.
-HEAT = 2.5
-#: The stages, each with its length in passages, and at least and at most in steps. A look has two halves.
+#: The parts, each with its length in passages, and at least and at most in steps. A look has two halves.
 STAGES = {
     "heat": (80, 2000, 50_000),
     "cool": (10, 400, 8000),
     "look": (16, 400, 12_000),
+    "second look": (16, 400, 12_000),  # if nothing lasts even until then, the check ends here
     "wander": (60, 1200, 40_000),
     "slide": (6, 200, 5000),
-    "look again": (16, 400, 12_000),
+    "last look": (16, 400, 12_000),
 }
-#: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as the softest
-#: coordinate takes across this many of its standard deviations, as far as that many operations in all allow.
-SOFT_SPREADS, MOST_OPERATIONS = 1.5, 1.5e11
-#: The hot replicas meet steeper walls, and take a shorter step.
-HOT_STEP = 0.8
+#: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as that of the
+#: softest coordinate, as far as this many operations in all allow.
+MOST_OPERATIONS = 1.5e11
 #: Without a bias the friction is this much stronger, which averages V sooner.
 COLD_FRICTION = 4.0
 #: A look takes about this many samples.
@@ -53,161 +50,192 @@ MAX_TAIL_HEIGHT = 4.0  # kT above the highest well, beyond which a copy counts a
 MAX_OVERTIME_OPERATIONS = 4e9  # about a second; a check that costs less is made even if warm-up has no room for it
 
 
-@dataclass
-class CrossCheck(Phase):
+class CrossCheck(Stage):
     """The run's own replicas rest meanwhile. The looks are unbiased, so that each copy slides to its own well."""
 
     name = "cross-check"
     share = 1.0
-    binned = False
+    binned = looks = False
 
-    ends: dict[str, int] = field(default_factory=dict)  #: of the stages
-    sums: Tensor | None = None  #: for `compare`
-    centre: Tensor | None = None  #: of the features, about which they are summed
-    names: list[str] = field(default_factory=list)  #: of the features that the run reports
+    STATE = ("ends", "names", "may_temper")
 
-    def __post_init__(self) -> None:
+    may_temper = False
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.ends: dict[str, int] = {}  # of the parts
+        self.sums: Tensor | None = None  # for `compare`
+        self.centre: Tensor | None = None  # of the features, about which they are summed
+        self.names: list[str] = []  # of the features that the run reports
         self.chains: list[Chain] = []
-        self.tables: Tensor | None = None  # βF and F′ of each bin, on the device
+        self.tables: list[Tensor] = []  # of each surface, βF and F′ in each bin, on the device
 
-    def wanted(self, run: Tools) -> bool:
-        if not run.settings.cross_check:
-            run.findings.cross_check = "off"
+    def wanted(self) -> bool:
+        if not self.settings.cross_check:
+            self.findings.cross_check = "off"
+            return False
+        if (rungs := self.adaptation.rungs) and rungs.hottest >= CHECK_HEAT:
+            self.findings.cross_check = "tempered"  # the run's own replicas have been as hot
             return False
         ticks = [
-            math.ceil(min(max(passages * run.pace.passage, least), most) / run.tick)
+            math.ceil(min(max(passages * self.pace.passage, least), most) / self.pace.tick)
             for passages, least, most in STAGES.values()
         ]
-        spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / run.tick) - sum(ticks)
-        ticks[0] += int(max(min(_heating_of_the_softest(run) / run.tick - ticks[0], spare), 0))
-        self.ends = {stage: run.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)}
-        return spare >= 0 and run.ranks.size <= CONTROLS
+        spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / self.pace.tick) - sum(ticks)
+        ticks[0] += int(max(min(self._heating_of_the_softest() / self.pace.tick - ticks[0], spare), 0))
+        self.ends = {
+            stage: self.pace.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)
+        }
+        self.may_temper = bool(self.problem.tempering.rescue_limit) and spare >= sum(ticks) / 2
+        return spare >= 0 and self.ranks.size <= CONTROLS
 
-    def skip(self, run: Tools) -> None:
+    def skip(self) -> None:
         """Make a cheap check outside the given warm-up, at one go, unless the run is in doubt anyway."""
-        if not self.ends or run.ranks.size > CONTROLS or run.chain.stepper.path != "fused":
+        if not self.ends or self.ranks.size > CONTROLS or self.chain.stepper.path != "fused":
             return
-        cost = (HEATED + CONTROLS) * self.limit(run) * step_cost(run.problem.target, run.settings.sampler, plain=True)
-        if cost > MAX_OVERTIME_OPERATIONS or not run.has_searched(run.survey.terrain):
+        cost = (HEATED + CONTROLS) * self.limit() * self.problem.step_cost()
+        if cost > MAX_OVERTIME_OPERATIONS or not self.findings.has_searched(self.survey.terrains, self.settings):
             return
-        self.begin(run)
-        every = min(self.interval(run), run.tick)
-        while self.step < self.limit(run):
-            steps = min(period - self.step % period for period in (every, run.tick))
-            self.advance(run, steps)
+        self.begin()
+        every = min(self.look_every(), self.pace.tick)
+        ended = False
+        while not ended:
+            steps = min(period - self.step % period for period in (every, self.pace.tick))
+            self.advance(steps)
             self.step += steps
             if self.step % every == 0:
-                self.look(run)
-            if self.step % run.tick == 0:
-                self._next_stage(run)
-        self.end(run, True)
+                self.glance()
+            ended = self.step % self.pace.tick == 0 and self._next_stage()
+        self.end(True)
 
-    def begin(self, run: Tools) -> None:
+    def begin(self) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
-        first = run.ranks.gather(run.chain.positions, HEATED)
-        self.chains = [self._fork(run, first[torch.arange(count) % len(first)], count) for count in (HEATED, CONTROLS)]
+        first = self.ranks.gather(self.chain.positions, HEATED)
+        self.chains = [self._fork(first[torch.arange(count) % len(first)], count) for count in (HEATED, CONTROLS)]
         hot, controls = self.chains
-        pace, like = run.pace, hot.point.energy
-        hot.landscape = hot.landscape._replace(beta=hot.landscape.beta / HEAT)
+        pace, like = self.pace, hot.point.energy
+        hot.set_heat(CHECK_HEAT)
         slow = dataclasses.replace(pace, passage=max(pace.passage, self.ends["heat"] / STAGES["heat"][0]))
-        hot.tuning = scout_tuning(like, HOT_STEP * pace.step_size, slow.damping, slow.leaps, 0)
-        controls.tuning = scout_tuning(controls.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
+        hot.tuning = scout_tuning(like, pace.step.value, slow.damping, slow.leaps, 0)
+        controls.tuning = scout_tuning(controls.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
 
-    def interval(self, run: Tools) -> int:
-        return max(run.pace.observe_every, SPARSE)
+    def look_every(self) -> int:
+        return max(self.pace.observe_every, SPARSE)
 
-    def limit(self, run: Tools) -> int:
-        return self.ends["look again"]
+    def limit(self) -> int:
+        return self.ends["last look"]
 
-    def advance(self, run: Tools, steps: int) -> None:
+    def advance(self, steps: int) -> None:
         for chain in self.chains:
             chain.advance(steps)
 
-    def look(self, run: Tools) -> None:
-        every, length = self.interval(run), self.ends["look"] - self.ends["cool"]
-        for number, start in enumerate((self.ends["cool"], self.ends["slide"])):
+    def glance(self) -> None:
+        every, length = self.look_every(), self.ends["look"] - self.ends["cool"]
+        for number, start in ((0, self.ends["cool"]), (1, self.ends["look"]), (1, self.ends["slide"])):
             if start < self.step <= start + length and self.step // every % max(length // every // SAMPLES, 1) == 0:
                 assert self.sums is not None and self.centre is not None
-                values = self._features(run) - self.centre
+                values = self._features() - self.centre
                 finite = values.isfinite()
                 values = torch.where(finite, values, 0)
                 half = int(self.step > start + length / 2)
                 self.sums[:, number, half] += torch.stack([finite, values, values.square()], 1)
 
-    def update(self, run: Tools, sums: Tensor) -> bool:
-        return self._next_stage(run)
+    def update(self, sums: Tensor) -> bool:
+        return self._next_stage()
 
-    def _next_stage(self, run: Tools) -> bool:
+    def _next_stage(self) -> bool:
         """Go on to it if one has ended, and say whether that was the last."""
-        ended, pace = next((stage for stage, end in self.ends.items() if end == self.step), None), run.pace
+        ended, pace = next((stage for stage, end in self.ends.items() if end == self.step), None), self.pace
         if ended == "heat":
             positions = torch.cat([chain.ranks.gather(chain.positions) for chain in self.chains])
-            self.chains = [self._fork(run, positions, len(positions))]
+            self.chains = [self._fork(positions, len(positions))]
         chain = self.chains[0]
         if ended in ("heat", "wander"):
+            chain.set_heat(1)
             chain.tuning = scout_tuning(
-                chain.point.energy, pace.step_size, COLD_FRICTION * pace.damping, pace.leaps / 2, 0
+                chain.point.energy, pace.step.value, COLD_FRICTION * pace.damping, pace.leaps / 2, 0
             )
         if ended == "cool":
-            values = self._features(run)
+            values = self._features()
             self.centre = chain.ranks.gather(values)[HEATED:].nanmedian(0).values.nan_to_num().to(values.device)
             self.sums = values.new_zeros(len(values), 2, 2, 3, values.shape[1])
-        if ended == "look":
-            chain.tuning = scout_tuning(chain.point.energy, pace.step_size, pace.damping, pace.leaps, 1)
-        return ended == "look again"
+        if ended == "second look":
+            assert self.sums is not None
+            if not self._compared().group.any():
+                return True
+            self.sums[:, 1] = 0
+            chain.ladder = self.chain.ladder
+            chain.tuning = scout_tuning(chain.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
+        return ended == "last look"
 
-    def end(self, run: Tools, evident: bool) -> None:
-        assert self.sums is not None
-        problem, findings, wells = run.problem, run.findings, run.survey.travels.count
-        (copies,) = self.chains
-        sums, marks = copies.ranks.gather(self.sums).numpy(), marks_of(run.chain.positions[:1]).shape[1]
-        found = compare(sums, HEATED, wells, marks, problem.beta, ~self._on_long_tail(run, sums))
+    def end(self, evident: bool) -> None:
+        findings, found, (copies,) = self.findings, self._compared(), self.chains
         findings.cross_check, findings.strays = "made", int(found.group.sum())
-        findings.shifts = dict(zip(self.names, found.shifts[wells + 1 :].tolist(), strict=False))
-        gap = self.ends["slide"] - self.ends["cool"]
-        findings.hidden_time = gap / max(-math.log(found.survival), 1e-9) if findings.strays else 0.0
-        if findings.strays:
-            findings.hidden_coordinate = best_descriptor(
-                problem.target.potential.source, copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
-            )
+        findings.shifts = dict(zip(self.names, found.shifts[self._wells + 1 :].tolist(), strict=False))
+        if not findings.strays:
+            return
+        findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
+        positions, group = copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
+        index, findings.hidden_coordinate = Marks(self.problem.target.potential.source, self.chain.lengths).best(
+            positions, group
+        )
+        planned = 0 if self.settings.precision else self.settings.steps or STEPS
+        if self.may_temper and findings.hides_motion(self.step + planned):
+            # With half the replicas in each state, it shows whether the ladder mixes them.
+            number = torch.arange(self.ranks.replicas)[self.ranks.own]
+            apart, others = (positions[rows][number // 2 % int(rows.sum())] for rows in (group, ~group))
+            self.chain.restart(self.chain.target.flatten(select(number % 2 == 1, apart, others).to(self.chain.lengths)))
+            findings.hidden_index = index
 
-    def state_dict(self, run: Tools) -> dict[str, Any]:
-        saved = super().state_dict(run) | {"chains": [chain.state_dict() for chain in self.chains]}
+    @property
+    def _wells(self) -> int:
+        return sum(travels.count for travels in self.survey.travels)
+
+    def _compared(self) -> Difference:
+        assert self.sums is not None
+        sums, marks = self.chains[0].ranks.gather(self.sums).numpy(), marks_of(self.chain.positions[:1]).shape[1]
+        return compare(sums, HEATED, self._wells, marks, self.problem.beta, ~self._on_long_tail(sums))
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = super().state_dict() | {"chains": [chain.state_dict() for chain in self.chains]}
         if self.sums is not None and self.centre is not None:
             saved |= {"sums": self.chains[0].ranks.gather(self.sums), "centre": self.centre.cpu()}
         return saved
 
-    def load_state_dict(self, run: Tools, saved: dict[str, Any]) -> None:
-        super().load_state_dict(run, saved)
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
         for state in saved["chains"]:
-            positions = run.problem.target.unflatten(state["replicas"]["state.point.position"].to(run.chain.lengths))
-            self.chains.append(chain := self._fork(run, positions, len(positions)))
+            positions = self.problem.target.unflatten(state["replicas"]["state.point.position"].to(self.chain.lengths))
+            self.chains.append(chain := self._fork(positions, len(positions)))
             chain.load_state_dict(state)
-        if self.sums is not None and self.centre is not None:
-            self.sums, self.centre = self.sums[chain.ranks.own].to(run.ranks.device), self.centre.to(run.ranks.device)
+        if "sums" in saved:
+            self.sums = saved["sums"][chain.ranks.own].to(self.ranks.device)
+            self.centre = saved["centre"].to(self.ranks.device)
 
-    def _on_long_tail(self, run: Tools, sums: Array) -> Mask:
+    def _on_long_tail(self, sums: Array) -> Mask:
         """Heat drives copies far out along such a tail. They are slow to come back, yet in no hidden state."""
         assert self.centre is not None
-        terrain, column = run.survey.terrain, run.survey.travels.count
+        terrain, column = self.survey.terrain, self._wells
         free_energy = sums[..., 1, column] / sums[..., 0, column].clip(1) + float(self.centre[column])
         far = free_energy.max((1, 2)) > terrain.free_energy.flat[terrain.wells.cells].max() + MAX_TAIL_HEIGHT
-        return far & terrain.has_long_tail
+        return far & (self.problem.target.on_grid and terrain.has_long_tail)
 
-    def _fork(self, run: Tools, positions: Tensor, salt: int) -> Chain:
-        seed = int(np.random.default_rng([run.settings.seed, salt]).integers(2**62))
-        return run.chain.fork(positions, Ranks(len(positions), run.chain.lengths.device), seed)
+    def _fork(self, positions: Tensor, salt: int) -> Chain:
+        seed = int(np.random.default_rng([self.settings.seed, salt]).integers(2**62))
+        return self.chain.fork(positions, Ranks(len(positions), self.chain.lengths.device), seed)
 
-    def _features(self, run: Tools) -> Tensor:
+    def _features(self) -> Tensor:
         """For `compare`: the wells, F, V and the rest of what a run reports, and then the marks."""
-        (chain,), terrain, travels, device = self.chains, run.survey.terrain, run.survey.travels, run.ranks.device
-        if self.tables is None:
-            slope = terrain.profile.mean_force.reshape(terrain.grid.size, -1)
-            self.tables = torch.tensor(np.column_stack([terrain.free_energy.ravel(), slope]), device=device)
+        (chain,), survey, device = self.chains, self.survey, self.ranks.device
+        if not self.tables:
+            columns = ((t.free_energy.ravel(), t.profile.mean_force.reshape(t.grid.size, -1)) for t in survey.terrains)
+            self.tables = [torch.tensor(np.column_stack(each), device=device) for each in columns]
         cv = chain.point.cv.to(device).double().reshape(len(chain.point.cv), -1)
-        table = self.tables[terrain.grid.locate(cv)[0]]
-        wells = travels.basin[travels.grid.locate(cv)[0], None] == torch.arange(travels.count, device=device)
-        problem, circles = run.problem, periods(run.problem)
+        surfaces = zip(self.tables, survey.terrains, survey.on_surfaces(cv), strict=True)
+        table = torch.stack([table[terrain.grid.locate(part)[0]] for table, terrain, part in surfaces]).mean(0)
+        basins = zip(survey.basins(cv), survey.travels, strict=True)
+        wells = [basin[:, None] == torch.arange(travels.count, device=device) for basin, travels in basins]
+        problem, circles = self.problem, periods(self.problem)
         values = {"potential": chain.point.energy, **dict(zip(["cv", *problem.further_cvs], cv.T, strict=True))}
         with torch.no_grad():
             values |= {name: function(chain.positions.clone()) for name, function in problem.observables.items()}
@@ -215,16 +243,12 @@ class CrossCheck(Phase):
         for name, ends in circles.items():
             reported.update(zip(components(name, problem), on_circle(reported.pop(name), ends).T, strict=True))
         self.names = list(reported)
-        unexpected_force = chain.observe().mean_force.to(device).double().view_as(cv) - table[:, 1:]
-        marks = marks_of(chain.positions).to(device).double()
-        return torch.column_stack([wells, table[:, 0], *reported.values(), unexpected_force, marks])
+        others = [*reported.values()]
+        if problem.target.on_grid:  # the force along the CVs, beyond what F accounts for
+            others.append(chain.observe().mean_force.to(device).double().view_as(cv) - table[:, 1:])
+        return torch.column_stack([*wells, table[:, 0], *others, marks_of(chain.positions).to(device).double()])
 
-
-def _heating_of_the_softest(run: Tools) -> float:
-    """In steps. Where particles drift together, that is no motion."""
-    target, (passages, _, most) = run.problem.target, STAGES["heat"]
-    positions = run.ranks.gather(run.chain.positions, HEATED).double()
-    positions = positions - positions.mean(1, keepdim=True) if are_particles(target.shape) else positions
-    spread = positions.std(0, correction=0) / target.unflatten(run.chain.lengths[None]).cpu()
-    affordable = MOST_OPERATIONS / ((HEATED + CONTROLS) * step_cost(target, run.settings.sampler, plain=True))
-    return min(passages * run.pace.steps_across(SOFT_SPREADS * float(spread.max())), affordable, most)
+    def _heating_of_the_softest(self) -> float:
+        """In steps."""
+        (passages, _, most), cost = STAGES["heat"], (HEATED + CONTROLS) * self.problem.step_cost()
+        return min(passages * self.pace.steps_across(softest_span(self.chain)), MOST_OPERATIONS / cost, most)

@@ -1,6 +1,5 @@
-"""The search for wells."""
+"""The search for wells: windows in which the bias fills all that is known of F, up to `explore_depth`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -8,116 +7,187 @@ from torch import Tensor
 from torchsamp.learning.focus import BOTTOM, LEAST_GAIN
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
-from torchsamp.run.warmup.phase import MIN_SEARCH_HEIGHT, Phase, Tools
+from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.marginal_survey import MarginalSurvey
+from torchsamp.run.sizes import READING_OPERATIONS
+from torchsamp.run.warmup.draws import Window
+from torchsamp.run.warmup.findings import MIN_SEARCH_HEIGHT
+from torchsamp.run.warmup.stage import Windowed
 
-#: F is compared with its earlier self after this many passages, and the older samples then lose this share of their
-#: weight. Replicas that the rising bias drags along overstate F, and would stand still for good if that were kept.
-PASSAGES, FADING = 2.0, 0.5
-#: F has stopped changing if it moved by less than this many kT, as a root mean square.
-STEADY = 0.3
+PASSAGES = 2.0  # in a window
+MAX_WINDOWS = 50
+#: Older samples lose this share of their weight in each window. Replicas that the rising bias drags along overstate F,
+#: and would stand still for good if that were kept.
+FADING = 0.5
+STEADY = 0.3  # kT, as a root mean square; F has stopped changing if it moved by less in a window
 #: It must do so this often in a row, if all that borders on the unknown lies above the search. Otherwise a wall
 #: or the end of the CV's range may be in the way, or the replicas may just be slow, so it must do so that often.
 CALM_IF_ENCLOSED, CALM = 1, 5
-MOST_COMPARISONS = 50
-#: The bins are read this often between two comparisons at most, which matters where several CVs have many.
-READS = 8
+MAX_READS = 8  # of the bins within a window, if that costs no more than its steps do
 #: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
 #: a bin for known after this many samples. Its neighbours along the other axes steady it.
 HASTY_COUNT = 4
 #: A slowly rising F loses its wells in the ever wider bins, and then never seems to reach the depth. So the search
 #: ends at this many times the width of the first well, or at twice as many as there are bins if that is more.
 HORIZON = 500
-#: That width is measured while the search reaches less than this many times as far.
-NEAR = 10
+NEAR = 10  # that width is measured while the search reaches less than this many times as far
+MARGINAL_RATE = 0.8  # of a window's correction; below 1, since correlated CVs all make the same one
+MARGINAL_GROWTH = 1.1  # of each window over the last, so that the histograms come to rest
+MAX_MARGINAL_ERROR = 1.5  # of a histogram's logarithm, below which no part of a CV is still being filled
+MIN_SEARCHED_SHARE = 0.02  # of the fullest bin; the barriers, which are shaved to 2 kT, hold more
 
 
-@dataclass
-class Explore(Phase):
-    """Fill the wells with the running F, as ABF does, until neither F nor its reach changes."""
+class Explore(Windowed):
+    """On a grid, the bias follows the mean force as in ABF, until neither F nor its reach changes."""
 
-    name = "explore"
-    share = 0.35
+    name, share = "explore", 0.35
     overrun = 0.25  # a search that stops too low leaves the whole run in doubt
+    STATE = ("began_at", "well", "read_at", "calm", "previous")
 
-    began_at: int = 0  #: the search with the present range
-    well: float = 0.0  #: the arc length of the first well's bottom
-    read_at: int = 0
-    compared_at: int = 0
-    calm: int = 0
-    previous: dict[str, Any] | None = None  #: the profile at the last comparison
+    survey: GridSurvey
+    began_at = 0  # the search with the present range
+    well = 0.0  # the arc length of the first well's bottom
+    read_at = calm = 0
+    previous: dict[str, Any] | None = None  # the profile at the end of the last window
 
-    def begin(self, run: Tools) -> None:
-        self.own = {"start": run.chain.point.position}
-        self._follow(run)
-        run.adaptation.place_sets()
+    def begin(self) -> None:
+        self.own = {"start": self.chain.point.position}
+        self._follow()
+        self.adaptation.place_sets()
+        self.open(self._span(PASSAGES))
 
-    def limit(self, run: Tools) -> int:
-        return self.began_at + max(super().limit(run), round(MOST_COMPARISONS * run.span_of(0, _min_count(run))))
+    def limit(self) -> int:
+        return self.began_at + max(super().limit(), round(MAX_WINDOWS * self._span(0)))
 
-    def update(self, run: Tools, sums: Tensor) -> bool:
-        run.steer(sums)
-        interval, depth = run.span_of(PASSAGES, _min_count(run)), run.settings.explore_depth
-        if self.step - self.read_at < interval / READS:
-            run.survey.grow_grid()
-            run.scout()
+    def tick(self, sums: Tensor) -> bool:
+        self.adaptation.steer(sums)
+        if self.step - self.read_at < self._read_every():
+            self.survey.grow_grid()
+            self.adaptation.scout()
             return False
         self.read_at = self.step
-        self._follow(run)
-        terrain, horizon = run.survey.terrain, max(HORIZON, 2 * run.problem.bins)
-        boundless = bool(run.survey.growing) and terrain.span(depth) > horizon * self.well > 0
-        # Bins that are too wide for a well keep the search from settling, so at its limit it tries narrower ones.
-        last_chance = self.deadline is None and self.step + interval / READS + run.tick > self.limit(run)
-        if self.step - self.compared_at < interval and not (boundless or last_chance):
-            return False
-        earlier = self.previous and Terrain(Profile.from_state_dict(self.previous), run.problem.beta)
+        self._follow()
+        return self.elapsed >= self._span(PASSAGES) or self._boundless() or self._last_chance()
+
+    def close(self, window: Window) -> bool:
+        terrain, depth, boundless = self.survey.terrain, self.settings.explore_depth, self._boundless()
+        earlier = self.previous and Terrain(Profile.from_state_dict(self.previous), self.problem.beta)
         self.calm = self.calm + 1 if earlier and terrain.resembles(earlier, depth, STEADY) else 0
-        self.compared_at, self.previous = self.step, terrain.profile.state_dict()
-        run.survey.estimator.fade(FADING)
+        self.previous = terrain.profile.state_dict()
+        self.survey.estimator.fade(FADING)
+        self.balance_ladder(window)
+        self.open(self._span(PASSAGES))
         ended = boundless or self.calm >= (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM)
-        if not (ended or last_chance):
+        if not (ended or self._last_chance()):
             return False
-        if not (self.own and run.survey.focus(self.well, LEAST_GAIN if ended else 1)):
-            run.findings.unconfined = boundless
+        if not (self.own and self.survey.focus(self.well, LEAST_GAIN if ended else 1)):
+            self.findings.unconfined = boundless
             return ended
         if not ended:
-            run.findings.notes.append(
+            self.findings.notes.append(
                 "the bins grew too wide for a well, so warm-up narrowed them to the range that has weight, and looked "
                 "for further wells no higher than F is there."
             )
         if boundless:
-            run.findings.notes.append(
-                f"F has a long tail, so warm-up looked for further wells only as far as {horizon} times the width of "
-                "the first, and not up to explore_depth."
+            self.findings.notes.append(
+                f"F has a long tail, so warm-up looked for further wells only as far as {self._horizon} times the "
+                "width of the first, and not up to explore_depth."
             )
-        self._recall(run)
+        self._recall()
         self.began_at, self.calm, self.previous = self.step, 0, None
-        self._follow(run)
+        self._follow()
         return False
 
-    def can_yield(self, run: Tools) -> bool:
+    def can_yield(self) -> bool:
         """With a margin, since production's F must still show it."""
-        return run.survey.terrain.enclosed(MIN_SEARCH_HEIGHT + 1)
+        return self.survey.terrain.enclosed(MIN_SEARCH_HEIGHT + 1)
 
-    def end(self, run: Tools, evident: bool) -> None:
-        run.findings.explored = evident
-        run.findings.cut_short += [self.name] * (not evident)
+    def end(self, evident: bool) -> None:
+        self.findings.explored = evident
+        self.findings.cut_short += [self.name] * (not evident)
         if self.began_at:
-            self._recall(run)
+            self._recall()
 
-    def _recall(self, run: Tools) -> None:
+    @property
+    def _horizon(self) -> int:
+        return max(HORIZON, 2 * self.problem.bins)
+
+    @property
+    def _min_count(self) -> int:
+        return self.settings.min_count or (HASTY_COUNT if self.problem.target.cvs > 1 else self.problem.min_count)
+
+    def _span(self, passages: float) -> float:
+        return self.pace.span_of(passages, self.survey.terrain.grid.size * self._min_count)
+
+    def _read_every(self) -> float:
+        window, step = self._span(PASSAGES), self.ranks.replicas * self.problem.step_cost()
+        return min(max(window / MAX_READS, READING_OPERATIONS * self.survey.terrain.grid.size / step), window / 2)
+
+    def _boundless(self) -> bool:
+        reach = self.survey.terrain.span(self.settings.explore_depth)
+        return bool(self.survey.growing) and reach > self._horizon * self.well > 0
+
+    def _last_chance(self) -> bool:
+        """Bins that are too wide for a well keep the search from settling, so at its limit it tries narrower ones."""
+        return self.deadline is None and self.step + self._read_every() + self.update_every() > self.limit()
+
+    def _recall(self) -> None:
         """The replicas go back to where they began. They would take very long to find their own way from a tail."""
-        run.chain.restart(self.own["start"].to(run.chain.lengths))
+        self.chain.restart(self.own["start"].to(self.chain.lengths))
 
-    def _follow(self, run: Tools) -> None:
-        run.survey.read(min_count=_min_count(run))
-        terrain, depth = run.survey.terrain, run.settings.explore_depth
-        run.adaptation.use_bias(terrain.height.clip(max=depth))
+    def _follow(self) -> None:
+        self.survey.read(min_count=self._min_count)
+        terrain, depth = self.survey.terrain, self.settings.explore_depth
+        self.chain.landscape = self.survey.landscape(terrain.height.clip(max=depth))
         reach = terrain.span(max(depth, BOTTOM))
         if not self.well or reach < NEAR * self.well:
             self.well = max(self.well, terrain.span(BOTTOM))
-        run.pace.measure(reach)
-        run.scout()
+        self.pace.measure(reach)
+        self.adaptation.scout()
 
 
-def _min_count(run: Tools) -> int:
-    return run.settings.min_count or (HASTY_COUNT if run.problem.target.cvs > 1 else run.problem.min_count)
+class ExploreMarginals(Windowed):
+    """Along many CVs, each bias follows its histogram, until none is still being filled and no range still grows."""
+
+    name, share, overrun = "explore", 0.35, 0.25
+    STATE = ("calm",)
+
+    survey: MarginalSurvey
+    calm = 0
+
+    def wanted(self) -> bool:
+        return self.problem.target.has_cv
+
+    def skip(self) -> None:
+        self.findings.explored = True  # there is nothing to search along
+
+    def begin(self) -> None:
+        self._follow()
+
+    def tick(self, sums: Tensor) -> bool:
+        self.adaptation.steer(sums)
+        self.adaptation.scout()
+        return self.elapsed >= self.length
+
+    def close(self, window: Window) -> bool:
+        filled = self.survey.histogram_error(MIN_SEARCHED_SHARE) < MAX_MARGINAL_ERROR
+        self.survey.learn(MARGINAL_RATE)
+        self.calm = self.calm + 1 if not self.survey.widen() and filled else 0
+        self.balance_ladder(window)
+        self._follow()
+        return self.calm > CALM_IF_ENCLOSED
+
+    def can_yield(self) -> bool:
+        return self.calm > 0
+
+    def end(self, evident: bool) -> None:
+        self.findings.explored = evident
+        self.findings.cut_short += [self.name] * (not evident)
+        self.findings.notes += self.survey.unfinished_tails(self.problem.cv_names)
+        self.survey.narrow()
+
+    def _follow(self) -> None:
+        self.chain.landscape = self.survey.landscape(self.survey.searching_bias())
+        self.pace.measure(self.survey.longest_span(self.settings.explore_depth))
+        self.adaptation.scout()
+        self.open(self.pace.span_of(PASSAGES, self.survey.samples_to_fill) * MARGINAL_GROWTH**self.windows)

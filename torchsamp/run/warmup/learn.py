@@ -1,13 +1,12 @@
 """The paper's own way to learn F (Algorithm 2)."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from torch import Tensor
 
 from torchsamp.learning.terrain import Terrain
-from torchsamp.run.warmup.phase import Phase, Tools
-from torchsamp.run.warmup.refine import TRANSITIONS
+from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.warmup.refine import MIN_TRANSITIONS_PER_REPLICA
+from torchsamp.run.warmup.stage import Stage
 
 MOST_STEPS = 30_000
 #: The wells are looked for anew after about this many samples, within these bounds in steps.
@@ -18,52 +17,54 @@ FADED, FEWEST = 2, 5
 SHARP = 0.02
 
 
-@dataclass
-class Learn(Phase):
+class Learn(Stage):
     """No bias, and the diffusion follows the bins."""
 
     name = "learn"
     share = 0.7
 
+    STATE = ("checked_at", "faded", "transitions")
+
+    survey: GridSurvey
     checked_at: int = 0
     faded: bool = False
     transitions: float = 0.0  #: of the mean replica, since the early samples were faded
 
-    def begin(self, run: Tools) -> None:
-        self._follow(run)
-        run.adaptation.place_sets()
+    def begin(self) -> None:
+        self._follow()
+        self.adaptation.place_sets()
 
-    def limit(self, run: Tools) -> int:
+    def limit(self) -> int:
         return MOST_STEPS
 
-    def update(self, run: Tools, sums: Tensor) -> bool:
-        if "step_size" in run.adaptation.free:
-            run.steer(sums)
-        self._follow(run)
-        self.transitions += run.transitions(sums)
-        interval = min(max(SAMPLES / run.ranks.replicas, INTERVALS[0]), INTERVALS[1])
+    def update(self, sums: Tensor) -> bool:
+        if "step_size" in self.adaptation.free:
+            self.adaptation.steer(sums)
+        self._follow()
+        self.transitions += self.mean_transitions(sums)
+        interval = min(max(SAMPLES / self.ranks.replicas, INTERVALS[0]), INTERVALS[1])
         if not self.faded and self.step >= min(FADED * interval, (self.deadline or MOST_STEPS) / 3):
-            run.survey.estimator.fade()
+            self.survey.estimator.fade()
             self.faded, self.transitions = True, 0.0
         if self.step - self.checked_at < interval:
             return False
         self.checked_at = self.step
-        run.adaptation.place_sets()
-        return self.faded and self.transitions >= TRANSITIONS and self.step >= FEWEST * interval and _sharp(run)
+        self.adaptation.place_sets()
+        crossed = self.transitions >= MIN_TRANSITIONS_PER_REPLICA
+        return self.faded and crossed and self.step >= FEWEST * interval and self._sharp()
 
-    def end(self, run: Tools, evident: bool) -> None:
-        run.findings.cut_short += [self.name] * (not evident)
-        run.survey.watch_wells()
+    def end(self, evident: bool) -> None:
+        self.findings.cut_short += [self.name] * (not evident)
+        self.survey.watch_wells()
 
-    def _follow(self, run: Tools) -> None:
-        if "step_size" in run.adaptation.free:
-            run.adaptation.parameters["step_size"] = run.pace.step_size
-        run.survey.read()
-        run.adaptation.use_rule(searching=True)
-        run.adaptation.use_parameters()
+    def _follow(self) -> None:
+        if "step_size" in self.adaptation.free:
+            self.adaptation.parameters["step_size"] = self.pace.step.value
+        self.survey.read()
+        self.adaptation.use_rule(searching=True)
+        self.adaptation.use_parameters()
 
-
-def _sharp(run: Tools) -> bool:
-    profile, beta = run.survey.estimator.profile(), run.problem.beta
-    error = beta * np.nan_to_num(profile.free_energy_stderr[Terrain(profile, beta).wells.cells])
-    return bool(error.max() < max(SHARP, run.ranks.replicas**-0.5))
+    def _sharp(self) -> bool:
+        profile, beta = self.survey.estimator.profile(), self.problem.beta
+        error = beta * np.nan_to_num(profile.free_energy_stderr[Terrain(profile, beta).wells.cells])
+        return bool(error.max() < max(SHARP, self.ranks.replicas**-0.5))

@@ -1,153 +1,305 @@
-"""The proof that the bias is right, and the way from it to the wells' true weights."""
+"""Windows that double in length, until the settings stand still and the replicas have been round what was found."""
 
-from dataclasses import dataclass
+import math
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchsamp.engine.frames import Frames
 from torchsamp.learning.focus import BOTTOM
-from torchsamp.learning.grid import resampled
-from torchsamp.learning.histogram import coarse_reach, surplus
-from torchsamp.run.warmup import weighing
-from torchsamp.run.warmup.phase import Phase, Tools
+from torchsamp.learning.memory import relaxations_of_features
+from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.marginal_survey import MarginalSurvey
+from torchsamp.run.tempering import FIRST_HEAT
+from torchsamp.run.warmup.draws import Window, masses_from
+from torchsamp.run.warmup.marks import Marks, softest_span
+from torchsamp.run.warmup.stage import Windowed
 
-#: After a change of the bias, the replicas get this many passages to spread out before the histogram counts.
-RELAXATION = 3.0
-#: The mean replica must make this many transitions, and all together that many. Three round trips, shared
-#: by two configurations, leave e⁻⁶ of their memory of where they began.
-TRANSITIONS, TRANSITIONS_IN_ALL = 6.0, 60
-#: It must also have been round all the wells this often, however many there are.
-TOURS = 1.5
-#: The parked states need this many swaps to be offered,
-SWAPS = 80
-#: and the last round must hold this many transitions of the mean replica.
-MIN_ROUND_TRANSITIONS = 2.0
-#: The histogram agrees with the bias if it is nowhere off by more than this, in its logarithm and beyond its noise,
-AGREEMENT = 0.5
-#: among the places that hold at least this share of the fullest.
-TELLING = 0.1
-#: Without its transitions, a round is judged after this many passages: the bias may be what holds the replicas back.
-PATIENCE, FEWEST_PATIENT_STEPS = 20.0, 2000
+FIRST_PASSAGES, FIRST_TICKS = 4, 4  # the first window lasts so many of each, at least
+SETTLING_SHARE = 0.25  # of a window, in which the replicas follow a new bias before the histogram counts
+MIN_TRANSITIONS_PER_REPLICA = 6.0  # three round trips, shared by two configurations, leave e⁻⁶ of their start
+MIN_TRANSITIONS = 60  # of all replicas together, or the populations would be a guess
+MIN_WINDOW_TRANSITIONS = 2.0  # of the mean replica, for a window's histogram to be near equilibrium
+MIN_RELAXATIONS = 8.0  # of the slowest exchange, which no pair of wells may show by itself
+MIN_SWAPS = 80  # that the parked states must have been offered
+#: Without its transitions, a histogram is believed after this many passages: the bias may be what holds replicas back.
+PATIENCE, MIN_PATIENT_STEPS = 20.0, 2000
 #: The masses were learned in a well, whose stiffness the bias takes away. They are learned once more under it, and
 #: kept if a length changes by more than the first of these, in its logarithm. None changes by more than the second.
-LEAST_CHANGE, MOST_CHANGE = 0.2, 0.7
+MIN_MASS_CHANGE, MAX_MASS_CHANGE = 0.2, 0.7
+MARGINAL_RATE = 2 / 3  # of a window's correction, which holds half of all samples so far
+MAX_IMBALANCE = 1.0  # between the rungs, in the logarithm of their occupancies
+HEAT_GROWTH = 1.4  # of the top rung, after each window in which a motion was too slow
+#: With no CV, the replicas together take so many steps, or that many operations, so that some cross what is unknown.
+SEARCH_STEPS, MAX_SEARCH_OPERATIONS = 2e6, 1.5e11
 
 
-@dataclass
-class Refine(Phase):
-    """Sample in rounds under a fixed bias, until replicas make round trips and the histogram agrees with it.
+class Refine(Windowed):
+    """Meanwhile the parked states come to the distribution that production wants: see `engine/step.py`.
 
-    Meanwhile the parked states come to the distribution that production wants: see `engine/step.py`.
+    A subclass has the bias, which depends on the kind of bins.
     """
 
-    name = "refine"
-    share = 0.65
+    name, share = "refine", 0.65
+    STATE = ("counted_from", "transitions", "crossed", "relaxed", "swaps")
 
-    began_at: int = 0  #: the round
-    counted_from: int = 0  #: its histogram, or 0 while the replicas spread out
-    judged_at: int = 0
-    transitions: float = 0.0  #: of the mean replica, since then
-    crossed: float = 0.0  #: the same in all rounds
-    swaps: int = 0
+    counted_from = 0  # the window's histogram, or 0 while the replicas spread out
+    transitions = 0.0  # of the mean replica, since then
+    crossed = 0.0  # the same in all windows
+    relaxed = 0.0  # the relaxations of the wells' populations in the earlier windows
+    swaps = 0
 
-    def begin(self, run: Tools) -> None:
-        run.survey.read()
-        self._begin_round(run)
-        run.chain.set_unbiasing(1 - (run.settings.bias or 0.0))
-        if run.chain.swapping:
-            run.chain.park()
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self.marks = Marks(self.problem.target.potential.source, self.chain.lengths)
 
-    def look(self, run: Tools) -> None:
-        run.chain.swap()
-        run.survey.follow()
-        weighing.add_sample(run, self.own)
-        self.swaps += run.pace.observe_every if run.chain.parks else 1
+    def begin(self) -> None:
+        self.use_bias(None)
+        self.chain.set_unbiasing(1.0 if self.adaptation.rungs else 1 - (self.settings.bias or 0.0))
+        if self.chain.swapping:
+            self.chain.park()
+        first = max(self.pace.span_of(FIRST_PASSAGES, self.survey.samples_to_fill), FIRST_TICKS * self.pace.tick)
+        self._open(first)
 
-    def update(self, run: Tools, sums: Tensor) -> bool:
-        run.steer(sums, weighted=True)
-        run.scout()
-        run.survey.grow_grid()
-        crossed = run.transitions(sums)
+    def glance(self) -> None:
+        self.chain.swap()
+        self.swaps += self.pace.observe_every if self.chain.parks else 1
+
+    def look(self, frames: Frames) -> None:
+        self.survey.follow(frames)
+        if self.counted_from:
+            self.survey.count_waits(frames)
+            self.draws.add(frames)
+
+    def tick(self, sums: Tensor) -> bool:
+        self.adaptation.steer(sums, weighted=True)
+        self.scout()
+        self.survey.grow_grid()
+        crossed = self.mean_transitions(sums)
         self.crossed += crossed
         if not self.counted_from:
-            left = np.inf if self.deadline is None else self.deadline - self.began_at
-            if self.step - self.began_at >= min(max(RELAXATION * run.pace.passage, 2 * run.tick), left / 3):
-                self._begin_counting(run)
+            if self.elapsed >= SETTLING_SHARE * self.length:
+                self.begin_counting()
             return False
         self.transitions += crossed
-        run.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1)
-        travelled = self._travelled(run)
-        if not travelled and self.step - self.judged_at < max(run.span_of(PATIENCE), FEWEST_PATIENT_STEPS):
-            return False
-        self.judged_at = self.step
-        agrees = self._histogram_agrees(run)
-        room = self.deadline is None or self.deadline - self.step > self.step - self.began_at
-        found, self.own = weighing.weigh(run, self.own, MOST_CHANGE), {}
-        reweighed = room and found is not None and found.change > LEAST_CHANGE
-        # A dip that was only noise would have to be visited on every tour.
-        outdated = not travelled and len(run.survey.latest(in_equilibrium=True).places) < run.survey.travels.count
-        if room and (reweighed or outdated or not agrees):
-            run.survey.read(in_equilibrium=True)
-            if found and reweighed:
-                run.survey.change_masses(found.lengths)
-                run.pace.step_size *= found.step_factor
-                run.pace.ceiling *= found.step_factor
-            self._begin_round(run)
-        return agrees and travelled and not reweighed
+        return self.elapsed >= self.length or (
+            self.windows > 0 and self.elapsed >= self.length / 2 and self._travelled()
+        )
 
-    def end(self, run: Tools, evident: bool) -> None:
-        run.findings.cut_short += [self.name] * (not evident)
-        run.survey.read(in_equilibrium=self.transitions >= MIN_ROUND_TRANSITIONS)
-        run.survey.watch_wells()
-        run.adaptation.choose_bias()
+    def close(self, window: Window) -> bool:
+        """The one rule for the end: nothing moved by more than its error, and the replicas have been round."""
+        travelled = self._travelled()
+        self._measure_transition()
+        agrees = self.survey.histogram_agrees(self.transitions * self.ranks.replicas)
+        hottest, balanced, mixed = self._judge_ladder(window)
+        has_room = self.deadline is None or self.deadline - self.step > self.length / 2
+        moved = self.learn(window, agrees, has_room)
+        if self.windows > 1 and travelled and mixed and agrees and balanced and not moved:
+            return True
+        if has_room:
+            self.relaxed += self.survey.relaxations()
+            self.balance_ladder(window, hottest)
+            self.use_bias(window)
+            self._open(2 * self.length)
+        else:  # the rest of a given warm-up lengthens this window
+            self.length = 2 * self.length
+        return False
+
+    def end(self, evident: bool) -> None:
+        self.findings.cut_short += [self.name] * (not evident)
+        if not evident and self.step > self.counted_from > 0:
+            self._measure_transition()
+        self.survey.watch_wells()
+        self.adaptation.choose_bias()
+        if self.chain.swapping and not self.chain.parks and self.step:
+            self.chain.unpark()
+        self.chain.set_unbiasing(0.0)
+
+    def scout(self) -> None:
+        """Parked states cannot take a ladder to another bias than it was weighted for, so a given one holds there."""
+        given = self.adaptation.rungs and not self.problem.chooses_bias
+        self.adaptation.scout(self.adaptation.bias if given else 1.0)
+
+    def begin_counting(self) -> None:
+        self.survey.clear_histogram()
+        self.adaptation.place_sets()
+        self.counted_from = self.step
+
+    def use_bias(self, window: Window | None) -> None:
+        """Give the chain the bias that is best now, and measure the passage under it."""
+        raise NotImplementedError
+
+    def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
+        """Take in a window's bins, and say whether another setting than the bias had to move."""
+        raise NotImplementedError
+
+    def wants_positions(self) -> bool:
+        return self._watches_motions
+
+    @property
+    def _watches_motions(self) -> bool:
+        """Whether a ladder is to mix motions that no CV follows."""
+        unguided = self.findings.hidden_index is not None or not self.problem.target.has_cv
+        return bool(self.adaptation.rungs) and unguided
+
+    def _open(self, length: float) -> None:
+        self.scout()
+        self.adaptation.place_sets()
+        self.survey.watch_wells()
+        self.counted_from, self.transitions = 0, 0.0
+        left = math.inf if self.deadline is None else self.deadline - self.step
+        self.open(min(length, left), self.wants_positions())
+
+    def _measure_transition(self) -> None:
+        self.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1)
+        if not self.problem.target.on_grid and (relaxations := self.survey.relaxations()) < math.inf:
+            self.pace.transition = 2 * self.elapsed / max(relaxations, 1)
+
+    def _travelled(self) -> bool:
+        relaxations = self.survey.relaxations()
+        crossed = self.crossed >= max(MIN_TRANSITIONS_PER_REPLICA, MIN_TRANSITIONS / self.ranks.replicas)
+        crossed = crossed and self.transitions >= MIN_WINDOW_TRANSITIONS
+        if not self.problem.target.on_grid and relaxations < math.inf:  # the first CV is only one among many
+            crossed = relaxations >= MIN_RELAXATIONS / 2
+        swapped = self.swaps >= MIN_SWAPS * self.chain.swapping
+        return crossed and swapped and self.relaxed + relaxations >= MIN_RELAXATIONS
+
+    def _judge_ladder(self, window: Window) -> tuple[float | None, bool, bool]:
+        """The next top rung, whether the ladder may stay as it is, and whether it has mixed what it is there for."""
+        rungs, plan, findings = self.adaptation.rungs, self.problem.tempering, self.findings
+        if not rungs or not window.energy.size:
+            return None, True, True
+        hottest, mixed = rungs.hottest, True
+        if self._watches_motions:
+            positions = torch.from_numpy(window.position).view(-1, *self.problem.target.shape)
+            features = self.marks.watched(positions, findings.hidden_index).cpu().double().numpy()
+            relaxations = relaxations_of_features(features.reshape(*window.position.shape[:2], -1))
+            findings.slowest_index = int(relaxations.argmin())
+            mixed = relaxations.min() >= MIN_RELAXATIONS
+            if not mixed and self.windows > 1:
+                limit = plan.limit if findings.hidden_index is None else plan.rescue_limit
+                hottest = max(min(HEAT_GROWTH * hottest, limit), hottest)
+            searched = self.step * self.ranks.replicas
+            mixed = mixed and searched >= min(SEARCH_STEPS, MAX_SEARCH_OPERATIONS / self.problem.step_cost())
+            self.pace.transition = max(self.pace.transition, 2 * self.elapsed / max(relaxations.min(), 1))
+        if isinstance(self.settings.tempering, str):
+            hottest = min(hottest, rungs.hottest_intact(window.energy, self.problem.target.dimension))
+        return hottest, rungs.imbalance(window.energy) < MAX_IMBALANCE and math.isclose(hottest, rungs.hottest), mixed
+
+
+class RefineGrid(Refine):
+    """The bias is F between the wells: by the mean force, and by the histogram where that knows better."""
+
+    STATE = ("by_histogram", "weighed")
+
+    survey: GridSurvey
+    by_histogram = False  # whether the histogram has a say, which it keeps once it has had one
+    weighed = False  # whether the masses have been learned under the bias
+
+    def begin(self) -> None:
+        self.survey.read()
+        super().begin()
+
+    def begin_counting(self) -> None:
+        if not self.windows:  # what exploring found stays only where no replica comes again
+            self.survey.estimator.fade()
+        super().begin_counting()
+
+    def wants_positions(self) -> bool:
+        return self._weighs or super().wants_positions()
+
+    def use_bias(self, window: Window | None) -> None:
+        terrain = self.survey.terrain
+        self.chain.landscape = self.survey.landscape(terrain.barriers)
+        self.pace.measure(terrain.span(max(float(terrain.barriers.max()), BOTTOM)))
+
+    def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
+        patient = self.elapsed >= max(PATIENCE * self.pace.passage, MIN_PATIENT_STEPS)
+        settled = self.transitions >= MIN_WINDOW_TRANSITIONS
+        self.by_histogram = self.by_histogram or settled or (patient and not agrees)
+        if not has_room:
+            return False
+        self.survey.read(self.by_histogram)
+        if not (self._weighs and window.position.size and (settled or patient)):
+            return False
+        self.weighed = True
+        found = masses_from(window, self.chain, self.adaptation.allows_soft_modes, MAX_MASS_CHANGE)
+        if found is None or found.change <= MIN_MASS_CHANGE:
+            return False
+        self.survey.change_masses(torch.from_numpy(found.lengths))
+        self.adaptation.use_soft_modes(found.modes)
+        self.pace.step = self.pace.step.scaled(found.stride_factor**self.pace.stride_power)
+        return True
+
+    def end(self, evident: bool) -> None:
+        if not evident or self.deadline is not None:
+            self.survey.read(self.by_histogram or self.transitions >= MIN_WINDOW_TRANSITIONS)
         # The last correction moves weight between the wells, and that flow distorts the mean force while it lasts.
-        run.pace.relaxing = self.step
-        if run.chain.swapping and not run.chain.parks and self.step:
-            run.chain.unpark()
-        run.chain.set_unbiasing(0.0)
+        self.pace.relaxing = self.step
+        super().end(evident)
 
-    def _begin_round(self, run: Tools) -> None:
-        terrain = run.survey.terrain
-        run.adaptation.use_bias(terrain.barriers)
-        run.adaptation.place_sets()
-        run.pace.measure(terrain.span(max(float(terrain.barriers.max()), BOTTOM)))
-        run.scout()
-        self.began_at, self.counted_from, self.transitions = self.step, 0, 0.0
-        if len(terrain.places) != run.survey.travels.count or not self.step:
-            run.survey.watch_wells()
+    @property
+    def _weighs(self) -> bool:
+        flattened = len(self.survey.terrain.places) > 1 and (self.problem.chooses_bias or self.settings.bias == 1)
+        return self.problem.masses == "learned" and flattened and not self.weighed
 
-    def _begin_counting(self, run: Tools) -> None:
-        if not self.began_at:  # what exploring found stays only where no replica comes again
-            run.survey.estimator.fade()
-            if run.survey.travels.count > 1 and (run.problem.chooses_bias or run.settings.bias == 1):
-                self.own = weighing.empty_sums(run)
-        run.survey.estimator.clear_histogram()
-        run.adaptation.place_sets()
-        self.counted_from = self.judged_at = self.step
 
-    def _travelled(self, run: Tools) -> bool:
-        travels, replicas = run.survey.travels, run.ranks.replicas
-        tours = float(run.ranks.sum(travels.own["tours"].sum())) / replicas
-        crossed = (
-            self.crossed >= max(TRANSITIONS, TRANSITIONS_IN_ALL / replicas)
-            and self.transitions >= MIN_ROUND_TRANSITIONS
-        )
-        filled = self.step - self.counted_from >= max(run.span_of(4), 4 * run.tick)
-        return (
-            crossed and filled and self.swaps >= SWAPS * run.chain.swapping and (travels.count == 1 or tours >= TOURS)
-        )
+class RefineMarginals(Refine):
+    """Each CV has its shaved bias. With no CV there is none, and the bins follow V."""
 
-    def _histogram_agrees(self, run: Tools) -> bool:
-        survey, terrain, grid = run.survey, run.survey.terrain, run.survey.estimator.grid
-        if not terrain.known.any():
-            return False
-        known = resampled(1.0 * terrain.known, terrain.profile, grid.axes) > 0.5
-        energy = np.where(
-            known, resampled(terrain.free_energy, terrain.profile, grid.axes) + survey.log_weight(), np.nan
-        )
-        visits = survey.estimator.visits()
-        if visits[known].sum() <= 0.5 * visits.sum():
-            return False
-        ratio, count = surplus(grid, visits, energy, coarse_reach(grid))
-        noise = 4 / np.sqrt(1 + self.transitions * run.ranks.replicas)
-        return bool(np.abs(ratio[count > TELLING * count.max()]).max(initial=0) < AGREEMENT + min(noise, 1))
+    survey: MarginalSurvey
+
+    def use_bias(self, window: Window | None) -> None:
+        if self.problem.target.has_cv:
+            whole = window is not None and float(self.chain.tuning.bias[0]) == 1
+            self.chain.landscape = self.survey.landscape(
+                self.survey.shaved_bias(window.log_weight if window and whole else None)
+            )
+            self.pace.measure(self.survey.longest_span())
+        else:
+            self.chain.landscape = self.survey.landscape(0.0)
+            self.pace.measure(softest_span(self.chain))
+
+    def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
+        if self.problem.target.has_cv:
+            self.survey.learn(MARGINAL_RATE)
+        elif window.energy.size:
+            rungs = self.adaptation.rungs
+            log_weight = rungs.log_cold_share(window.energy) if rungs else np.zeros(len(window.energy))
+            self.survey.fit_energy(window.energy / self.problem.beta, log_weight)
+        return False
+
+
+class Temper(Refine):
+    """Once more, on a ladder, after the cross-check has found a motion that the CVs miss."""
+
+    name, share = "temper", 1.0
+
+    def wanted(self) -> bool:
+        return self.findings.hidden_index is not None
+
+    def begin(self) -> None:
+        if not self.adaptation.rungs:
+            self.adaptation.start_ladder(min(FIRST_HEAT, self.problem.tempering.rescue_limit))
+        self.pace.relaxing = 0
+        super().begin()
+
+    def end(self, evident: bool) -> None:
+        super().end(evident)
+        findings = self.findings
+        if evident:
+            findings.cross_check, findings.hidden_time = "tempered", 0.0
+            findings.notes.append(
+                f"the CV misses a slow motion, seen best in {findings.hidden_coordinate}, so the run tempers. "
+                "With that motion as a further CV, it may be faster."
+            )
+
+
+class TemperGrid(Temper, RefineGrid):
+    pass
+
+
+class TemperMarginals(Temper, RefineMarginals):
+    pass

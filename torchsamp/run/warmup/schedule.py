@@ -1,126 +1,129 @@
-"""Takes a run through its preset's phases."""
+"""Takes a run through the stages of its warm-up."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+from torchsamp.engine.chain import Chain
+from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.pace import Pace
+from torchsamp.run.problem import Problem
+from torchsamp.run.survey import Survey
 from torchsamp.run.warmup.boost import Boost
 from torchsamp.run.warmup.cross_check import CrossCheck
-from torchsamp.run.warmup.explore import Explore
+from torchsamp.run.warmup.explore import Explore, ExploreMarginals
+from torchsamp.run.warmup.findings import Findings
+from torchsamp.run.warmup.last import Last
 from torchsamp.run.warmup.learn import Learn
-from torchsamp.run.warmup.phase import Phase, Tools
-from torchsamp.run.warmup.refine import Refine
-from torchsamp.run.warmup.rest import Rest
+from torchsamp.run.warmup.refine import RefineGrid, RefineMarginals, TemperGrid, TemperMarginals
 from torchsamp.run.warmup.settle import Settle
-from torchsamp.run.warmup.shorten import Shorten
+from torchsamp.run.warmup.stage import Stage
 from torchsamp.run.warmup.tune import Tune
 
-PHASES = {phase.name: phase for phase in (Settle, Explore, Refine, Learn, CrossCheck, Tune, Boost, Shorten, Rest)}
+ON_GRID = Settle, Explore, RefineGrid, CrossCheck, TemperGrid, Tune, Boost, Last
+OFF_GRID = Settle, ExploreMarginals, RefineMarginals, CrossCheck, TemperMarginals, Tune, Last
+OF_THE_PAPER = Settle, Learn, Tune, Last
 #: The steps between two waits for the device. A short warm-up of given length has about that many updates instead.
-TICK, SHORTEST_TICK, FEWEST_TICKS = 200, 20, 50
+TICK, MIN_TICK, MIN_TICKS = 200, 20, 50
 
 
 def tick_of(update_every: int | None, warmup: int | None) -> int:
     if update_every or warmup is None:
         return update_every or TICK
-    return min(max(warmup // FEWEST_TICKS // SHORTEST_TICK, 1) * SHORTEST_TICK, TICK)
+    return min(max(warmup // MIN_TICKS // MIN_TICK, 1) * MIN_TICK, TICK)
 
 
 class Warmup:
     """Call `begin`, and then `advance` and `advanced` with `until_due` steps or fewer, until `done`."""
 
-    def __init__(self, tools: Tools, names: tuple[str, ...]) -> None:
-        self.tools, self.names, self.length = tools, (*names, Rest.name), tools.settings.warmup
-        self.phase: Phase | None = PHASES[names[0]]()
+    def __init__(self, problem: Problem, chain: Chain, survey: Survey, adaptation: Adaptation, pace: Pace) -> None:
+        self.chain, self.pace, self.findings, self.length = chain, pace, Findings(), problem.settings.warmup
+        self.kinds: tuple[type[Stage], ...] = ON_GRID if problem.target.on_grid else OFF_GRID
+        self.kinds = OF_THE_PAPER if problem.settings.preset else self.kinds
+        self._make: Callable[[type[Stage]], Stage] = lambda kind: kind(
+            problem, chain, survey, adaptation, pace, self.findings
+        )
+        self.stage: Stage | None = self._make(self.kinds[0])
         self.elapsed, self.begun = 0, False
 
     @property
     def done(self) -> bool:
-        return self.phase is None
+        return self.stage is None
 
     @property
     def name(self) -> str:
-        return self.phase.name if self.phase else "production"
-
-    @property
-    def binned(self) -> bool:
-        return self.phase is None or self.phase.binned
+        return self.stage.name if self.stage else "production"
 
     def begin(self) -> None:
-        """Enter the present phase, which after a migration need not be the first."""
-        if not self.begun:
+        """Enter the present stage, which after a migration need not be the first."""
+        if not self.begun and self.stage:
             self.begun = True
-            self._enter(self.names.index(self.name))
-
-    def interval(self) -> int:
-        assert self.phase
-        return min(self.phase.interval(self.tools), self.tools.tick)
+            self._enter(self.kinds.index(type(self.stage)))
 
     def until_due(self) -> int:
-        assert self.phase
-        due = self.tools.tick - self.phase.step % self.tools.tick
-        return due if self.phase.deadline is None else min(due, self.phase.deadline - self.phase.step)
+        stage = self.stage
+        assert stage
+        due = stage.updated_at + stage.update_every() - stage.step
+        return due if stage.deadline is None else min(due, stage.deadline - stage.step)
 
     def advance(self, steps: int) -> None:
-        assert self.phase
-        self.phase.advance(self.tools, steps)
-        self.phase.step, self.elapsed = self.phase.step + steps, self.elapsed + steps
-        self.tools.pace.relaxing = max(self.tools.pace.relaxing - steps * self.phase.binned, 0)
-
-    def look(self) -> None:
-        assert self.phase
-        self.phase.look(self.tools)
+        assert self.stage
+        self.stage.advance(steps)
+        self.stage.step, self.elapsed = self.stage.step + steps, self.elapsed + steps
 
     def advanced(self) -> None:
-        phase, tools = self.phase, self.tools
-        assert phase
-        if phase.step % tools.tick == 0 or phase.step == phase.deadline:
-            evident = phase.update(tools, tools.chain.take_sums())
-            if evident or self._is_overdue(phase):
-                phase.end(tools, evident)
-                self._enter(self.names.index(phase.name) + 1)
+        stage = self.stage
+        if stage and self.until_due() <= 0:
+            self.pace.relaxing = max(self.pace.relaxing - (stage.step - stage.updated_at) * stage.binned, 0)
+            stage.updated_at = stage.step
+            evident = stage.update(self.chain.take_sums())
+            if evident or self._is_overdue(stage):
+                stage.end(evident)
+                self._enter(self.kinds.index(type(stage)) + 1)
 
-    def _is_overdue(self, phase: Phase) -> bool:
-        if phase.deadline is None or self.length is None:
-            return phase.step >= phase.limit(self.tools)
-        had_share = phase.step >= phase.deadline - phase.overrun * self.length
-        return phase.step >= phase.deadline or (had_share and phase.can_yield(self.tools))
+    def _is_overdue(self, stage: Stage) -> bool:
+        if stage.deadline is None or self.length is None:
+            return stage.step >= stage.limit()
+        had_share = stage.step >= stage.deadline - stage.overrun * self.length
+        return stage.step >= stage.deadline or (had_share and stage.can_yield())
 
     def _deadline(self, place: int, length: int) -> int:
-        """A phase ends at its share of the warm-up. After an overrun it gets its part of what is left."""
-        phase, left = PHASES[self.names[place]], length - self.elapsed
-        before = PHASES[self.names[place - 1]].share if place else 0.0
-        part = (phase.share - before) / (1 - before) * left if before < phase.share else 0
-        return max(round((phase.share + phase.overrun) * length) - self.elapsed, round(part), 0)
+        """A stage ends at its share of the warm-up. After an overrun it gets its part of what is left."""
+        kind, left = self.kinds[place], length - self.elapsed
+        before = self.kinds[place - 1].share if place else 0.0
+        part = (kind.share - before) / (1 - before) * left if before < kind.share else 0
+        return max(round((kind.share + kind.overrun) * length) - self.elapsed, round(part), 0)
 
     def _enter(self, index: int) -> None:
-        for place, name in enumerate(self.names[index:], index):
-            phase = self.phase = PHASES[name]()
+        for place, kind in enumerate(self.kinds[index:], index):
+            stage = self.stage = self._make(kind)
             if self.length is not None:
-                phase.deadline = self._deadline(place, self.length)
-            if phase.wanted(self.tools):
-                phase.begin(self.tools)
-                if phase.deadline != 0:
+                stage.deadline = self._deadline(place, self.length)
+            if stage.wanted():
+                stage.begin()
+                if stage.deadline != 0:
                     return
-                phase.end(self.tools, False)
+                stage.end(False)
             else:
-                phase.skip(self.tools)
-        self.phase = None
+                stage.skip()
+        self.stage = None
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "phase": self.name,
-            "state": self.phase.state_dict(self.tools) if self.phase and self.begun else None,
+            "state": self.stage.state_dict() if self.stage and self.begun else None,
             "elapsed": self.elapsed,
-            "pace": dataclasses.asdict(self.tools.pace),
-            "findings": dataclasses.asdict(self.tools.findings),
+            "pace": self.pace.state_dict(),
+            "findings": dataclasses.asdict(self.findings),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """A phase that has no saved state starts again."""
-        vars(self.tools.pace).update(saved["pace"])
-        findings = vars(self.tools.findings)
+        """A stage that has no saved state starts again."""
+        self.pace.load_state_dict(saved["pace"])
+        findings = vars(self.findings)
         findings.update({name: value for name, value in saved["findings"].items() if name in findings})
-        self.elapsed, self.phase = saved["elapsed"], PHASES[saved["phase"]]() if saved["phase"] in PHASES else None
-        self.begun = self.phase is None or saved["state"] is not None
-        if self.phase and self.begun:
-            self.phase.load_state_dict(self.tools, saved["state"])
+        kind = next((kind for kind in self.kinds if kind.name == saved["phase"]), None)
+        self.elapsed, self.stage = saved["elapsed"], kind and self._make(kind)
+        self.begun = self.stage is None or saved["state"] is not None
+        if self.stage and self.begun:
+            self.stage.load_state_dict(saved["state"])

@@ -1,18 +1,18 @@
 """The search for the step size, the friction or the leaps, and whatever of a boost that the user asked for is open."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.engine.frames import Frames
 from torchsamp.engine.tally import COLUMNS, FIRST, OUTCOMES, WEIGHT
+from torchsamp.learning.step_size import ACCEPTANCE
 from torchsamp.learning.tuner import KNOBS, MALA_KNOBS, Tuner
 from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import PLAIN
-from torchsamp.run.pace import ACCEPTANCE
-from torchsamp.run.warmup.phase import SPARSE, Phase, Tools
+from torchsamp.run.warmup.stage import SPARSE, Stage
 
 MOST_GROUPS = 256
 #: A window lasts this many transition times, which shows how lasting a crossing is. If that is more than these steps,
@@ -26,6 +26,7 @@ STILL, ENOUGH_WINDOWS, MOST_WINDOWS = 4, 8, 32
 BLIND_WINDOWS, BLIND_TRANSITIONS = 4, 10
 #: It ends after this many transition times of the fully biased chain, or those steps.
 MOST_TRANSITIONS, MOST_STEPS = 5, 30_000
+MIN_TRANSITIONS = 2000  # of all replicas in those steps; fewer cannot tell the settings apart
 #: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
 #: some replicas for longer than a window shows.
 HEALTHY = 0.6
@@ -33,12 +34,13 @@ HEALTHY = 0.6
 SHORTENED_BELOW = 0.85
 
 
-@dataclass
-class Tune(Phase):
+class Tune(Stage):
     """Let groups of replicas try settings, window by window. All of them keep the equilibrium."""
 
     name = "tune"
     share = 0.8
+
+    STATE = ("window", "lasting", "cleared_at", "transitions", "search")
 
     window: int = 0  #: in steps; 0 until the first has shown how often replicas cross
     lasting: float = 0.0  #: the steps that show how lasting a crossing is, of which a window may hold many
@@ -46,88 +48,96 @@ class Tune(Phase):
     transitions: float = 0.0  #: that the tuner has seen
     search: dict[str, Any] | None = None  #: the tuner's state
 
-    def begin(self, run: Tools) -> None:
-        adaptation, pace = run.adaptation, run.pace
-        adaptation.use_rule()
-        adaptation.place_sets()
-        measured = {"step_size": pace.step_size, "damping": pace.damping, "leaps": pace.leaps}
-        adaptation.parameters |= {name: measured[name] for name in adaptation.free if name in measured}
+    def wanted(self) -> bool:
+        """The measured pace serves where the search would be blind, and where the first CV is one among many."""
+        seen = self.ranks.replicas * MOST_STEPS / (self.pace.transition or 1)
+        simple = self.adaptation.is_plain(self.adaptation.parameters) and self.settings.sampler != "mala"
+        return self.problem.target.on_grid and not (simple and (seen < MIN_TRANSITIONS or self.settings.precision))
+
+    def skip(self) -> None:
+        self.adaptation.adopt_pace()
+        self.adaptation.use_parameters()
+
+    def begin(self) -> None:
+        adaptation = self.adaptation
+        adaptation.adopt_pace()
+        self.survey.clear_waits()
         plain = adaptation.is_plain(adaptation.parameters)
-        self._begin_search(run, [name for name in adaptation.free if not (plain and name in (*PLAIN, "cap"))])
+        self._begin_search([name for name in adaptation.free if not (plain and name in (*PLAIN, "cap"))])
 
-    def interval(self, run: Tools) -> int:
-        return max(run.pace.observe_every, SPARSE)
+    def look_every(self) -> int:
+        return max(self.pace.observe_every, SPARSE)
 
-    def limit(self, run: Tools) -> int:
-        return round(max(MOST_STEPS, MOST_TRANSITIONS * run.pace.transition))
+    def limit(self) -> int:
+        return round(max(MOST_STEPS, MOST_TRANSITIONS * self.pace.transition))
 
-    def look(self, run: Tools) -> None:
-        run.survey.count_waits(run.chain.log_weight().exp())
+    def look(self, frames: Frames) -> None:
+        self.survey.count_waits(frames)
 
-    def update(self, run: Tools, sums: Tensor) -> bool:
-        run.survey.grow_grid()
+    def update(self, sums: Tensor) -> bool:
+        self.survey.grow_grid()
         self.own["totals"] += sums
-        steps, tuner = self.step - self.cleared_at, self._tuner(run)
-        room = (self.limit(run) if self.deadline is None else self.deadline) / FEWEST_WINDOWS
+        steps, tuner = self.step - self.cleared_at, self._tuner()
+        room = (self.limit() if self.deadline is None else self.deadline) / FEWEST_WINDOWS
         if not tuner.start or steps < (self.window or min(FIRST_WINDOW, room)):
             return not tuner.start
-        if not self.window and "step_size" in tuner.start and self._shorten_step(run):
-            self._begin_search(run, list(tuner.start))
+        if not self.window and "step_size" in tuner.start and self._shorten_step():
+            self._begin_search(list(tuner.start))
             return False
-        crossed = run.transitions(self.own["totals"]) * run.ranks.replicas
+        crossed = self.mean_transitions(self.own["totals"]) * self.ranks.replicas
         if self.window:
-            tuner.learn(*self._scores(run, steps, tuner.trials()))
-            run.adaptation.parameters |= tuner.best
+            tuner.learn(*self._scores(steps, tuner.trials()))
+            self.adaptation.parameters |= tuner.best
             self.search, self.transitions = tuner.state_dict(), self.transitions + crossed
         else:
             wanted = min(
-                WINDOW * steps * run.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, run.pace.transition), room
+                WINDOW * steps * self.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, self.pace.transition), room
             )
-            self.lasting, self.window = wanted, run.tick * max(1, round(wanted / run.tick))
-        self._try(run, tuner.trials())
+            self.lasting, self.window = wanted, self.pace.tick * max(1, round(wanted / self.pace.tick))
+        self._try(tuner.trials())
         settled = tuner.windows >= ENOUGH_WINDOWS and tuner.still >= STILL
         blind = tuner.windows >= BLIND_WINDOWS and self.transitions < BLIND_TRANSITIONS * tuner.windows
         return settled or blind or tuner.windows >= MOST_WINDOWS
 
-    def end(self, run: Tools, evident: bool) -> None:
-        run.adaptation.use_parameters()
+    def end(self, evident: bool) -> None:
+        self.adaptation.use_parameters()
 
-    def _shorten_step(self, run: Tools) -> bool:
+    def _shorten_step(self) -> bool:
         """A boost may need a much shorter step than the search could reach in its windows."""
-        outcomes = run.ranks.sum(self.own["totals"][:, OUTCOMES].sum(0))
-        share = float(outcomes[0] / outcomes.sum()) / ACCEPTANCE[run.settings.sampler]
+        outcomes = self.ranks.sum(self.own["totals"][:, OUTCOMES].sum(0))
+        share = float(outcomes[0] / outcomes.sum()) / ACCEPTANCE[self.settings.sampler]
         if share < SHORTENED_BELOW:
-            run.adaptation.parameters["step_size"] *= max(share, 0.5)
+            self.adaptation.parameters["step_size"] *= max(share, 0.5)
         return share < SHORTENED_BELOW
 
-    def _begin_search(self, run: Tools, names: list[str]) -> None:
-        self.search = Tuner({name: run.adaptation.parameters[name] for name in names}, 1, 0).state_dict()
-        self._try(run, {})
+    def _begin_search(self, names: list[str]) -> None:
+        self.search = Tuner({name: self.adaptation.parameters[name] for name in names}, 1, 0).state_dict()
+        self._try({})
 
-    def _tuner(self, run: Tools) -> Tuner:
+    def _tuner(self) -> Tuner:
         assert self.search
-        knobs = MALA_KNOBS if run.settings.sampler == "mala" else KNOBS
-        tuner = Tuner(self.search["start"], min(MOST_GROUPS, run.ranks.replicas), run.settings.seed, knobs)
+        knobs = MALA_KNOBS if self.settings.sampler == "mala" else KNOBS
+        tuner = Tuner(self.search["start"], min(MOST_GROUPS, self.ranks.replicas), self.settings.seed, knobs)
         tuner.load_state_dict(self.search)
         return tuner
 
-    def _groups(self, run: Tools) -> Any:
-        return np.arange(run.ranks.replicas)[run.ranks.own] % MOST_GROUPS
+    def _groups(self) -> Any:
+        return np.arange(self.ranks.replicas)[self.ranks.own] % MOST_GROUPS
 
-    def _try(self, run: Tools, trials: dict[str, Array]) -> None:
+    def _try(self, trials: dict[str, Array]) -> None:
         """Begin a window with these settings of each group."""
-        groups = self._groups(run)
-        run.adaptation.use_parameters(**{name: values[groups] for name, values in trials.items()})
-        self.own = {"totals": torch.zeros(len(groups), COLUMNS, dtype=torch.float64, device=run.ranks.device)}
+        groups = self._groups()
+        self.adaptation.use_parameters(**{name: values[groups] for name, values in trials.items()})
+        self.own = {"totals": torch.zeros(len(groups), COLUMNS, dtype=torch.float64, device=self.ranks.device)}
         self.cleared_at = self.step
 
-    def _scores(self, run: Tools, steps: int, trials: dict[str, Array]) -> tuple[Array, Array, Array]:
+    def _scores(self, steps: int, trials: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Each group's mean score, weighted indicator and weight over the window."""
-        totals, groups = self.own["totals"].cpu().numpy(), min(MOST_GROUPS, run.ranks.replicas)
+        totals, groups = self.own["totals"].cpu().numpy(), min(MOST_GROUPS, self.ranks.replicas)
         weight, upper, outcomes = totals[:, WEIGHT] / steps, totals[:, FIRST][:, 2] / steps, totals[:, OUTCOMES]
-        moving = (outcomes[:, 0] + 1) / (HEALTHY * ACCEPTANCE[run.settings.sampler] * outcomes.sum(1) + 1)
+        moving = (outcomes[:, 0] + 1) / (HEALTHY * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
         columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
-        sums = run.ranks.sum(torch.tensor(np.array([np.bincount(self._groups(run), x, groups) for x in columns])))
+        sums = self.ranks.sum(torch.tensor(np.array([np.bincount(self._groups(), x, groups) for x in columns])))
         score, health, upper, weight = (sums[:-1] / sums[-1]).numpy()
         # Orbits without friction cross often but keep their energy, which a window cannot show either.
         renewed = 1 - np.exp(-self.lasting * trials.get("damping", np.inf))

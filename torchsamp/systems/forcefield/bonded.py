@@ -5,6 +5,7 @@ few distances, which it shares with its neighbours, and has no vectors of its ow
 """
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ NEARLY_STRAIGHT = 2.5
 #: The sine of a phase that is π as force fields round it.
 ROUNDED_ZERO = 1e-8
 
+MAX_CONJUGATED_BOND = 0.142  # nm; aromatic and peptide bonds are shorter, and single bonds of carbon longer
 Quadruple = tuple[int, ...]
 
 
@@ -44,6 +46,18 @@ class BondedParameters:
         wave = _chebyshev(abs(periodicity))
         sine = math.sin(phase) / periodicity if periodicity and abs(math.sin(phase)) > ROUNDED_ZERO else 0.0
         self.add_torsion(atoms, height * (1 + math.cos(phase) * wave), height * sine * wave.deriv())
+
+
+def stiff_terms(parameters: BondedParameters) -> BondedParameters:
+    """Bonds and angles, and the torsions that keep a group flat: improper ones, and those about a short bond."""
+    rest = {frozenset(atoms): length for atoms, length, _ in parameters.bonds}
+
+    def keeps_flat(atoms: Quadruple) -> bool:
+        lengths = [rest.get(frozenset(pair)) for pair in itertools.pairwise(atoms)]
+        return None in lengths or (lengths[1] or 0) <= MAX_CONJUGATED_BOND
+
+    torsions = {atoms: terms for atoms, terms in parameters.torsions.items() if keeps_flat(atoms)}
+    return BondedParameters(parameters.bonds, parameters.angles, torsions)
 
 
 class Tables(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
 from torchsamp.fusion.recording.marks import own_arithmetic
-from torchsamp.systems.forcefield.bonded import Bonded, BondedParameters
+from torchsamp.systems.forcefield.bonded import Bonded, BondedParameters, stiff_terms
 from torchsamp.systems.forcefield.custom.listed import LISTED, listed_terms
 from torchsamp.systems.forcefield.custom.pairwise import born_terms, nonbonded_terms
 from torchsamp.systems.forcefield.nonbonded import COULOMB, Cutoff, CutPairs, PairParameters, Pairs
@@ -29,11 +29,25 @@ IGNORED = ("CMMotionRemover", "AndersenThermostat")
 BONDED = ("HarmonicBondForce", "HarmonicAngleForce", "PeriodicTorsionForce", "RBTorsionForce", "CMAPTorsionForce")
 
 
-class ForceField(nn.Module):
-    """The sum of the System's forces, on positions (replicas, atoms, 3)."""
+class Terms(nn.Module):
+    """A sum of energies, on positions (replicas, atoms, 3)."""
+
+    def __init__(self, terms: list[nn.Module]) -> None:
+        super().__init__()
+        self.terms = nn.ModuleList(terms)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        points, energies = positions.permute(1, 2, 0).contiguous(), []
+        for term in self.terms:
+            with own_arithmetic() if isinstance(term, Bonded | Pairs | Solvent) else contextlib.nullcontext():
+                energies.append(term(points))
+        return sum(energies[1:], energies[0])
+
+
+class ForceField(Terms):
+    """The sum of the System's forces."""
 
     def __init__(self, system: Any) -> None:
-        super().__init__()
         bonded, uncut, others, missing = BondedParameters(), [np.zeros((0, 5))], list[nn.Module](), []
         defaults: dict[str, float] = {}
         for force in system.getForces():
@@ -65,14 +79,12 @@ class ForceField(nn.Module):
         solvent = next((term for term in others if isinstance(term, Solvent) and not term.model.cutoff), None)
         if solvent:
             solvent.contacts = Pairs(contacts.on_all_pairs(system.getNumParticles()))
-        self.terms = nn.ModuleList([Bonded(bonded), *([] if solvent else [Pairs(contacts)]), *others])
+        super().__init__([Bonded(bonded), *([] if solvent else [Pairs(contacts)]), *others])
+        stiff = stiff_terms(bonded)
+        self._stiff = [Bonded(stiff)] if stiff.bonds else []  # in a list, so that it is no part of this module
 
-    def forward(self, positions: Tensor) -> Tensor:
-        points, energies = positions.permute(1, 2, 0).contiguous(), []
-        for term in self.terms:
-            with own_arithmetic() if isinstance(term, Bonded | Pairs | Solvent) else contextlib.nullcontext():
-                energies.append(term(points))
-        return sum(energies[1:], energies[0])
+    def stiff_part(self) -> Terms | None:
+        return Terms([*self._stiff]) if self._stiff else None
 
 
 def _read_bonded(force: Any, bonded: BondedParameters) -> None:

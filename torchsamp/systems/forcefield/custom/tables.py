@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from torchsamp.systems.forcefield.custom.graph import Graph, Node
 from torchsamp.systems.forcefield.reading import NotCovered
@@ -66,6 +65,8 @@ def _continuous(
 
 def _spline_weights(table: np.ndarray, periodic: bool) -> np.ndarray:
     """The weights of `_b_splines` that give the natural or periodic spline through a table: two more on each axis."""
+    from scipy.interpolate import CubicSpline  # half a second, which few force fields need
+
     for _ in range(table.ndim):
         knots = np.arange(len(table))
         if periodic:  # OpenMM asks only that the two ends be close

@@ -1,0 +1,36 @@
+"""How many times replicas have forgotten where they were, within a window of warm-up."""
+
+import math
+
+import numpy as np
+
+from torchsamp.records.profile import Array
+
+MIN_EIGENVALUE = 0.05  # below it, replicas forget faster than they are looked at, and the estimate is noise
+MAX_BETWEEN_SHARE = 0.5  # of a feature's variance; with more between the replicas, a window is about one relaxation
+MAX_CORRELATION, MIN_Z_SCORE = 0.5, 4.0  # between the halves of a window, which shows a slow mode of small variance
+
+
+def relaxations_of_wells(sightings: Array, replicas: int) -> float:
+    """Of the slowest mode of a Markov model, from how often a replica in each well was next seen in each."""
+    if len(sightings) == 1:
+        return math.inf
+    symmetric = (sightings + sightings.T) / 2
+    if not (seen := symmetric.sum(1)).all():
+        return 0.0
+    second = np.linalg.eigvalsh(symmetric / np.sqrt(np.outer(seen, seen)))[-2]
+    return -math.log(min(max(second, MIN_EIGENVALUE), 1)) * float(seen.sum()) / replicas
+
+
+def relaxations_of_features(features: Array) -> Array:
+    """Of each of some features, (replicas, frames, features). A mean over n relaxations keeps 2/n of the variance."""
+    if min(features.shape[:2]) < 2:
+        return np.full(features.shape[2], math.inf)
+    features = features - features.mean((0, 1))
+    between = features.mean(1).var(0, ddof=1) / features.var((0, 1)).clip(1e-300)
+    early, late = (half.mean(1) - half.mean((0, 1)) for half in np.array_split(features, 2, 1))
+    together, norm = (early * late).sum(0), np.linalg.norm
+    lasting = (together > MAX_CORRELATION * norm(early, axis=0) * norm(late, axis=0)) & (
+        together > MIN_Z_SCORE * norm(early * late, axis=0)
+    )
+    return np.where(lasting | (between > MAX_BETWEEN_SHARE), 1 - between.clip(max=1), 2 / between.clip(1e-9))
