@@ -30,7 +30,7 @@ class Difference(NamedTuple):
     shifts: Array  #: of each feature's mean among them
 
 
-def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask) -> Difference:
+def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask, jointly: bool = True) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
@@ -38,6 +38,8 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usabl
             features are the indicators of the wells, βF, V, any others that matter, and the `marks`.
         marks: the number of those that matter to nobody, but may tell states apart sharply.
         usable: the replicas to compare.
+        jointly: whether a replica may stand out by a combination of features. Among the countless states of many
+            CVs, every replica does.
     """
     halves, squares = (sums[..., moment, :] / sums[..., 0, :].clip(1) for moment in (1, 2))
     control = np.arange(len(sums)) >= heated
@@ -55,7 +57,7 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usabl
     rest_by_look = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
 
     candidates = (
-        _strays(scaled[..., wells:end], control),
+        _strays(scaled[..., wells:end], control, jointly),
         _marked(scaled[..., end:], control, rest_by_look, least),
         _lasting(rest, rest_by_look, least),
     )
@@ -67,9 +69,10 @@ def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usabl
     return Difference(members, survival, whole[group].mean(0) - whole[~group].mean(0))
 
 
-def _strays(looks: Array, control: Mask) -> tuple[Mask, float]:
+def _strays(looks: Array, control: Mask, jointly: bool) -> tuple[Mask, float]:
     """The replicas that are far from every control."""
-    stray = (np.abs(looks[:, None] - looks[control]).max(3).min(1) > FAR).all(1)
+    distance = np.abs(looks[:, None] - looks[control])
+    stray = (distance.max(3).min(1) > FAR).all(1) if jointly else (distance.min(1) > FAR).all(1).any(1)
     return stray & (stray.sum() >= FEWEST_STRAYS), 1.0
 
 

@@ -16,8 +16,9 @@ class StepSize(NamedTuple):
     value: float = 0.0
     ceiling: float = 0.0  #: a flat potential accepts any step, and would raise it for ever
 
-    def update(self, accepted: float, proposals: float, target: float) -> "StepSize":
-        surplus = (accepted - target * proposals) / (proposals + STEADY_PROPOSALS)
+    def update(self, accepted: float, proposals: float, target: float, rate: float = 1.0) -> "StepSize":
+        """A `rate` that falls as 1/n averages the noise of n updates away."""
+        surplus = rate * (accepted - target * proposals) / (proposals + STEADY_PROPOSALS)
         return self._replace(value=min(max(self.value * math.exp(surplus), MIN_STEP_SIZE), self.ceiling))
 
     def update_each(self, values: Tensor, accepted: Tensor, proposals: Tensor, target: float) -> Tensor:

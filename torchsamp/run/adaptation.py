@@ -97,12 +97,12 @@ class Adaptation:
         self.chain.set_plain(True)
         self.chain.tuning = scout_tuning(self.chain.point.energy, step_size, damping, leaps, bias)
 
-    def steer(self, sums: Tensor, weighted: bool = False) -> None:
+    def steer(self, sums: Tensor, weighted: bool = False, rate: float = 1.0) -> None:
         """Adapt the step size to one tick's sums. `weighted`, a step too long for the wells cannot hide behind a bias."""
         weight = sums[:, WEIGHT] if weighted else torch.ones_like(sums[:, WEIGHT])
         *outcomes, total = self.ranks.sum(torch.cat([weight @ sums[:, OUTCOMES], weight.sum()[None]])).tolist()
         scale, target = self.ranks.replicas / (total or 1), ACCEPTANCE[self.pace.sampler]
-        self.pace.step = self.pace.step.update(scale * outcomes[0], scale * sum(outcomes), target)
+        self.pace.step = self.pace.step.update(scale * outcomes[0], scale * sum(outcomes), target, rate)
 
     def scout(self, bias: float = 1.0) -> None:
         """Move with D = I, at the pace that warm-up has measured."""

@@ -23,8 +23,8 @@ OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
 #: What the sampler itself spends on each coordinate, in a step and in a substep.
 SAMPLER_OPERATIONS, SUBSTEP_OPERATIONS = 60, 6
 #: With so many substeps, the step of a peptide is that many times longer at the same acceptance.
-SUBSTEPS, SUBSTEP_GAIN = 4, 2.6
-MIN_SUBSTEP_SAVING = 1.2  # a smaller gain would not repay the longer time to compile
+SUBSTEPS, SUBSTEP_GAIN = 4, 2.5
+MIN_SUBSTEP_SAVING = 1.4  # by the counts; a smaller one is lost again, since a longer kernel runs less well
 #: The host's work for a batch of frames costs about this many operations, and for one reading of F that many a cell.
 HOST_OPERATIONS, READING_OPERATIONS = 5e7, 1e5
 #: So that the profile's table can be read back.

@@ -40,6 +40,7 @@ STAGES = {
 #: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as that of the
 #: softest coordinate, as far as this many operations in all allow.
 MOST_OPERATIONS = 1.5e11
+WANDER_TRANSITIONS = 2  # of the slowest among many CVs, at least
 #: Without a bias the friction is this much stronger, which averages V sooner.
 COLD_FRICTION = 4.0
 #: A look takes about this many samples.
@@ -81,17 +82,19 @@ class CrossCheck(Stage):
             math.ceil(min(max(passages * self.pace.passage, least), most) / self.pace.tick)
             for passages, least, most in STAGES.values()
         ]
+        if not self.problem.target.on_grid:  # the wells of many CVs take long to mix, and always last a second look
+            ticks[2:5] = ticks[2], 0, max(ticks[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.tick))
         spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / self.pace.tick) - sum(ticks)
         ticks[0] += int(max(min(self._heating_of_the_softest() / self.pace.tick - ticks[0], spare), 0))
         self.ends = {
             stage: self.pace.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)
         }
         self.may_temper = bool(self.problem.tempering.rescue_limit) and spare >= sum(ticks) / 2
-        return spare >= 0 and self.ranks.size <= CONTROLS
+        return spare >= 0 and self.ranks.size <= CONTROLS // 2
 
     def skip(self) -> None:
         """Make a cheap check outside the given warm-up, at one go, unless the run is in doubt anyway."""
-        if not self.ends or self.ranks.size > CONTROLS or self.chain.stepper.path != "fused":
+        if not self.ends or self.ranks.size > CONTROLS // 2 or self.chain.stepper.path != "fused":
             return
         cost = (HEATED + CONTROLS) * self.limit() * self.problem.step_cost()
         if cost > MAX_OVERTIME_OPERATIONS or not self.findings.has_searched(self.survey.terrains, self.settings):
@@ -110,8 +113,8 @@ class CrossCheck(Stage):
 
     def begin(self) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
-        first = self.ranks.gather(self.chain.positions, HEATED)
-        self.chains = [self._fork(first[torch.arange(count) % len(first)], count) for count in (HEATED, CONTROLS)]
+        first, counts = self.ranks.gather(self.chain.positions, HEATED), (self._heated, self._heated * CONTROLS // HEATED)
+        self.chains = [self._fork(first[torch.arange(count) % len(first)], count) for count in counts]
         hot, controls = self.chains
         pace, like = self.pace, hot.point.energy
         hot.set_heat(CHECK_HEAT)
@@ -132,7 +135,8 @@ class CrossCheck(Stage):
     def glance(self) -> None:
         every, length = self.look_every(), self.ends["look"] - self.ends["cool"]
         for number, start in ((0, self.ends["cool"]), (1, self.ends["look"]), (1, self.ends["slide"])):
-            if start < self.step <= start + length and self.step // every % max(length // every // SAMPLES, 1) == 0:
+            inside = start < self.step <= start + length and not self.ends["second look"] < self.step <= self.ends["slide"]
+            if inside and self.step // every % max(length // every // SAMPLES, 1) == 0:
                 assert self.sums is not None and self.centre is not None
                 values = self._features() - self.centre
                 finite = values.isfinite()
@@ -145,7 +149,8 @@ class CrossCheck(Stage):
 
     def _next_stage(self) -> bool:
         """Go on to it if one has ended, and say whether that was the last."""
-        ended, pace = next((stage for stage, end in self.ends.items() if end == self.step), None), self.pace
+        pace, ends = self.pace, reversed(self.ends.items())
+        ended = next((stage for stage, end in ends if end == self.step), None)
         if ended == "heat":
             positions = torch.cat([chain.ranks.gather(chain.positions) for chain in self.chains])
             self.chains = [self._fork(positions, len(positions))]
@@ -157,11 +162,11 @@ class CrossCheck(Stage):
             )
         if ended == "cool":
             values = self._features()
-            self.centre = chain.ranks.gather(values)[HEATED:].nanmedian(0).values.nan_to_num().to(values.device)
+            self.centre = chain.ranks.gather(values)[self._heated :].nanmedian(0).values.nan_to_num().to(values.device)
             self.sums = values.new_zeros(len(values), 2, 2, 3, values.shape[1])
         if ended == "second look":
             assert self.sums is not None
-            if not self._compared().group.any():
+            if self.step > self.ends["look"] and not self._compared().group.any():
                 return True
             self.sums[:, 1] = 0
             chain.ladder = self.chain.ladder
@@ -188,13 +193,19 @@ class CrossCheck(Stage):
             findings.hidden_index = index
 
     @property
+    def _heated(self) -> int:
+        """Half as many do where the run's own replicas have been on a ladder."""
+        return HEATED // 2 if self.adaptation.rungs else HEATED
+
+    @property
     def _wells(self) -> int:
         return sum(travels.count for travels in self.survey.travels)
 
     def _compared(self) -> Difference:
         assert self.sums is not None
         sums, marks = self.chains[0].ranks.gather(self.sums).numpy(), marks_of(self.chain.positions[:1]).shape[1]
-        return compare(sums, HEATED, self._wells, marks, self.problem.beta, ~self._on_long_tail(sums))
+        usable, on_grid = ~self._on_long_tail(sums), self.problem.target.on_grid
+        return compare(sums, self._heated, self._wells, marks, self.problem.beta, usable, jointly=on_grid)
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict() | {"chains": [chain.state_dict() for chain in self.chains]}

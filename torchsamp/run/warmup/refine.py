@@ -18,6 +18,7 @@ from torchsamp.run.warmup.marks import Marks, softest_span
 from torchsamp.run.warmup.stage import Windowed
 
 FIRST_PASSAGES, FIRST_TICKS = 4, 4  # the first window lasts so many of each, at least
+FULL_RATE_UPDATES = 10  # of the step size, after which it follows the mean acceptance ever more closely
 SETTLING_SHARE = 0.25  # of a window, in which the replicas follow a new bias before the histogram counts
 MIN_TRANSITIONS_PER_REPLICA = 6.0  # three round trips, shared by two configurations, leave e⁻⁶ of their start
 MIN_TRANSITIONS = 60  # of all replicas together, or the populations would be a guess
@@ -74,7 +75,7 @@ class Refine(Windowed):
             self.draws.add(frames)
 
     def tick(self, sums: Tensor) -> bool:
-        self.adaptation.steer(sums, weighted=True)
+        self.adaptation.steer(sums, weighted=True, rate=min(FULL_RATE_UPDATES * self.update_every() / self.step, 1))
         self.scout()
         self.survey.grow_grid()
         crossed = self.mean_transitions(sums)
