@@ -8,6 +8,7 @@ LAYERS = [
     "workflows",
     "run",
     "report",
+    "language",
     "formats",
     "engine",
     "learning training",

@@ -4,6 +4,7 @@ The names in `__all__`, here and in `systems`, `cvs` and `kernels`, are the publ
 """
 
 from torchsamp import cvs, kernels, systems
+from torchsamp.cvs.regions import Wall
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.cv_file import export_torchscript, save_cv
 from torchsamp.formats.models import load_cv
@@ -17,6 +18,7 @@ from torchsamp.training.fitting import train_cv
 from torchsamp.workflows.discovery import discover_cv
 from torchsamp.workflows.effective import effective_dynamics
 from torchsamp.workflows.integration import integrate
+from torchsamp.workflows.restraints import restrained
 from torchsamp.workflows.sampling import resume, sample
 from torchsamp.workflows.sweeps import sweep
 
@@ -27,6 +29,7 @@ __all__ = [
     "Samples",
     "SamplingWarning",
     "Settings",
+    "Wall",
     "check_cv",
     "cvs",
     "discover_cv",
@@ -37,6 +40,7 @@ __all__ = [
     "load",
     "load_cv",
     "read_profile",
+    "restrained",
     "resume",
     "sample",
     "save_cv",

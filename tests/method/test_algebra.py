@@ -75,7 +75,7 @@ def flow(phase, tuning):
     """The integrator's map on rows (q, p), and whether it passed its checks."""
     integrator = Integrator(TARGET, Solver(60, 1e-13, 1e-9), tuning, LANDSCAPE)
     point = TARGET.evaluate(phase[:, :3])
-    whitened = Site.at(point, tuning, LANDSCAPE).diffusion.apply(phase[:, 3:], 0.5, BETA**0.5)
+    whitened = Site.at(TARGET, point, tuning, LANDSCAPE).diffusion.apply(phase[:, 3:], 0.5, BETA**0.5)
     end, moved, outcome = integrator.step(point, whitened)
     momentum = Site.at(end, tuning, LANDSCAPE).diffusion.apply(moved, -0.5, BETA**-0.5)
     error = integrator.energy(end, moved) - integrator.energy(point, whitened)

@@ -136,7 +136,7 @@ def test_the_integrator_is_reversible_and_keeps_volume_with_masses(count):
         tuning = Tuning.of(phase, step_size=step_size, alpha=0.8, balance=2, scale=0.7, bias=0.5)
         integrator = Integrator(target, Solver(80, 1e-13, 1e-9), tuning, landscape)
         point = target.evaluate(phase[:, :4])
-        whitened = Site.at(point, tuning, landscape).diffusion.apply(phase[:, 4:], 0.5, BETA**0.5)
+        whitened = Site.at(target, point, tuning, landscape).diffusion.apply(phase[:, 4:], 0.5, BETA**0.5)
         end, moved, outcome = integrator.step(point, whitened)
         assert (outcome == Outcome.ACCEPTED).all()
         momentum = Site.at(end, tuning, landscape).diffusion.apply(moved, -0.5, BETA**-0.5)

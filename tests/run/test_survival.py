@@ -22,8 +22,8 @@ import torchsamp
 from torchsamp import InputError
 from torchsamp.cli import main
 from torchsamp.formats.run_folder import RunFolder
+from torchsamp.run.grid_survey import GridSurvey as Survey
 from torchsamp.run.loop import Run
-from torchsamp.run.survey import Survey
 from torchsamp.systems import DoubleWell
 
 PROCESSES = multiprocessing.get_context("forkserver")

@@ -1,7 +1,7 @@
 """What the commands share: options made from dataclasses, the settings file, and printing."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.formats.config import read_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.records.settings import Kelvin, Masses, Rows, Settings, Tempering
-from torchsamp.report.text import lines
+from torchsamp.report.text import Table, aligned, lines
 
 Decorator = Callable[[Any], Any]
 PATH = click.Path(path_type=Path)
@@ -51,6 +51,10 @@ def split_options(flags: dict[str, Any], config: Path | None = None) -> tuple[Re
     given = anchored(read_config(config, Recipe.names() + Settings.names()), config.parent) if config else {}
     given |= anchored({name: value for name, value in flags.items() if value is not None}, Path())
     return Recipe(**{name: given.pop(name) for name in Recipe.names() if name in given}), given
+
+
+def echo_tables(tables: Iterable[Table]) -> None:
+    click.echo("\n\n".join("\n".join(aligned(table)) for table in tables))
 
 
 def print_summary(summary: dict[str, Any], folder: RunFolder) -> None:

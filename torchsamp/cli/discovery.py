@@ -9,12 +9,14 @@ from typing import Any
 import click
 
 from torchsamp.cli.common import PATH, options_of, split_options
-from torchsamp.cli.networks import refuse_existing, training_options
+from torchsamp.cli.networks import refuse_existing, system_of, training_options
 from torchsamp.cli.recipe import Recipe
 from torchsamp.cli.runs import next_free_folder, sample_into
 from torchsamp.formats.cv_file import save_cv
+from torchsamp.formats.run_folder import RunFolder
+from torchsamp.language.vocabulary import Vocabulary
 from torchsamp.records.settings import Settings
-from torchsamp.run.tempering import CHECK_HEAT as HEAT
+from torchsamp.report.result import load
 from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
 
 
@@ -25,17 +27,26 @@ from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
 )
 @click.option("--rounds", type=int, help="Of sampling and training, at most. [default: until nothing is missed]")
 @click.option("--lag", type=int, help="The time lag, in steps. [default: measured]")
-@click.option("--heat", default=HEAT, show_default=True, help="A hot round's temperature, over the true one.")
+@click.option("--heat", type=float, help="The ladder's top rung, over the true temperature. [default: chosen]")
+@click.option("--network", is_flag=True, help="End in one network of up to three outputs, even for plain torsions.")
 @training_options
 @options_of(Recipe, set(Recipe.names()) - {"cv_output"})
 @options_of(Settings)
 def discover(config: Path | None, out: Path | None, **flags: Any) -> None:
-    """Learn a CV from the potential alone, or what --cv misses, and then sample with it."""
-    learning = {name: flags.pop(name) for name in ("rounds", "lag", "heat", "hidden", "linearity", "epochs")}
-    recipe, options = split_options(flags, config)
+    """Learn a CV from the potential alone, or what --cv misses, and then sample with it.
+
+    CONFIG is a TOML file of settings, or the folder of a finished run, whose system and frames are then used.
+    """
+    learning = {name: flags.pop(name) for name in ("rounds", "lag", "heat", "network", "hidden", "linearity", "epochs")}
+    if config and config.is_dir():
+        learning["run"] = load(config)
+        flags = system_of(RunFolder(config).read_checkpoint(quietly=True), flags) | {
+            k: v for k, v in flags.items() if v is not None
+        }
+    recipe, options = split_options(flags, None if "run" in learning else config)
     settings, plain = Settings.of(options), dataclasses.replace(recipe, descriptors=None, cv_output=None)
     (potential, given, _), positions = plain.build()
-    learning |= {"descriptors": recipe.inputs(potential, tuple(positions.shape[1:])), "progress": True}
+    learning |= {"descriptors": recipe.inputs(Vocabulary.of(potential, tuple(positions.shape[1:]))), "progress": True}
     in_rounds = ("beta", "temperature", "seed", *ROUND_SETTINGS)
     learning |= {name: getattr(settings, name) for name in in_rounds}
     if others := [f"--{name.replace('_', '-')}" for name in options if name not in in_rounds]:

@@ -1,21 +1,30 @@
 """The commands that check, train and export CVs."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchsamp.cli.common import PATH, options_of, split_options
-from torchsamp.cli.recipe import Recipe, find_cv
-from torchsamp.errors import InputError
+from torchsamp.cli.recipe import SYSTEM_OPTIONS, Recipe
+from torchsamp.cvs import Coordinates, Dihedrals
+from torchsamp.cvs.network import NeuralCV
+from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.cv_file import describe_descriptors, export_torchscript, read_cv, save_cv
+from torchsamp.formats.models import LoadedCV
 from torchsamp.formats.plumed_input import write_network_input
 from torchsamp.formats.run_folder import RunFolder
+from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.settings import Settings
-from torchsamp.report.result import load
+from torchsamp.report import panels
+from torchsamp.report.figures import save_panels
+from torchsamp.report.result import Result, load
 from torchsamp.run.problem import Problem
 from torchsamp.training import fitting
+from torchsamp.training.selection import in_words, reliance
 from torchsamp.workflows.sampling import FROM_PYTHON
+from torchsamp.workflows.slow_modes import lesson_from
 
 
 def training_options(command: Any) -> Any:
@@ -41,7 +50,8 @@ def check_cv(**flags: Any) -> None:
     problem = Problem(potential, positions, Settings(), cv=cv, judge=judge)
     for note in (*problem.warnings, *problem.notes):
         click.echo(f"warning: {note}")
-    target = problem.target
+    if not (target := problem.target).has_cv:
+        raise InputError("this system has no CV of its own to check. Name one with --cv.")
     click.echo(f"The CV can be used. It reads {target.cv_dimension} of {target.dimension} coordinates.")
 
 
@@ -51,7 +61,10 @@ def check_cv(**flags: Any) -> None:
 @click.option("--overwrite", is_flag=True, help="Replace that file.")
 @options_of(Recipe, ("descriptors",))
 @click.option("--method", type=click.Choice(["tica", "discriminant", "regression"]), default="tica")
-@click.option("--lag", default=1, help="For tica: the time lag, in kept frames.")
+@click.option("--lag", type=int, help="For tica: the time lag, in frames. [default: 1 kept sample, or measured]")
+@click.option(
+    "--outputs", type=int, help="For tica: the number of modes, up to 3. [default: 1, or as many as are slow]"
+)
 @click.option("--target", help="The CV to learn, or to split in two. [default: the run's]")
 @click.option("--threshold", type=float, help="For discriminant: where to split it.")
 @training_options
@@ -64,25 +77,67 @@ def train_cv(
     target: str | None,
     **options: Any,
 ) -> None:
-    """Train a CV on the samples that the run in FOLDER kept. The losses go to its TensorBoard."""
+    """Train a CV on the run in FOLDER, and say what it learned. The losses go to the run's TensorBoard."""
     refuse_existing(out, overwrite)
-    samples = load(folder).samples
-    saved = RunFolder(folder).read_checkpoint(quietly=True)
-    recipe = Recipe(**saved["recipe"])
-    if samples is None:
+    result, saved = load(folder), RunFolder(folder).read_checkpoint(quietly=True)
+    if not (result.samples or result.frames):
         raise InputError(f"the run in {folder} kept no samples. Run it with --keep-every.")
-    if recipe.system == FROM_PYTHON and (descriptors or target):
-        raise InputError("this run was started from Python, so its box is not known. Use torchsamp.train_cv().")
-    potential = recipe.potential(saved)[0] if descriptors or target else None
-    shape = tuple(samples.positions.shape[2:])
-    inputs = Recipe(descriptors=descriptors).inputs(potential, shape)
-    labels = find_cv(target, potential, shape) if target else None
+    words, torsions = result._questions.vocabulary, saved.get("torsions")
+    inputs, labels = words.descriptors(descriptors) if descriptors else None, words.find(target) if target else None
+    # On a ladder, and among many CVs, kept samples change too seldom to show what is slow.
+    from_frames = result.samples is None or result.summary.get("tempering") or len(result.profiles) > MAX_GRID_CVS
+    samples = result.frames if from_frames and result.frames else result.samples
+    if from_frames and options["method"] == "tica":
+        offered = [Dihedrals([atoms], saved["box"]) for atoms in (torsions or {}).get("torsions", {}).values()]
+        candidates = [inputs] if inputs else offered or [Coordinates()]
+        lesson = lesson_from(result, candidates, options["outputs"] or MAX_GRID_CVS, torsions, options["lag"])
+        samples, inputs = lesson.samples, lesson.inputs
+        options |= {"lag": lesson.lag, "outputs": lesson.outputs if options["outputs"] is None else options["outputs"]}
+    assert samples
+    options = {name: value for name, value in options.items() if value is not None}
+    cv = fitting.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options)
     out.parent.mkdir(parents=True, exist_ok=True)
-    save_cv(
-        fitting.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options),
-        out,
+    save_cv(cv, out)
+    _describe(cv, result, reliance(cv, samples.positions, torsions), out.with_name(f"{out.name}.png"))
+    click.echo(f"To sample with it: {_command(saved, out)}")
+
+
+def system_of(saved: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The options that say what a saved run sampled, and at which temperature unless the `flags` say that."""
+    recipe, settings = saved["recipe"], saved["settings"]
+    options = {name: recipe.get(name) for name in ("system", *SYSTEM_OPTIONS, "positions", "wall")}
+    options |= {"dtype": "float64"} if recipe.get("dtype") == "float64" else {}
+    if not (flags.get("temperature") or flags.get("beta")):
+        options |= (
+            {"temperature": settings["temperature"]} if settings.get("temperature") else {"beta": settings["beta"]}
+        )
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _command(saved: dict[str, Any], cv: Path) -> str:
+    if saved["recipe"].get("system") == FROM_PYTHON:
+        return f"torchsamp.sample(potential, positions, cv=torchsamp.load_cv({str(cv)!r}), beta={saved['summary']['beta']!r})"
+    pairs = (
+        (name, each)
+        for name, value in system_of(saved, {}).items()
+        for each in (value if isinstance(value, list) else [value])
     )
-    click.echo(f"To sample with it: {RunFolder(out).command('torchsamp', 'run', '--cv')}")
+    return RunFolder(cv).command(
+        "torchsamp", "run", *(word for name, x in pairs for word in (f"--{name}", str(x))), "--cv"
+    )
+
+
+def _describe(cv: NeuralCV, result: Result, shares: list[dict[str, float]], picture: Path) -> None:
+    names = [f"output {number + 1}" for number in range(cv.outputs)] if cv.outputs > 1 else ["the CV"]
+    click.echo(f"The CV is trained: {cv.report}.")
+    drawings: list[Any] = []
+    for number, (name, own) in enumerate(zip(names, shares, strict=True)):
+        click.echo(f"{name[0].upper()}{name[1:]} rests on {in_words(own)}.")
+        with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # any doubt of the run has been said
+            profile = result.free_energy(LoadedCV(cv, None, number))
+        drawings += [panels.curve("free_energy", profile)._replace(xlabel=name), panels.reliance(own, name)]
+    save_panels(picture, drawings, 2)
+    click.echo(f"wrote {click.format_filename(picture)}")
 
 
 @click.command("export-cv")
@@ -99,7 +154,9 @@ def export_cv(checkpoint: Path, out: Path, overwrite: bool, with_descriptors: bo
     export_torchscript(cv, out, with_descriptors=with_descriptors)
     if with_descriptors:
         click.echo(f"wrote {click.format_filename(out)}, which takes positions and so is not for PLUMED")
-    elif missing := write_network_input(plumed_input, out.name, describe_descriptors(cv.descriptors), cv.shape):
+    elif missing := write_network_input(
+        plumed_input, out.name, describe_descriptors(cv.descriptors), cv.shape, cv.outputs
+    ):
         click.echo(f"wrote {click.format_filename(out)}, but no input: PLUMED cannot express {', '.join(missing)}")
     else:
         click.echo(

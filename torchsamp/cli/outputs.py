@@ -5,18 +5,23 @@ from pathlib import Path
 from typing import Any
 
 import click
+import torch
 
 from torchsamp.cli.common import PATH
 from torchsamp.errors import InputError, warn
 from torchsamp.formats import colvars, plumed
+from torchsamp.formats.conformers import Aligner, write_conformers
 from torchsamp.formats.even_grid import EvenGrid
-from torchsamp.formats.export import Frames, write_dcd, write_extxyz, write_npz
+from torchsamp.formats.export import Frames, read_topology, write_dcd, write_extxyz, write_npz
 from torchsamp.formats.plumed_input import each_cv, write_bias_input
-from torchsamp.formats.run_folder import CHECKPOINTS, RunFolder
+from torchsamp.formats.run_folder import CHECKPOINTS, RunFolder, plain_name
 from torchsamp.formats.tables import read_profile
 from torchsamp.records.profile import Profile
+from torchsamp.records.samples import resampled
 from torchsamp.report.figures import save_overview
 from torchsamp.report.result import Result, load
+
+ENSEMBLE = 1000  # structures, which is plenty to look at
 
 
 @click.command()
@@ -47,21 +52,23 @@ def plot(sources: tuple[Path, ...], out: Path | None, energy_unit: float) -> Non
     help="Convert the ABF files: real is kcal/mol and Å, as in NAMD; metal is eV and Å. [default: the run's units]",
 )
 def export(folder: Path, out: Path | None, colvars_units: str | None) -> None:
-    """Write a run's F as a bias for PLUMED and Colvars, its traces as COLVAR, and its samples as .npz, XYZ and DCD."""
+    """Write a run's F as a bias for PLUMED and Colvars, its traces, its samples and a molecule's conformers."""
     result, run, out = load(folder, samples=False), RunFolder(folder), out or folder / "export"
     saved = run.read_checkpoint(quietly=True)
     out.mkdir(parents=True, exist_ok=True)
     _export_free_energy(out, result, saved, colvars_units)
     step = result.traces.step - result.summary.get("warmup", result.traces.step[-1:].sum())
     steps, cv, log_weight = (column[step > 0].numpy() for column in (step, result.traces.cv, result.traces.log_weight))
+    profiles = list(result.profiles.values()) if len(result.profiles) > len(result.profile.axes) else [result.profile]
     for replica in range(log_weight.shape[1] if log_weight.ndim > 1 else 0):
-        plumed.write_colvar(out / f"COLVAR.{replica}", result.profile, steps, cv[:, replica], log_weight[:, replica])
+        plumed.write_colvar(out / f"COLVAR.{replica}", profiles, steps, cv[:, replica], log_weight[:, replica])
     passes = itertools.count()  # a damaged shard is named on the first pass only
     frames = Frames(lambda: run.read_samples(saved["shards"], quietly=next(passes) > 0))
+    align = _export_conformers(out, result, saved)
     if frames.count:
-        _export_samples(out, frames, saved)
+        _export_samples(out, frames, saved, align)
     elif not saved["shards"]:
-        click.echo("The run kept no samples. To export them, run it with --keep-every.")
+        click.echo("The run kept no samples. To export those, run it with --keep-every.")
     click.echo(f"wrote {click.format_filename(out)}")
 
 
@@ -75,6 +82,10 @@ def _export_free_energy(out: Path, result: Result, saved: dict[str, Any], colvar
             raise
         warn(f"{error} No grids are written.")
         return
+    if len(result.profiles) > len(profile.axes):  # the bias and the ABF files are those of the first CV
+        cvs = cvs[:1]
+        for number, (name, each) in enumerate(result.profiles.items(), 1):
+            plumed.write_free_energy(out / f"fes_{number}_{plain_name(name)}.dat", EvenGrid.of(each))
     features = each_cv(cvs, len(profile.axes), shape)
     colvars.write_abf(out / "abf", grid, features, profile.z_units, units, colvars_units)
     colvars.write_pmf(out / "free_energy.pmf", grid)
@@ -89,11 +100,29 @@ def _export_free_energy(out: Path, result: Result, saved: dict[str, Any], colvar
         )
 
 
-def _export_samples(out: Path, frames: Frames, saved: dict[str, Any]) -> None:
+def _export_conformers(out: Path, result: Result, saved: dict[str, Any]) -> Aligner | None:
+    """Also an ensemble that is drawn from the frames by their weights. Returns what aligns to the first conformer."""
+    if not saved.get("topology"):
+        return None
+    topology, frames, found = read_topology(saved["topology"]), result.frames, result.summary.get("conformers")
+    structures = result.positions[:1]
+    if frames and found:
+        structures = torch.stack([frames.positions[tuple(each["frame"])] for each in found])
+    align = Aligner(topology, structures[0].double().numpy(), saved["box"])
+    if frames and found:
+        write_conformers(out / "conformers.pdb", topology, align(structures.double().numpy()), result.summary)
+    if frames:
+        write_dcd(
+            out / "ensemble.dcd", Frames(lambda: [resampled(frames, ENSEMBLE)]), saved["topology"], saved["box"], align
+        )
+    return align
+
+
+def _export_samples(out: Path, frames: Frames, saved: dict[str, Any], align: Aligner | None) -> None:
     topology = saved.get("topology")
-    write_npz(out / "samples.npz", frames)
+    write_npz(out / "samples.npz", frames, saved["summary"].get("cv_names", ()))
     write_extxyz(out / "samples.extxyz", frames, box=saved["box"], units=saved.get("units"), topology=topology)
     if topology:
-        write_dcd(out / "samples.dcd", frames, topology, saved["box"])
+        write_dcd(out / "samples.dcd", frames, topology, saved["box"], align)
         if frames.weighted:
             warn("these samples carry weights, which a DCD cannot hold. Use those in samples.npz, flattened.")

@@ -6,6 +6,7 @@ import functools
 import inspect
 import logging
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,25 +16,24 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp.cli.replicas import default_replicas
-from torchsamp.cvs.descriptors import GRAMMAR, KINDS, parse_descriptors
+from torchsamp.cvs.descriptors import GRAMMAR
 from torchsamp.engine.ranks import choose_device
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.models import LoadedCV, call_if_factory, load_cv, load_object
+from torchsamp.formats.models import LoadedCV, call_if_factory, load_object
 from torchsamp.formats.molecule_positions import read_structures
 from torchsamp.formats.molecules import read_molecule
 from torchsamp.formats.positions import fit_positions, read_configurations
+from torchsamp.language.vocabulary import WORDS, Vocabulary, is_built_in
 from torchsamp.records.settings import MOST_REPLICAS, Checked, option
 from torchsamp.run.sizes import check_size
 from torchsamp.systems import (
     Dimer,
-    DimerBond,
     DoubleWell,
     Molecule,
     MullerBrown,
     alanine_dipeptide,
     alanine_tetrapeptide,
 )
-from torchsamp.systems.planar import Coordinate
 from torchsamp.workflows.sampling import FROM_PYTHON
 
 log = logging.getLogger("torchsamp")
@@ -47,9 +47,10 @@ SYSTEMS: dict[str, Any] = {
 }
 SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length", "forcefield")
 #: The options whose values may be, or start with, a path.
-PATHS = ("system", "forcefield", "cv", "judge", "positions", "diffusion")
-BACKBONE = ("phi", "psi")
-NAMES = (*SYSTEMS, *BACKBONE, "x", "y", "adaptive", "constant")
+PATHS = ("system", "forcefield", "cv", "judge", "positions", "diffusion", "wall", "descriptors")
+#: A word that may be a file within a longer text, as the reference is in rmsd:heavy@folded.pdb < 0.2.
+_FILE_WITHIN = re.compile(r"[^\s@<>=:{}]+\.[A-Za-z]\w*")
+NAMES = (*SYSTEMS, *WORDS, "adaptive", "constant")
 
 
 class Modules(NamedTuple):
@@ -70,10 +71,12 @@ class Recipe(Checked):
     cv: list[str] | str | None = option(
         None,
         list,
-        "dimer, x, y, phi, psi, phi:RESIDUE, one descriptor, FILE.py:NAME, package.module:NAME or a network's file; "
-        "may be repeated.",
+        "dimer, x, y, torsions, backbone, phi:RESIDUE, psi:, chi1:, rmsd:ATOMS, rg:, centres:, contacts:, a descriptor, "
+        "FILE.py:NAME, package.module:NAME or a network's file; may be repeated. [default: the system's own]",
     )
-    observable: list[str] | None = option(None, list, "NAME=CV: a further function to average; may be repeated.")
+    observable: list[str] | None = option(
+        None, list, "NAME=CV or NAME=REGION: a further function to average; may be repeated."
+    )
     descriptors: list[str] | None = option(None, list, f"The inputs of a network; may be repeated. {GRAMMAR}")
     cv_output: int | None = option(None, int, "Which output of the network is the CV.", 0)
     judge: str | None = option(None, str, "A second CV, which decides on transitions and the upper state.")
@@ -87,6 +90,7 @@ class Recipe(Checked):
     dtype: str = option("float32", ["float32", "float64"], "The precision.")
     device: str = option("auto", str, "cpu, cuda, cuda:N or mps; auto takes the best.")
     threads: int | None = option(None, int, "On a CPU. [default: all cores]", 1, 4096)
+    wall: list[str] | None = option(None, list, "As in 'rg < 0.8 k=1000', or 'phi:2 = -60deg k=100'; may be repeated.")
 
     def build(self, compiled: bool = True, soonest: bool = False) -> tuple[Modules, Tensor]:
         device, dtype = choose_device(self.device), getattr(torch, self.dtype)
@@ -127,35 +131,34 @@ class Recipe(Checked):
             found = call_if_factory(load_object(self.system), self.system)
         return (found[0], found[1]) if isinstance(found, tuple) and len(found) == 2 else (found, None)
 
-    def modules(self, potential: Any, shape: tuple[int, ...]) -> Modules:
-        """Several CVs come as a list."""
-        specs, inputs = list(self.cv or ()), self.inputs(potential, shape)
-        networks = [spec for spec in specs if not _is_built_in(spec)]
+    def modules(self, potential: Any, shape: tuple[int, ...], saved: dict[str, Any] | None = None) -> Modules:
+        """The potential comes with its walls, and several CVs as a list."""
+        words = Vocabulary.of(potential, shape, (saved or {}).get("structure"))
+        specs, inputs = list(self.cv or ()), self.inputs(words)
+        networks = [spec for spec in specs if not is_built_in(spec)]
         if not networks and (inputs or (self.cv_output is not None and len(specs) != 1)):
             raise InputError("--descriptors and --cv-output are for a network. Name it with --cv.")
         if len(set(specs)) < len(specs):
             raise InputError("one CV is given twice. Without --cv-output, all of a network's outputs are CVs.")
-        cvs = [find_cv(spec, potential, shape, inputs, self.cv_output) for spec in specs]
+        cvs = [words.find(spec, inputs, self.cv_output) for spec in specs]
         if not networks and self.cv_output is not None:
             cvs = [LoadedCV(cvs[0], None, self.cv_output)]
-        judge = find_cv(self.judge, potential, shape) if self.judge else None
-        return Modules(potential, cvs[0] if len(cvs) == 1 else cvs or None, judge)
+        judge = words.find(self.judge) if self.judge else None
+        return Modules(words.restrained(potential, self.wall or ()), cvs[0] if len(cvs) == 1 else cvs or None, judge)
 
-    def observables(self, potential: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    def observables(self) -> dict[str, str]:
         found = {}
         for text in self.observable or ():
             name, _, spec = (part.strip() for part in text.partition("="))
-            if not name or not spec:
+            if not name or not spec or name[-1] in "<>":
                 raise InputError(f"cannot read --observable {text!r}. Write NAME=CV, as in ends=distances:0-5.")
             if name in found:
                 raise InputError(f"two observables are named {name!r}. Give each a name of its own.")
-            found[name] = find_cv(spec, potential, shape)
+            found[name] = spec
         return found
 
-    def inputs(self, potential: Any, shape: tuple[int, ...]) -> nn.Module | None:
-        if not self.descriptors:
-            return None
-        return parse_descriptors(self.descriptors, shape=shape, box=getattr(potential, "box", None))
+    def inputs(self, words: Vocabulary) -> nn.Module | None:
+        return words.descriptors(self.descriptors) if self.descriptors else None
 
     def as_dict(self) -> dict[str, Any]:
         """A lone CV is one text, as it has always been."""
@@ -193,41 +196,9 @@ class Recipe(Checked):
             raise InputError(f"initial_positions({replicas}) of {self.system} fails: {first_line(error)}.") from error
 
 
-def find_cv(
-    spec: str,
-    potential: Any,
-    shape: tuple[int, ...],
-    inputs: nn.Module | None = None,
-    output: int | None = None,
-) -> Any:
-    """The function that a --cv, --judge or --observable names. `inputs` and `output` apply to networks alone."""
-    if not _is_built_in(spec):
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
-            return load_cv(spec, descriptors=inputs, output=output)
-    box, (kind, colon, residue) = getattr(potential, "box", None), spec.partition(":")
-    if spec == "dimer":
-        if len(shape) != 2 or shape[0] < 2 or isinstance(box, list | tuple):
-            raise InputError(f"the dimer's bond needs positions (particles, dimensions) in a square box, not {shape}.")
-        return potential.cv if isinstance(potential, Dimer) else DimerBond(float(box)) if box else DimerBond()
-    if spec in ("x", "y"):
-        return Coordinate("xy".index(spec))
-    if kind in BACKBONE:
-        if not isinstance(potential, Molecule):
-            raise InputError(f"{kind} is for a molecule with a topology. Name four atoms, as in dihedrals:4-6-8-14.")
-        return getattr(potential, kind)(residue.strip() if colon else None)
-    return parse_descriptors([spec], shape=shape, box=box)
-
-
 def length_unit(potential: Any) -> str | None:
     units = getattr(potential, "units", None)
     return units.get("length") if isinstance(units, dict) else None
-
-
-def _is_built_in(spec: str) -> bool:
-    return spec in ("dimer", "x", "y", *BACKBONE) or (
-        spec.partition(":")[0] in (*KINDS, *BACKBONE) and not os.path.exists(spec)
-    )
 
 
 def _from_files(
@@ -240,6 +211,9 @@ def _from_files(
 def anchored(options: dict[str, Any], base: Path) -> dict[str, Any]:
     """With the files that exist under `base` named absolutely, so that a run resumes from any folder."""
 
+    def within(file: re.Match[str]) -> str:
+        return os.path.abspath(path) if os.path.isfile(path := base / os.path.expanduser(file[0])) else file[0]
+
     def absolute(text: Any, labelled: bool) -> Any:
         if isinstance(text, list):
             return [absolute(item, labelled) for item in text]
@@ -250,6 +224,7 @@ def anchored(options: dict[str, Any], base: Path) -> dict[str, Any]:
             for file in (text, text.rpartition(":")[0]):
                 if file and os.path.isfile(path := base / os.path.expanduser(file)):
                     return os.path.abspath(path) + text[len(file) :]
+            return _FILE_WITHIN.sub(within, text)
         return text
 
     paths = (*PATHS, "observable")

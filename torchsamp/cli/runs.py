@@ -41,9 +41,12 @@ def run(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
 def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
     settings = Settings.of(options)
     (potential, cv, judge), positions = recipe.build(settings.compile, soonest=bool(settings.precision))
-    modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, tuple(positions.shape[1:]))}
+    modules = {"cv": cv, "judge": judge, "observables": recipe.observables()}
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
-    if isinstance(potential, Molecule | Adapter) and not options.keys() & {"temperature", "beta"}:
+    if isinstance(getattr(potential, "unrestrained", potential), Molecule | Adapter) and not options.keys() & {
+        "temperature",
+        "beta",
+    }:
         logging.getLogger("torchsamp").info(f"no --temperature is given, so it is {ROOM_TEMPERATURE} K")
     with contextlib.nullcontext(out) if out else next_free_folder() as path:
         result = sampling.start(
@@ -92,8 +95,8 @@ def resume(folder: Path, steps: int | None, precision: float | None, **flags: An
     saved = place.read_checkpoint(quietly=True)
     given = anchored({name: value for name, value in flags.items() if value is not None}, Path())
     recipe, shape = Recipe(**saved["recipe"] | given), tuple(saved["positions"].shape[1:])
-    potential, cv, judge = recipe.modules(recipe.potential(saved)[0], shape)
-    modules = {"cv": cv, "judge": judge, "observables": recipe.observables(potential, shape)}
+    potential, cv, judge = recipe.modules(recipe.potential(saved)[0], shape, saved)
+    modules = {"cv": cv, "judge": judge, "observables": recipe.observables()}
     relocated = {"observable": recipe.observable} if "observable" in given else {}
     result = sampling.carry_on(
         place, potential, modules, (steps, precision), recipe.device, True, returns_samples=False, relocated=relocated

@@ -70,7 +70,7 @@ def names_of(descriptor: nn.Module) -> list[str]:
 def _parse(spec: str, shape: tuple[int, ...], box: Box) -> nn.Module:
     kind, colon, text = spec.partition(":")
     if kind == "coordinates":
-        return Coordinates(_listed(text, math.prod(shape)) if colon else None)
+        return Coordinates(listed_indices(text, math.prod(shape)) if colon else None)
     if kind not in ("distances", "coordination", "angles", "cos-angles", "dihedrals", "sincos-dihedrals"):
         raise ValueError(kind)
     if len(shape) != 2:
@@ -79,8 +79,8 @@ def _parse(spec: str, shape: tuple[int, ...], box: Box) -> nn.Module:
     if kind == "coordination":
         particles, radius = text.split("@")
         centres, slash, neighbours = particles.partition("/")
-        others = _listed(neighbours if slash else "all", count)
-        return Coordination(_listed(centres, count), others, float(radius), box)
+        others = listed_indices(neighbours if slash else "all", count)
+        return Coordination(listed_indices(centres, count), others, float(radius), box)
     if spec == "distances:all":
         return Distances(itertools.combinations(range(count), 2), box)
     groups = [[_index(word, count) for word in group.split("-")] for group in text.split(",")]
@@ -91,7 +91,7 @@ def _parse(spec: str, shape: tuple[int, ...], box: Box) -> nn.Module:
     return Dihedrals(groups, box, sincos=kind == "sincos-dihedrals")
 
 
-def _listed(text: str, count: int) -> list[int]:
+def listed_indices(text: str, count: int) -> list[int]:
     if text == "all":
         return list(range(count))
     indices: list[int] = []

@@ -74,7 +74,7 @@ class Distances(Descriptor):
 
     def __init__(self, pairs: Iterable[Iterable[int]], box: Box = None) -> None:
         super().__init__()
-        groups = _groups(pairs, 2)
+        groups = index_groups(pairs, 2)
         self.arguments = {"pairs": groups, "box": plain_box(box)}
         self.separations = Separations(groups, box)
 
@@ -93,7 +93,7 @@ class Coordination(Descriptor):
 
     def __init__(self, centres: Iterable[int], neighbours: Iterable[int], radius: float, box: Box = None) -> None:
         super().__init__()
-        centres, neighbours, sides = _indices(centres), _indices(neighbours), plain_box(box)
+        centres, neighbours, sides = index_list(centres), index_list(neighbours), plain_box(box)
         self.radius = positive(radius, "the coordination radius")
         self.arguments = {"centres": centres, "neighbours": neighbours, "radius": self.radius, "box": sides}
         self.counts = [len(neighbours) - neighbours.count(centre) for centre in centres]
@@ -127,7 +127,7 @@ class Angles(Descriptor):
 
     def __init__(self, triples: Iterable[Iterable[int]], box: Box = None, *, cosine: bool = False) -> None:
         super().__init__()
-        groups = _groups(triples, 3)
+        groups = index_groups(triples, 3)
         self.arguments = {"triples": groups, "box": plain_box(box), "cosine": bool(cosine)}
         self.cosine, self.unit = cosine, "" if cosine else "rad"
         self.left = Separations([(j, i) for i, j, _ in groups], box)
@@ -147,7 +147,7 @@ class Dihedrals(Descriptor):
 
     def __init__(self, quads: Iterable[Iterable[int]], box: Box = None, *, sincos: bool = False) -> None:
         super().__init__()
-        groups = _groups(quads, 4)
+        groups = index_groups(quads, 4)
         self.arguments = {"quads": groups, "box": plain_box(box), "sincos": bool(sincos)}
         self.sincos = sincos
         self.bonds = nn.ModuleList(Separations([quad[k : k + 2] for quad in groups], box) for k in range(3))
@@ -175,7 +175,7 @@ class Coordinates(Descriptor):
 
     def __init__(self, indices: Iterable[int] | None = None) -> None:
         super().__init__()
-        chosen = None if indices is None else _indices(indices)
+        chosen = None if indices is None else index_list(indices)
         self.arguments = {"indices": chosen}
         self.register_buffer("indices", None if chosen is None else torch.tensor(chosen), persistent=False)
 
@@ -215,7 +215,7 @@ def _cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([a[..., i] * b[..., j] - a[..., j] * b[..., i] for i, j in ((1, 2), (2, 0), (0, 1))], -1)
 
 
-def _indices(values: Iterable[int]) -> list[int]:
+def index_list(values: Iterable[int]) -> list[int]:
     try:
         indices = [operator.index(value) for value in values]
     except TypeError:
@@ -225,8 +225,8 @@ def _indices(values: Iterable[int]) -> list[int]:
     return indices
 
 
-def _groups(values: Iterable[Iterable[int]], size: int) -> list[list[int]]:
-    groups = [_indices(group) for group in values]
+def index_groups(values: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    groups = [index_list(group) for group in values]
     for group in groups or [[]]:
         if len(group) != size or len(set(group)) != size:
             raise InputError(f"this descriptor needs groups of {size} different particles, not {group}.")

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torchsamp.errors import InputError
 
 
 class Head(nn.Module):
-    """From descriptor values ``(replicas, features)`` to ``(replicas, 1)``.
+    """From descriptor values ``(replicas, features)`` to ``(replicas, outputs)``.
 
     With x the standardised features, it returns ``layers(x) + skip(x)``. The linear skip path keeps a slope
     in the wells, where the tanh layers level off.
@@ -20,15 +21,15 @@ class Head(nn.Module):
     mean: Tensor
     inverse_scale: Tensor
 
-    def __init__(self, features: int, hidden: Sequence[int]) -> None:
+    def __init__(self, features: int, hidden: Sequence[int], outputs: int = 1) -> None:
         super().__init__()
         self.register_buffer("mean", torch.zeros(features))
         self.register_buffer("inverse_scale", torch.ones(features))
-        self.skip = nn.Linear(features, 1)
+        self.skip = nn.Linear(features, outputs)
         self.layers = nn.Sequential()
-        for inputs, outputs in itertools.pairwise([features, *hidden]):
-            self.layers.extend([nn.Linear(inputs, outputs), nn.Tanh()])
-        self.last = nn.Linear(hidden[-1], 1, bias=False) if hidden else None
+        for before, after in itertools.pairwise([features, *hidden]):
+            self.layers.extend([nn.Linear(before, after), nn.Tanh()])
+        self.last = nn.Linear(hidden[-1], outputs, bias=False) if hidden else None
 
     def forward(self, features: Tensor) -> Tensor:
         standard = (features - self.mean) * self.inverse_scale
@@ -37,30 +38,41 @@ class Head(nn.Module):
 
 
 class NeuralCV(nn.Module):
-    """Descriptors followed by a small smooth network, from positions to ``(replicas,)``.
+    """Descriptors followed by a small smooth network, from positions to ``(replicas,)`` or ``(replicas, outputs)``.
 
     Args:
         descriptors: a module from positions to ``(replicas, features)``.
         shape: the shape of one replica's positions.
         hidden: the widths of the tanh layers. With none, the CV is linear in the descriptors.
         seed: of the initial weights. Torch's global generator is left as it was.
+
+    Attributes:
+        report: what `train_cv` found on the replicas that it held out. A file does not keep it.
     """
 
+    report: Any = None
+
     def __init__(
-        self, descriptors: nn.Module, *, shape: Sequence[int], hidden: Sequence[int] = (12, 12), seed: int = 0
+        self,
+        descriptors: nn.Module,
+        *,
+        shape: Sequence[int],
+        hidden: Sequence[int] = (12, 12),
+        seed: int = 0,
+        outputs: int = 1,
     ) -> None:
         super().__init__()
         if not isinstance(hidden, Sequence) or not all(isinstance(n, Integral) and n > 0 for n in hidden):
             raise InputError(f"hidden must list the layers' widths, such as (12, 12), not {hidden!r}.")
         self.shape = tuple(map(int, shape))
         self.hidden = tuple(map(int, hidden))
-        self.descriptors = descriptors
+        self.descriptors, self.outputs = descriptors, outputs
         tensors = itertools.chain(descriptors.parameters(), descriptors.buffers())
         like = next((tensor for tensor in tensors if tensor.is_floating_point()), torch.zeros(()))
         self.features = descriptors(like.new_zeros(2, *self.shape))[0].numel()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            self.head = Head(self.features, self.hidden)
+            self.head = Head(self.features, self.hidden, outputs)
 
     def forward(self, positions: Tensor) -> Tensor:
         if positions.shape[1:] != self.shape:

@@ -13,13 +13,15 @@ import torch
 from torch import nn
 
 from torchsamp.cvs import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
+from torchsamp.cvs.groups import RMSD, CentreDistance, NativeContacts, RadiusOfGyration
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, first_line
 from torchsamp.formats.atomic import write_atomically
 
 FORMAT = "torchsamp-cv"
-VERSION = 1
-KINDS = {kind.__name__: kind for kind in (Angles, Coordinates, Coordination, Dihedrals, Distances)}
+VERSION = 2
+FIRST_KINDS = Angles, Coordinates, Coordination, Dihedrals, Distances
+KINDS = {kind.__name__: kind for kind in (*FIRST_KINDS, CentreDistance, NativeContacts, RadiusOfGyration, RMSD)}
 # Far beyond any CV that could be sampled, and small enough that a damaged file cannot fill the memory.
 MAX_NUMBERS = 10**7
 MAX_BYTES = 2**28
@@ -29,14 +31,18 @@ MAX_LAYERS = 100
 def save_cv(cv: NeuralCV, path: str | os.PathLike[str]) -> None:
     """Write the architecture, descriptors and weights, as data that ``weights_only=True`` loads."""
     _require_neural(cv)
-    record = {
+    entries = describe_descriptors(cv.descriptors)
+    # A CV that version 1 can hold keeps that version, so that older readers take it.
+    is_new = cv.outputs > 1 or any(KINDS[entry["kind"]] not in FIRST_KINDS for entry in entries)
+    record: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if is_new else 1,
         "shape": list(cv.shape),
         "hidden": list(cv.hidden),
-        "descriptors": describe_descriptors(cv.descriptors),
+        "descriptors": entries,
         "weights": {name: tensor.cpu().clone() for name, tensor in cv.head.state_dict().items()},
     }
+    record |= {"outputs": cv.outputs} if is_new else {}
     for name in ("periodic_range", "transition_sets"):
         if getattr(cv, name, None) is not None:
             record[name] = [float(bound) for bound in getattr(cv, name)]
@@ -79,7 +85,7 @@ def read_cv(path: str | os.PathLike[str]) -> NeuralCV:
 
 
 def export_torchscript(cv: NeuralCV, path: str | os.PathLike[str], *, with_descriptors: bool = False) -> None:
-    """Write the CV as float32 TorchScript that returns ``(batch, 1)``.
+    """Write the CV as float32 TorchScript that returns ``(batch, outputs)``.
 
     By default it takes descriptor values ``(batch, features)``, in the order of ``cv.descriptors``, as
     PLUMED feeds them; the standardisation is included. With ``with_descriptors`` it takes positions.
@@ -112,9 +118,10 @@ def describe_descriptors(descriptors: Any) -> list[dict[str, Any]]:
 
 def _rebuild(record: dict[str, Any]) -> NeuralCV:
     shape, hidden, entries, weights = (record[key] for key in ("shape", "hidden", "descriptors", "weights"))
-    if record["version"] != VERSION:
+    if record["version"] not in range(1, VERSION + 1):
         raise ValueError(f"its version is {record['version']!r}")
-    if len(hidden) > MAX_LAYERS or not all(isinstance(size, int) and size > 0 for size in [*shape, *hidden]):
+    outputs = record.get("outputs", 1)
+    if len(hidden) > MAX_LAYERS or not all(isinstance(size, int) and size > 0 for size in [*shape, *hidden, outputs]):
         raise ValueError("its sizes are absurd")
     coordinates = math.prod(shape)
     work = sum(_numbers(entry, coordinates, shape[-1] if shape else 1) for entry in entries)
@@ -123,9 +130,9 @@ def _rebuild(record: dict[str, Any]) -> NeuralCV:
     parts = [KINDS[entry["kind"]](**entry["arguments"]) for entry in entries]
     descriptors = parts[0] if len(parts) == 1 else Concatenate(*parts)
     features = descriptors(torch.zeros(1, *shape)).numel()
-    if sum(a * b for a, b in itertools.pairwise([features, *hidden, 1])) > MAX_NUMBERS:
+    if sum(a * b for a, b in itertools.pairwise([features, *hidden, outputs])) + features * outputs > MAX_NUMBERS:
         raise ValueError("its sizes are absurd")
-    cv = NeuralCV(descriptors, shape=shape, hidden=hidden).to(weights["mean"].dtype)
+    cv = NeuralCV(descriptors, shape=shape, hidden=hidden, outputs=outputs).to(weights["mean"].dtype)
     cv.head.load_state_dict(weights)
     if not all(tensor.isfinite().all() for tensor in cv.head.state_dict().values()):
         raise ValueError("its weights are not finite")
@@ -140,7 +147,7 @@ def _numbers(entry: dict[str, Any], coordinates: int, dimensions: int) -> int:
     if entry["kind"] == "Coordinates":
         indices = entry["arguments"]["indices"]
         return coordinates if indices is None else len(indices)
-    lists = ("pairs", "triples", "quads", "centres", "neighbours")
+    lists = ("pairs", "triples", "quads", "centres", "neighbours", "particles")
     return dimensions * math.prod(len(value) for name, value in entry["arguments"].items() if name in lists)
 
 

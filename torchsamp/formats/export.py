@@ -3,7 +3,7 @@
 import io
 import math
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import torch
 from torchsamp.cvs.boxes import Box, box_matrix
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import replacing, write_atomically
+from torchsamp.formats.conformers import Aligner
 from torchsamp.formats.positions import NPZ_VERSION, angstroms_in
 from torchsamp.records.samples import Samples
 from torchsamp.systems.toolkit import openmm, openmm_box
@@ -52,8 +53,8 @@ class Frames:
                     yield some | {"step": step}, range(replicas)[first : first + stride]
 
 
-def write_npz(path: Path, frames: Frames) -> None:
-    """Every field of the samples, and their ``weights``."""
+def write_npz(path: Path, frames: Frames, cv_names: Sequence[str] = ()) -> None:
+    """Every field of the samples, their ``weights``, and the ``cv_names`` if there are any."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name in (*Samples._fields, "weights"):
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -67,6 +68,9 @@ def write_npz(path: Path, frames: Frames) -> None:
                     member.write(values.data.cast("B"))
         with archive.open("format_version.npy", "w") as member:
             np.save(member, NPZ_VERSION)
+        if cv_names:
+            with archive.open("cv_names.npy", "w") as member:
+                np.save(member, np.array(cv_names))
 
 
 def write_extxyz(
@@ -83,7 +87,7 @@ def write_extxyz(
         raise InputError(f"cannot write {path} with a box of {box}. Give a positive length, or None.")
     scale = angstroms_in((units or {}).get("length")) or 1.0
     elements = (
-        [atom.element.symbol if atom.element else "X" for atom in _topology(topology).atoms()] if topology else []
+        [atom.element.symbol if atom.element else "X" for atom in read_topology(topology).atoms()] if topology else []
     )
     unit = "".join(filter(lambda letter: letter.isalnum() or letter in "/_", (units or {}).get("energy") or ""))
     with replacing(path) as file:
@@ -104,17 +108,17 @@ def write_extxyz(
                 file.write((comment + rows % tuple(coordinates.ravel().tolist())).encode())
 
 
-def write_dcd(path: Path, frames: Frames, topology: str, box: Box = None) -> None:
+def write_dcd(path: Path, frames: Frames, topology: str, box: Box = None, align: Aligner | None = None) -> None:
     """A model for each frame and replica, from positions in nm, and beside it the PDB that names the atoms.
 
     Both have the run's `box`, or none, whatever cell the text of the topology holds.
     """
-    app, atoms, header = openmm().app, _topology(topology), io.StringIO()
+    app, atoms, header = openmm().app, read_topology(topology), io.StringIO()
     atoms.setPeriodicBoxVectors(openmm_box(None if box is None else box_matrix(box)))
     with replacing(path) as file:
         trajectory = app.DCDFile(file, atoms, 1.0)  # the steps have no time
         for some, _ in frames.structures():
-            for positions in some["positions"]:
+            for positions in align(some["positions"]) if align else some["positions"]:
                 trajectory.writeModel(positions)
     app.PDBFile.writeHeader(atoms, header)
     cell = [line for line in header.getvalue().splitlines(True) if line.startswith("CRYST1")]
@@ -122,7 +126,7 @@ def write_dcd(path: Path, frames: Frames, topology: str, box: Box = None) -> Non
     write_atomically(path.with_suffix(".pdb"), "".join(cell + records))
 
 
-def _topology(text: str) -> Any:
+def read_topology(text: str) -> Any:
     return openmm().app.PDBFile(io.StringIO(text)).topology
 
 

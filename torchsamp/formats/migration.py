@@ -65,11 +65,18 @@ def _to_format_4(saved: dict[str, Any], version: int) -> dict[str, Any]:
     return saved | {
         "settings": saved["settings"] | {"tempering": "off"},
         "substeps": 1,
+        "boltzmann_constant": _boltzmann_constant(saved),
         "first_coordinate_as_cv": True,  # which holds only where it has no other
         "step": step,
         "warmup": warmup,
         "survey": survey,
     }
+
+
+def _boltzmann_constant(saved: dict[str, Any]) -> float:
+    if (kelvin := saved["settings"].get("temperature")) and saved["summary"]:
+        return 1 / (saved["summary"]["beta"] * kelvin)
+    return {"kJ/mol": 0.00831446261815324, "eV": 8.617333262e-5}.get((saved.get("units") or {}).get("energy", ""), 1.0)
 
 
 def _run(saved: dict[str, Any]) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class LoadedCV(nn.Module):
     def __init__(self, network: Callable[..., Any], descriptors: nn.Module | None, output: int | None) -> None:
         super().__init__()
         self.network, self.descriptors, self.output = network, descriptors, output
-        for name in (*ATTRIBUTES, "unit"):
+        for name in (*ATTRIBUTES, "unit", "cv_name"):
             if hasattr(network, name):
                 setattr(self, name, _of_output(getattr(network, name), output))
 

@@ -39,7 +39,19 @@ def read_structures(path: Path, molecule: Molecule) -> Structures:
         raise InputError(f"{path} has {atoms} atoms, and the system has {molecule.atoms}. Give files of one system.")
     if frames > 1:
         _log.info(f"{path} holds {frames:,} structures")
-    return _in_order(path, found, molecule) if found.labels and molecule.topology else found
+    return _in_order(path, found, molecule.topology, molecule.bonds) if found.labels and molecule.topology else found
+
+
+def read_reference(path: Path, topology: Any, shape: tuple[int, ...], length_unit: str | None) -> np.ndarray:
+    """The first structure in a file, in the order of the topology if there is one."""
+    found = read_with_box(path) if topology else None
+    if found is None:
+        return read_configurations(path, shape, length_unit)[0].double().numpy()
+    if found.positions.shape[1] != shape[0]:
+        raise InputError(
+            f"{path} has {found.positions.shape[1]} atoms, and the system has {shape[0]}. Give all of them."
+        )
+    return (_in_order(path, found, topology, None) if found.labels else found).positions[0]
 
 
 def read_with_box(path: Path) -> Structures | None:
@@ -71,18 +83,19 @@ def _structures(frames: list[Any], box: Any) -> Structures:
     return Structures(np.array(list(map(plain, frames)), dtype=float), np.array(boxes))
 
 
-def _in_order(path: Path, found: Structures, molecule: Molecule) -> Structures:
+def _in_order(path: Path, found: Structures, topology: Any, bonds: Bonds | None) -> Structures:
     """Names decide, unless the bonds show that they mislead, as when two programs number a ligand's atoms."""
-    wanted, same = labels_of(molecule.topology), list(range(molecule.atoms))
+    wanted, same = labels_of(topology), list(range(topology.getNumAtoms()))
     order = order_by_name(found.labels, wanted) or same
     structure, box = found.positions[-1], real_box(found.boxes[-1])
-    if _misfits(molecule.bonds, structure, box) < _misfits(molecule.bonds, structure[order], box):
+    if bonds and _misfits(bonds, structure, box) < _misfits(bonds, structure[order], box):
         order = same
     for atom, place in enumerate(order):
         given = found.labels[place]
         if len({given.element.replace("D", "H"), wanted[atom].element.replace("D", "H")} - {""}) > 1:
+            expected = bonds.name(atom) if bonds else wanted[atom].name
             raise InputError(
-                f"{path} has the {given.element} atom {given.name} where the system has {molecule.bonds.name(atom)}, "
+                f"{path} has the {given.element} atom {given.name} where the system has {expected}, "
                 "and their names do not match. Give both in one order, or with the same names."
             )
     if order != same:

@@ -46,11 +46,14 @@ def write_bias(path: Path, grid: EvenGrid) -> None:
     _write_grid(path, f"{BIAS_LABEL}.bias", bins, bias, bins.gradient(bias))
 
 
-def write_colvar(path: Path, profile: Profile, step: np.ndarray, cv: np.ndarray, log_weight: np.ndarray) -> None:
+def write_colvar(
+    path: Path, profiles: Profile | list[Profile], step: np.ndarray, cv: np.ndarray, log_weight: np.ndarray
+) -> None:
     """One replica's trace, whose time is the step."""
-    names = variables(len(profile.axes))
+    periods = [ends for each in (profiles if isinstance(profiles, list) else [profiles]) for ends in domains(each)]
+    names = variables(len(periods))
     header = f"#! FIELDS time {' '.join(names)} log_weight\n"
-    for name, ends in zip(names, domains(profile), strict=True):
+    for name, ends in zip(names, periods, strict=True):
         if ends:
             header += f"#! SET min_{name} {ends[0]}\n#! SET max_{name} {ends[1]}\n"
     write_atomically(path, header + number_rows(step, *cv.reshape(len(step), len(names)).T, log_weight))

@@ -67,6 +67,13 @@ def write_bias_input(
     """Define the CVs and apply the bias in the file named ``grid``. Returns the CVs that it cannot define."""
     names = variables(len(profile.axes))
     lines, undefined = [_units(units), _ATOMS], []
+    if profile.z_name and any(profile.z_name):
+        lines.append(
+            "# "
+            + ", ".join(
+                f"{label} is {' '.join(name.split())}" for label, name in zip(names, profile.z_names, strict=True)
+            )
+        )
     for name, feature, ends in zip(names, features, domains(profile), strict=True):
         periodic = ",".join(ends) if ends else "NO"
         if feature:
@@ -92,11 +99,16 @@ def each_cv(cvs: Sequence[Any], count: int, shape: Sequence[int]) -> list[Featur
     found: list[Feature | None] = []
     for entry in cvs:
         for description in entry if isinstance(entry, list) else [entry]:
-            found += (description and features_of(description, shape)) or [None]
+            features = (description and features_of(description, shape)) or [None]
+            found += (
+                features[description["output"] :][:1] or [None] if description and "output" in description else features
+            )
     return found if len(found) == count else [None] * count
 
 
-def write_network_input(path: Path, model: str, descriptors: Sequence[Description], shape: Sequence[int]) -> list[str]:
+def write_network_input(
+    path: Path, model: str, descriptors: Sequence[Description], shape: Sequence[int], outputs: int = 1
+) -> list[str]:
     """Feed the network in the file named ``model``. Returns the kinds of descriptor that PLUMED cannot express."""
     features = [features_of(description, shape) for description in descriptors]
     if missing := [entry["kind"] for entry, found in zip(descriptors, features, strict=True) if found is None]:
@@ -108,7 +120,7 @@ def write_network_input(path: Path, model: str, descriptors: Sequence[Descriptio
     # PLUMED has no way to quote a brace or a #, and a line break would start an action.
     safe = re.sub(r"[{}#\x00-\x1f]", "_", model)
     lines.append(f"cv: PYTORCH_MODEL FILE={f'{{{safe}}}' if ' ' in safe else safe} ARG={','.join(names)}")
-    lines.append("PRINT ARG=cv.node-0 STRIDE=1 FILE=COLVAR")
+    lines.append(f"PRINT ARG={','.join(f'cv.node-{number}' for number in range(outputs))} STRIDE=1 FILE=COLVAR")
     write_atomically(path, "\n".join(lines) + "\n")
     return []
 

@@ -1,12 +1,15 @@
 """A run's folder: its lock, its checkpoints and its kept samples."""
 
+import contextlib
 import errno
 import io
 import itertools
 import json
+import logging
 import os
 import re
 import shlex
+import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,13 +23,21 @@ from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.migration import migrated
 from torchsamp.formats.tables import write_profile
 from torchsamp.records.profile import Profile
-from torchsamp.records.samples import Samples, followed, join, labels_of
+from torchsamp.records.samples import Samples, join, labels_of, observables_of, stored_frames
 
 VERSIONS = {"run": 4, "sweep": 4, "samples": 2}
 CHECKPOINTS = "checkpoint.pt", "checkpoint.previous.pt"
 #: All that a run writes, and so all that overwriting one removes.
 OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "free_energy.png"
 OWN_PATTERNS = "samples/from_*.pt", "profiles/*.csv", "events.out.tfevents.*.torchsamp"
+#: What the other commands make of a run within its folder. It would be stale beside another run.
+DERIVED = (
+    "plot.png training-*/events.out.tfevents.* analysis/answers*.csv analysis/free_energy_* export/abf.* export/COLVAR.* "
+    "export/fes*.dat export/bias.dat export/plumed.dat export/free_energy.pmf export/samples.* export/conformers.* "
+    "export/ensemble.*"
+).split()
+#: TensorBoard forgets a run only if one of its scans, which are 5 seconds apart, finds no events of it.
+FORGETTING_SECONDS = 6
 NO_LOCKS = errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP
 
 
@@ -64,8 +75,18 @@ class RunFolder:
             )
 
     def clear(self) -> None:
-        for file in self._own_files():
+        files = self._own_files()
+        watched = _is_open_elsewhere({str(file.resolve()) for file in files if file.name.startswith("events.")})
+        for file in files:
             file.unlink()
+        for folder in {file.parent for file in files} - {self.path}:
+            with contextlib.suppress(OSError):  # it stays if the user has put something there
+                folder.rmdir()
+        if watched:
+            logging.getLogger("torchsamp").info(
+                f"waiting {FORGETTING_SECONDS} s, for TensorBoard to forget the old run"
+            )
+            time.sleep(FORGETTING_SECONDS)
 
     def set_aside(self) -> Path | None:
         """Move the run into a folder of its own, within this one, and return that."""
@@ -77,7 +98,12 @@ class RunFolder:
         return aside if files else None
 
     def _own_files(self) -> list[Path]:
-        return [file for pattern in (*OWN_FILES, *OWN_PATTERNS) for file in self.path.glob(pattern)]
+        return [
+            file
+            for pattern in (*OWN_FILES, *OWN_PATTERNS, *DERIVED)
+            for file in self.path.glob(pattern)
+            if not file.is_dir()
+        ]
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_atomically(self.path / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
@@ -86,8 +112,7 @@ class RunFolder:
         """A table for each CV, under its number and the plain letters of its name."""
         (self.path / "profiles").mkdir(exist_ok=True)
         for number, (name, profile) in enumerate(profiles.items(), 1):
-            plain = re.sub(r"[^A-Za-z0-9-]+", "_", name)[:60]
-            write_profile(self.path / "profiles" / f"{number}_{plain}.csv", profile)
+            write_profile(self.path / "profiles" / f"{number}_{plain_name(name)}.csv", profile)
 
     def write_checkpoint(self, state: dict[str, Any]) -> None:
         """The one before stays, so that damage to the newest file costs one interval."""
@@ -115,7 +140,8 @@ class RunFolder:
         name = f"from_{int(samples.step[0]):010d}.pt"
         (self.path / "samples").mkdir(exist_ok=True)
         write_atomically(
-            self.path / "samples" / name, pack("samples", samples._asdict() | {"labels": labels_of(samples)})
+            self.path / "samples" / name,
+            pack("samples", samples._asdict() | {"labels": labels_of(samples), "observables": observables_of(samples)}),
         )
         return name
 
@@ -128,7 +154,7 @@ class RunFolder:
             except Damaged as error:
                 lost.append(error)
                 continue
-            yield followed(Samples(*(shard[field] for field in Samples._fields)), shard.get("labels"))
+            yield from filter(None, [stored_frames(shard)])
         if lost and not quietly:
             warn(
                 f"{lost[0]} The kept samples lack the frames of {len(lost):,} of their {len(names):,} shards. "
@@ -157,6 +183,20 @@ class RunFolder:
 
     def _shard(self, name: str) -> dict[str, Any]:
         return unpack("samples", self.path / "samples" / Path(name).name)
+
+
+def _is_open_elsewhere(files: set[str]) -> bool:
+    """Whether another process of this user reads one of them, where the system tells."""
+    for folder in Path("/proc").glob("[0-9]*") if files else ():
+        with contextlib.suppress(OSError):
+            if folder.name != str(os.getpid()) and any(os.path.realpath(x) in files for x in (folder / "fd").iterdir()):
+                return True
+    return False
+
+
+def plain_name(name: str) -> str:
+    """For a file, whatever a user has called a CV."""
+    return re.sub(r"[^A-Za-z0-9-]+", "_", name)[:60]
 
 
 class Damaged(InputError):

@@ -73,7 +73,7 @@ def write_profile(path: Path | str, profile: Profile) -> None:
     periods = [math.nan if period is None else period for period in profile.periods]
     constants: dict[str, object] = dict(zip(numbered("period", count), periods, strict=True))
     units = zip(["energy_unit", *numbered("z_unit", count)], [profile.unit, *profile.z_units], strict=True)
-    texts = {name: _as_text(unit) for name, unit in units if unit}
+    texts = {name: as_text(unit) for name, unit in units if unit}
     # A table that version 1 can hold keeps that version, so that older readers take it.
     constants |= {"format_version": FORMAT_VERSION if texts or count > 1 else 1} | texts
     text = io.StringIO()
@@ -83,7 +83,7 @@ def write_profile(path: Path | str, profile: Profile) -> None:
     write_atomically(Path(path), text.getvalue())
 
 
-def _as_text(unit: str) -> str:
+def as_text(unit: str) -> str:
     """On one line, and marked as text where a spreadsheet would see a formula."""
     unit = " ".join(unit.split())
     return "'" + unit if unit.startswith(("=", "+", "-", "@")) else unit

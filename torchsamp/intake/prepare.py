@@ -22,6 +22,7 @@ from torchsamp.intake.prepared import Prepared
 from torchsamp.records.profile import MAX_CVS
 
 ATTRIBUTES = ("periodic_range", "transition_sets")
+ASKED = "quantity"  # the role of what a finished run is asked about, which may have any real outputs
 
 
 class Several(nn.Module):
@@ -223,7 +224,7 @@ def _check_output(value: Any, probe: Tensor, role: str) -> int:
             f"the {role} returns a {type(value).__name__}. Return one tensor of shape (replicas,), "
             "computed with torch operations."
         )
-    if value.is_complex() or not (value.is_floating_point() or role.startswith("observable")):
+    if value.is_complex() or not (value.is_floating_point() or role.startswith(("observable", ASKED))):
         raise InputError(f"the {role} returns {value.dtype} values. Return real, floating-point ones.")
     if value.dim() == 0 or len(value) != len(probe):
         raise InputError(
@@ -236,7 +237,7 @@ def _check_output(value: Any, probe: Tensor, role: str) -> int:
             f"the CV returns {outputs} values per replica, and sampling takes at most {MAX_CVS}. "
             "Choose with --cv-output."
         )
-    if role != "CV" and outputs != 1:
+    if role not in ("CV", ASKED) and outputs != 1:
         raise InputError(
             f"the {role} returns {outputs} values per replica, and must give one. Sum them, or select one."
         )

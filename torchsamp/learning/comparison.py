@@ -30,7 +30,9 @@ class Difference(NamedTuple):
     shifts: Array  #: of each feature's mean among them
 
 
-def compare(sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask, jointly: bool = True) -> Difference:
+def compare(
+    sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask, jointly: bool = True
+) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:

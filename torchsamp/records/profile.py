@@ -16,13 +16,21 @@ MAX_GRID_CVS = 3  # a grid over more would have too many cells to fill
 MAX_CVS = 256  # with a bias to each; a module with more outputs is most likely a list of descriptors
 
 
-@dataclass(frozen=True, eq=False)
+class Views:
+    """The functions that show a profile, which `report/display.py` supplies."""
+
+    figure: Any
+    dataframe: Any
+    html: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Profile:
     """Functions of the CV's value at the ascending points ``z``, as NumPy arrays.
 
     NaN marks what is not known: an unvisited bin, or a column that a file lacks. Columns left out are filled so.
 
-    With several CVs, ``z``, ``period`` and ``z_unit`` are tuples with an entry for each, and every column has an
+    With several CVs, ``z``, ``period``, ``z_unit`` and ``z_name`` are tuples with an entry for each, and every column has an
     axis to each. `mean_force`, `sigma2` and `drift` then end in one more axis, which runs over the CVs.
 
     Attributes:
@@ -36,6 +44,7 @@ class Profile:
         period: the CV's period, or None. A periodic table leaves out the point ``z[0] + period``.
         unit: of F, such as "kJ/mol", or None if it is not known.
         z_unit: of the CV, such as "rad", or None.
+        z_name: of the CV, such as "phi:2", or None.
     """
 
     z: Any
@@ -49,12 +58,14 @@ class Profile:
     period: Any = None
     unit: str | None = None
     z_unit: Any = None
+    z_name: Any = None
 
     def __post_init__(self) -> None:
         nested = len(self.z) > 0 and np.ndim(self.z[0]) == 1
         axes = tuple(np.array(axis, dtype=np.float64) for axis in (self.z if nested else [self.z]))
         periods = [None if period is None else float(period) for period in _each(self.period, len(axes))]
-        for name, values in (("z", axes), ("period", periods), ("z_unit", _each(self.z_unit, len(axes)))):
+        texts = ((name, _each(getattr(self, name), len(axes))) for name in ("z_unit", "z_name"))
+        for name, values in (("z", axes), ("period", periods), *texts):
             object.__setattr__(self, name, tuple(values) if len(axes) > 1 else values[0])
         for name in COLUMNS[1:]:
             given, shape = getattr(self, name), self.shape + (len(axes),) * (len(axes) > 1 and name in PER_CV)
@@ -76,8 +87,30 @@ class Profile:
         return _each(self.z_unit, len(self.axes))
 
     @property
+    def z_names(self) -> tuple[str, ...]:
+        """With z, or z₁ to z₃, for a CV that has no name."""
+        names = _each(self.z_name, len(self.axes))
+        return tuple(name or "z" + "₁₂₃"[axis] * (len(names) > 1) for axis, name in enumerate(names))
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
+
+    def plot(self, path: Any = None) -> Any:
+        """F as a Matplotlib figure. Given a `path`, it is saved there too."""
+        return Views.figure(self, path)
+
+    def to_dataframe(self) -> Any:
+        """For pandas, with a row to each point."""
+        return Views.dataframe(self)
+
+    def __repr__(self) -> str:
+        known = self.free_energy[np.isfinite(self.free_energy)]
+        height = f"F spans {np.ptp(known):.3g} {self.unit or ''}".strip() if known.size else "F is unknown"
+        return f"<Profile along {', '.join(self.z_names)}: {' × '.join(map(str, self.shape))} points, {height}>"
+
+    def _repr_html_(self) -> str:
+        return Views.html(self)
 
     def state_dict(self) -> dict[str, Any]:
         saved = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

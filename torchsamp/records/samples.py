@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -25,31 +26,47 @@ class Samples(NamedTuple):
 
 
 class Followed(Samples):
-    """The samples of a run that swapped two configurations in each replica, which are a tuple like any others.
+    """Samples that know more of their frames, and are a tuple like any others.
 
     Attributes:
-        labels: ``(frames, replicas)``, which of the two each frame shows. Only frames with equal labels are a
-            trajectory.
+        labels: ``(frames, replicas)``, in a run that swapped two configurations in each replica: which of the two
+            each frame shows. Only frames with equal labels are a trajectory.
+        observables: ``(frames, replicas)`` each, the values of the run's observables by their names.
     """
 
     labels: Tensor | None = None
+    observables: dict[str, Tensor] | None = None
 
 
-def followed(samples: Samples, labels: Tensor | None = None) -> Samples:
-    if labels is None:
+def followed(samples: Samples, labels: Tensor | None = None, observables: dict[str, Tensor] | None = None) -> Samples:
+    if labels is None and not observables:
         return samples
     samples = Followed(*samples)
-    samples.labels = labels
+    samples.labels, samples.observables = labels, observables
     return samples
 
 
 def stored_frames(saved: dict[str, Any] | None) -> Samples | None:
-    """From what a checkpoint holds of a run's frames."""
-    return followed(Samples(*(saved[name] for name in Samples._fields)), saved["labels"]) if saved else None
+    """From what a checkpoint or a shard holds."""
+    if not saved:
+        return None
+    return followed(Samples(*(saved[name] for name in Samples._fields)), saved.get("labels"), saved.get("observables"))
+
+
+def observables_of(samples: Samples) -> dict[str, Tensor]:
+    return getattr(samples, "observables", None) or {}
 
 
 def labels_of(samples: Samples) -> Tensor | None:
     return getattr(samples, "labels", None)
+
+
+def resampled(samples: Samples, count: int) -> Samples:
+    """One frame of so many samples without weights, drawn systematically by the weights of these."""
+    total = samples.log_weight.double().flatten().softmax(0).cumsum(0)
+    chosen = torch.searchsorted(total, (torch.arange(count) + 0.5) / count * total[-1])
+    positions, cv, potential = (field.flatten(0, 1)[chosen][None] for field in samples[1:4])
+    return Samples(samples.step[-1:], positions, cv, potential, torch.zeros_like(potential))
 
 
 class FrameBuffer:
@@ -101,9 +118,14 @@ def join(parts: Iterable[Samples], frames: int | None = None) -> Samples | None:
         parts = list(parts)
         frames = sum(len(part.step) for part in parts)
     buffer = FrameBuffer(frames)
+    observed = []
     for part in parts:
         buffer.extend(part)
-    return buffer.samples()
+        observed.append(observables_of(part))
+    if (whole := buffer.samples()) is None:
+        return None
+    names = (name for name in observed[0] if all(name in part for part in observed))
+    return followed(whole, labels_of(whole), {name: torch.cat([part[name] for part in observed]) for name in names})
 
 
 class Traces(NamedTuple):

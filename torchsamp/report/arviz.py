@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from torchsamp.errors import InputError, warn
 from torchsamp.records.profile import Array
-from torchsamp.records.samples import Samples
+from torchsamp.records.samples import Samples, observables_of
 
 MIN_WEIGHT_ESS = 20
 
 
 def to_arviz(samples: Samples, *, seed: int = 0) -> Any:
-    """``positions``, ``cv`` and ``potential`` as a posterior with chains = replicas and draws = frames.
+    """``positions``, ``cv``, ``potential`` and the observables as a posterior with chains = replicas and draws = frames.
 
     ArviZ knows no weights, so the frames of a biased run are resampled by weight, within each replica and
     in the order of time. The chains then stay independent, and repeated frames count as autocorrelation.
@@ -42,10 +42,14 @@ def to_arviz(samples: Samples, *, seed: int = 0) -> Any:
     weighted = bool((log_weight != log_weight[0, 0]).any())
     frame = _resample(log_weight, seed) if weighted else np.tile(np.arange(frames), (replicas, 1))
     replica = np.arange(replicas)[:, None]
+    variables = {name: getattr(samples, name) for name in ("positions", "cv", "potential")}
+    for name, values in observables_of(samples).items():
+        name = name.replace("/", "_")  # which a DataTree takes for a path
+        while name in (*variables, "chain", "draw"):
+            name += "_observable"
+        variables[name] = values
     groups = {
-        "posterior": {
-            name: getattr(samples, name).numpy(force=True)[frame, replica] for name in ("positions", "cv", "potential")
-        },
+        "posterior": {name: values.numpy(force=True)[frame, replica] for name, values in variables.items()},
         "sample_stats": {"step": samples.step.numpy(force=True)[frame]},
     }
     from_dict: Any = arviz.from_dict

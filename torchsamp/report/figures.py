@@ -1,7 +1,8 @@
-"""The pictures of a run, drawn without pyplot, so that they need no display and touch no global state."""
+"""The saved pictures of a run, drawn without pyplot, so that they need no display and touch no global state."""
 
-import functools
 import io
+import math
+import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,25 +13,22 @@ import numpy as np
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.records.profile import Profile
-from torchsamp.report.panels import (
-    LABELS,
-    MAPS,
-    Wells,
-    draw_curve,
-    draw_map,
-    draw_traces,
-    draw_wells,
-    pairs_of,
-    plain,
-)
+from torchsamp.report import panels
+from torchsamp.report.charts import COLOURS, GREY, Bars, Chart, Map
+from torchsamp.report.panels import LABELS, MAPS, pairs_of
 from torchsamp.report.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The room that text of 9 points takes.
-CHARACTERS_PER_INCH, LINE_INCHES = 14, 0.18
+CHARACTERS_PER_INCH, LINE_INCHES = 14, 0.18  # the room that text of 9 points takes
+MAX_CURVES = 48  # of many CVs; the rest are in their tables alone
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib shows as it stands, and not as a formula."""
+    return text.replace("$", r"\$")
 
 
 def new_figure(width: float, height: float, **options: Any) -> "Figure":
@@ -43,126 +41,159 @@ def save(path: Path, figure: "Figure") -> None:
     kind = path.suffix[1:].lower() or "png"
     if kind not in ("png", "pdf", "svg", "jpg", "jpeg"):
         raise InputError(f"cannot draw to {path}. End the name in .png, .pdf, .svg or .jpg.")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=120)
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, _rendered(figure, kind))
 
 
-class Card:
-    """A small picture of a run, redrawn again and again. Keeping its axes halves the time that this takes.
-
-    Args:
-        name: one of `LABELS`, "traces" or "wells".
-        pair: the two CVs of a map, or None for a curve.
-    """
-
-    WIDTH, HEIGHT, DPI = 298, 215, 80  # the size of a card in TensorBoard, which scales crudely
-
-    def __init__(self, name: str, pair: tuple[int, int] | None = None) -> None:
-        self.name, self.pair = name, pair
-
-    @functools.cached_property
-    def figure(self) -> "Figure":
-        return new_figure(self.WIDTH / self.DPI, self.HEIGHT / self.DPI, dpi=self.DPI)
-
-    def draw(self, run: Any, title: str, wells: Sequence[Wells] = ()) -> bytes:
-        """As a PNG."""
-        axes = self._blank_axes()
-        if self.pair:
-            draw_map(axes, self.name, run.profile, self.pair, run.boost, self.figure.add_axes((0.77, 0.19, 0.03, 0.7)))
-        elif self.name == "wells":
-            draw_wells(axes, wells)
-        elif self.name == "traces":
-            draw_traces(axes, run.traces, run.profile)
-        else:
-            draw_curve(axes, self.name, run.profile, run.boost)
-        axes.locator_params(axis="x", nbins=4)
-        axes.set_title(title, fontsize="medium", y=1.0)
-        axes.xaxis.set_label_coords(0.5, -0.16)  # or matplotlib would measure every tick to place them
-        axes.yaxis.set_label_coords(-0.21, 0.5)
-        picture = io.BytesIO()
-        self.figure.savefig(picture, format="png", dpi=self.DPI)
-        return picture.getvalue()
-
-    def _blank_axes(self) -> "Axes":
-        if self.pair or self.name == "wells" or not self.figure.axes:
-            self.figure.clear()
-            return self.figure.add_axes((0.17, 0.19, 0.58, 0.7) if self.pair else (0.21, 0.19, 0.76, 0.7))
-        (axes,) = self.figure.axes
-        for artist in (*axes.lines, *axes.collections):
-            artist.remove()
-        if axes.get_yscale() != "linear":
-            axes.set_yscale("linear")
-        axes.relim()
-        axes.set_prop_cycle(None)
-        return axes
+def shown(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
+    """The figure, saved if there is a `path`, and such that a notebook shows it although pyplot never saw it."""
+    if path is not None:
+        save(Path(path), figure)
+    vars(figure)["_repr_png_"] = lambda: _rendered(figure, "png")
+    return figure
 
 
-def save_free_energy(
-    path: Path,
+def draw(axes: "Axes", drawing: Chart | Map | Bars) -> None:
+    if isinstance(drawing, Bars):
+        axes.barh(range(len(drawing.names)), drawing.values, tick_label=list(map(plain, drawing.names)))
+        axes.invert_yaxis()
+        axes.set_xlabel(plain(drawing.xlabel))
+        return
+    axes.set(xlabel=plain(drawing.xlabel), ylabel=plain(drawing.ylabel))
+    if isinstance(drawing, Map):
+        return _draw_map(axes, drawing)
+    for curve in drawing.curves:
+        y, style = drawing.drawable(curve.y), {"color": curve.colour, "label": plain(curve.label)}
+        axes.plot(curve.x, y, alpha=curve.opacity, linewidth=0.6 if curve.thin else 1.5, **style)
+        if curve.band is not None:
+            axes.fill_between(curve.x, y - curve.band, y + curve.band, color=curve.colour, alpha=0.3, linewidth=0)
+    if drawing.logarithmic:
+        axes.set_yscale("log")
+    if drawing.ylim:
+        axes.set_ylim(drawing.ylim)
+    if any(curve.label for curve in drawing.curves):
+        axes.legend(fontsize="small", handlelength=1)
+    axes.text(0.5, 0.5, drawing.note, ha="center", color=GREY, transform=axes.transAxes)
+    axes.locator_params(axis="x", nbins=5)
+    axes.grid(alpha=0.3)
+    return None
+
+
+def free_energy_figure(
     profile: Profile,
     summary: dict[str, Any] | None = None,
     phase: str | None = None,
     time_left: float | None = None,
-) -> None:
+    marginals: Mapping[str, Profile] | None = None,
+) -> "Figure":
     """F, below the verdict, the wells and the warnings if a run's summary or phase is given."""
-    pairs = pairs_of(profile)
+    drawings: list[Chart | Map] = [panels.contours("free_energy", profile, pair) for pair in pairs_of(profile)]
+    curves = [] if drawings else list((marginals or {}).values())[:MAX_CURVES] or [profile]
+    drawings += [panels.curve("free_energy", each) for each in curves]
     statuses = {"": (summary or {}, phase, time_left)} if summary is not None or phase else {}
-    figure, body = _under_verdicts(6 if len(pairs) < 2 else 14, 4.5 if pairs else 4, statuses)
-    for number, pair in enumerate(pairs):
-        draw_map(body.add_subplot(1, len(pairs), number + 1), "free_energy", profile, pair)
-    if not pairs:
-        draw_curve(axes := body.subplots(), "free_energy", profile)
-        axes.set_title("with a band of two standard errors", fontsize="medium")
-    save(path, figure)
+    size = (6, 4) if len(drawings) == 1 else (3.2, 2.4) if curves else (4.7, 4)
+    figure, body = _of_panels(drawings, size, 3 if len(drawings) < 10 and len(drawings) != 4 else 4, statuses)
+    if curves:
+        body.suptitle("with a band of two standard errors", fontsize="medium")
+    return figure
+
+
+def save_free_energy(path: Path, profile: Profile, *given: Any, **named: Any) -> None:
+    save(path, free_energy_figure(profile, *given, **named))
+
+
+def save_panels(path: Path, drawings: Sequence[Chart | Map | Bars], columns: int) -> None:
+    save(path, _of_panels(drawings, (4.5, 3), columns, {})[0])
 
 
 def save_overview(path: Path, sources: Mapping[str, Any]) -> None:
     """Several runs or bare profiles, by name, with a panel for each thing that any of them has.
 
-    Curves share their panels, and each map has its own.
+    Curves share their panels, and each map has its own. A run with many CVs has F along each, and a ladder its rungs.
     """
-    names = {f"C{i}": plain(name if len(name) <= 40 else "…" + name[-39:]) for i, name in enumerate(sources)}
-    colours = dict(zip(names, sources.values(), strict=True))
-    runs = {colour: source for colour, source in colours.items() if not isinstance(source, Profile)}
-    profiles = {colour: getattr(source, "profile", source) for colour, source in colours.items()}
-    boosts = {colour: run.boost for colour, run in runs.items()}
-    lines = {colour: profile for colour, profile in profiles.items() if len(profile.axes) == 1}
-
-    def shows(colour: str, name: str) -> bool:
-        return name == "free_energy" or colour in runs or np.nan_to_num(getattr(profiles[colour], name, 0)).any()
-
-    curves = [name for name in LABELS if any(shows(colour, name) for colour in lines)]
-    maps = [(c, name, pair) for name in MAPS for c in profiles if shows(c, name) for pair in pairs_of(profiles[c])]
-    count = len(curves) + len(maps) + 2 * bool(runs)
-    columns = min(count, 3 if maps else 4)
-    rows = -(-count // columns)
-    statuses = {f"{names[colour]}: ": (run.summary, None, None) for colour, run in runs.items()}
-    figure, body = _under_verdicts(max((4.5 if maps else 3.75) * columns, 7), 3.3 * rows + 0.5, statuses)
-    panels = (body.add_subplot(rows, columns, number + 1) for number in range(count))
-    for name, axes in zip(curves, panels, strict=False):
-        for colour, profile in lines.items():
-            draw_curve(axes, name, profile, boosts.get(colour), color=colour)
-    for (colour, name, pair), axes in zip(maps, panels, strict=False):
-        draw_map(axes, name, profiles[colour], pair, boosts.get(colour))
-        axes.set_title(names[colour], fontsize="medium", color=colour)
+    names = [name if len(name) <= 40 else "…" + name[-39:] for name in sources]
+    shared: dict[str, Chart] = {}
+    own: list[tuple[Chart | Map | Bars, int]] = []
+    for number, source in enumerate(sources.values()):
+        run = None if isinstance(source, Profile) else source
+        profile, boost = getattr(source, "profile", source), getattr(source, "boost", None)
+        marginals = list(run.profiles.values()) if run and len(run.profiles) > len(profile.axes) else []
+        columns = {name: getattr(profile, name, 0 if boost is None else boost) for name in LABELS}
+        shown = [name for name, column in columns.items() if name == "free_energy" or np.nan_to_num(column).any()]
+        charts = {f"F {each.z_names[0]}": panels.curve("free_energy", each) for each in marginals[:MAX_CURVES]}
+        if not (marginals or pairs_of(profile)):
+            charts = {name: panels.curve(name, profile, boost) for name in shown}
+        own += [
+            (panels.contours(x, profile, pair, boost), number) for x in MAPS if x in shown for pair in pairs_of(profile)
+        ]
+        if run and run.traces.cv.ndim == 3:
+            own.append((panels.traces(run.traces, marginals or [profile]), number))
+        elif run:
+            charts["traces"] = panels.traces(run.traces, [profile], replicas=1)
+        if run and run.summary.get("tempering"):
+            own.append((panels.ladder(run.summary["tempering"]), number))
+        for key, chart in charts.items():
+            curves = [
+                *(shared[key].curves if key in shared else ()),
+                *(c._replace(colour=_colour(number)) for c in chart.curves),
+            ]
+            shared[key] = chart._replace(curves=curves, ylim=None if key in shared else chart.ylim, note="")
+    runs = {number: source for number, source in enumerate(sources.values()) if not isinstance(source, Profile)}
+    statuses = {f"{names[number]}: ": (run.summary, None, None) for number, run in runs.items()}
+    drawings = [*shared.values(), *(drawing for drawing, _ in own)]
+    figure, body = _of_panels(drawings, (4.5, 3.3) if own else (3.75, 3.3), 3 if own else 4, statuses, spare=bool(runs))
+    panel_axes = [axes for axes in body.axes if axes.get_label() != "<colorbar>"]
+    for axes, (_, number) in zip(panel_axes[len(shared) :], own, strict=False):
+        axes.set_title(plain(names[number]), fontsize="medium", color=_colour(number))
     if runs:
-        _draw_moves(*panels, runs=runs)
-    if lines:
-        handles, labels = body.axes[0].lines, [names[colour] for colour in lines]
-        body.legend(handles, labels, loc="outside upper center", ncols=max(columns - 1, 2), frameon=False)
+        _draw_rejections(panel_axes[-1], runs)
+    handles = [panel_axes[0].plot([], [], color=_colour(number))[0] for number in range(len(names))]
+    body.legend(handles, list(map(plain, names)), loc="outside upper center", ncols=3, frameon=False)
     save(path, figure)
 
 
-def _draw_moves(traces: "Axes", rejections: "Axes", *, runs: Mapping[str, Any]) -> None:
-    for number, (colour, run) in enumerate(runs.items()):
-        draw_traces(traces, run.traces, run.profile, replicas=1, color=colour)
+def _colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def _rendered(figure: "Figure", kind: str) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=120)
+    return buffer.getvalue()
+
+
+def _draw_map(axes: "Axes", drawn: Map) -> None:
+    axes.set(xlim=drawn.xlim, ylim=drawn.ylim)
+    if len(drawn.levels) > 1:
+        above = "max" if np.nanmax(drawn.values) > drawn.levels[-1] else "neither"
+        filled = axes.contourf(drawn.x, drawn.y, drawn.values.T, drawn.levels, extend=above)
+        if drawn.outlined and np.nanmax(drawn.values) > np.nanmin(drawn.values):
+            axes.contour(filled, colors="black", linewidths=0.3, linestyles="solid")
+        axes.figure.colorbar(filled, ax=axes, label=plain(drawn.label))
+
+
+def _draw_rejections(axes: "Axes", runs: Mapping[int, Any]) -> None:
+    for row, (number, run) in enumerate(runs.items()):
         if shares := run.summary.get("rejections"):
-            places = np.arange(len(shares)) + 0.8 * (number + 0.5) / len(runs) - 0.4
-            rejections.barh(places, [share or 0 for share in shares.values()], 0.8 / len(runs), color=colour)
-            rejections.set_yticks(range(len(shares)), [cause.replace("_", " ") for cause in shares])
-    rejections.set_xscale("symlog", linthresh=1e-6)
-    rejections.set(xlabel="share of proposals rejected", xlim=(0, 1), xticks=[0, 1e-6, 1e-4, 1e-2, 1])
+            places = np.arange(len(shares)) + 0.8 * (row + 0.5) / len(runs) - 0.4
+            axes.barh(places, [share or 0 for share in shares.values()], 0.8 / len(runs), color=_colour(number))
+            axes.set_yticks(range(len(shares)), [cause.replace("_", " ") for cause in shares])
+    axes.set_xscale("symlog", linthresh=1e-6)
+    axes.set(xlabel="share of proposals rejected", xlim=(0, 1), xticks=[0, 1e-6, 1e-4, 1e-2, 1])
+
+
+def _of_panels(
+    drawings: Sequence[Chart | Map | Bars],
+    size: tuple[float, float],
+    columns: int,
+    runs: Mapping[str, tuple[Any, ...]],
+    spare: bool = False,
+) -> tuple["Figure", Any]:
+    """With `spare`, one more panel is left empty."""
+    columns = min(count := len(drawings) + spare, columns)
+    rows = math.ceil(count / columns)
+    figure, body = _under_verdicts(max(size[0] * columns, 6), size[1] * rows + 0.4, runs)
+    for drawing, axes in zip(drawings, [body.add_subplot(rows, columns, n + 1) for n in range(count)], strict=False):
+        draw(axes, drawing)
+    return figure, body
 
 
 def _under_verdicts(width: float, height: float, runs: Mapping[str, tuple[Any, ...]]) -> tuple["Figure", Any]:
@@ -175,9 +206,9 @@ def _under_verdicts(width: float, height: float, runs: Mapping[str, tuple[Any, .
     rows: list[tuple[str, dict[str, Any]]] = []
     for name, (summary, *moment) in runs.items():
         status = Status.of(summary, *moment)
-        rows.append((f"{name}{status.verdict} ({status.progress})", {"color": status.colour, "weight": "bold"}))
+        rows.append((plain(f"{name}{status.verdict} ({status.progress})"), {"color": status.colour, "weight": "bold"}))
         wells = ";  ".join(well.replace(" ", "\xa0") for well in status.wells)
-        body = textwrap.wrap(wells and f"Probability of the well {wells}", characters) + status.lines(characters)
+        body = textwrap.wrap(wells and f"{status.wells_title} {wells}", characters) + status.lines(characters)
         rows += [(plain(line), {}) for line in body]
     top = LINE_INCHES * (len(rows) + 0.5) if rows else 0
     figure = new_figure(width, height + top, layout="constrained")

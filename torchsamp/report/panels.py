@@ -1,24 +1,23 @@
-"""Single panels, which the saved figures and TensorBoard's cards are made of."""
+"""What each picture of a run shows. The saved figures and TensorBoard's cards are both made of these."""
 
 import itertools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Traces
-from torchsamp.report.status import UNDECIDED, describe_well
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from torchsamp.report.charts import COLOURS, GREY, LEVELS, Bars, Chart, Curve, Map, Sheet, ticks
+from torchsamp.report.status import describe_well
 
 LABELS = {
     "free_energy": "free energy F",
     "mean_force": "mean force F′",
     "sigma2": "effective diffusion σ²",
     "drift": "effective drift b",
-    "boost": "boost a",
+    "boost": "diffusion factor a",
     "count": "samples per bin",
 }
 #: Those with one number to a cell, whatever the number of CVs.
@@ -26,51 +25,49 @@ MAPS = ("free_energy", "boost", "count")
 #: A production's wells at one step, as its summary lists them.
 Wells = tuple[int, list[dict[str, Any]]]
 
-_SUBSCRIPTS = "₁₂₃"
-#: More would crowd a card, so the least probable are left out.
-_MOST_WELLS = 6
-
-
-def plain(text: str) -> str:
-    """Text that matplotlib shows as it stands, and not as a formula."""
-    return text.replace("$", r"\$")
+MAX_WELLS, MAX_BARS, MAX_TRACES = 4, 8, 3  # more would crowd a card, so the least are left out
+MIN_VISITED_SHARE = 2e-3  # of the fullest bin; the walls beyond, which only warm-up climbed, stay blank
+FAINTEST, LEAST_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
+_GREEK = {"phi": "φ", "psi": "ψ", "chi": "χ"}
 
 
 def pairs_of(profile: Profile) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(len(profile.axes)), 2))
 
 
-def draw_curve(axes: "Axes", name: str, profile: Profile, boost: Array | None = None, **style: Any) -> None:
-    """One of `LABELS` against z. Unknown bins stay blank, and so do the walls that only warm-up climbed."""
-    visited = profile.count >= 2e-3 * profile.count.max()
-    between = np.logical_or.accumulate(visited) & np.logical_or.accumulate(visited[::-1])[::-1]
-    known = np.isfinite(profile.free_energy) & (between | bool(profile.period))
-    values = _values(name, profile, boost, known)
-    if _spans_decades(name, values):
-        _logarithmic(axes)
-    (line,) = axes.plot(profile.z, values, **style)
-    if name == "free_energy":
-        band = 2 * profile.free_energy_stderr
-        axes.fill_between(profile.z, values - band, values + band, color=line.get_color(), alpha=0.3, linewidth=0)
-    elif name in ("sigma2", "boost") and axes.get_yscale() == "linear":
-        axes.update_datalim(
-            [(profile.z[known.argmax()], 0), (profile.z[known.argmax()], 1.1 * np.nan_to_num(values).max())]
-        )
-        axes.autoscale_view()
-    axes.set(xlabel=_cv_label(profile, 0), ylabel=_label(name, profile))
-    axes.grid(alpha=0.3)
+def curve(name: str, profile: Profile, boost: Array | None = None, earlier: Sequence[Profile] = ()) -> Chart:
+    """One of `LABELS` against z, with the `earlier` estimates faintly behind it."""
+
+    def values(each: Profile) -> Array:
+        visited = each.count >= MIN_VISITED_SHARE * each.count.max()
+        between = np.logical_or.accumulate(visited) & np.logical_or.accumulate(visited[::-1])[::-1]
+        return _values(name, each, boost, np.isfinite(each.free_energy) & (between | bool(each.period)))
+
+    now, earlier = values(profile), earlier if name != "boost" else ()
+    opacities = np.linspace(FAINTEST, LEAST_FAINT, len(earlier) + 1)[1:]
+    curves = [
+        Curve(each.z, values(each), GREY, opacity=x, thin=True) for each, x in zip(earlier, opacities, strict=True)
+    ]
+    curves.append(Curve(profile.z, now, band=2 * profile.free_energy_stderr if name == "free_energy" else None))
+    logarithmic, top = _spans_decades(name, now), 1.1 * float(np.nan_to_num(now).max())
+    from_zero = name in ("sigma2", "boost") and not logarithmic and top > 0
+    note = "" if np.isfinite(now).any() else "not known"
+    return Chart(
+        curves, cv_label(profile, 0), _label(name, profile), logarithmic, (0, top) if from_zero else None, note
+    )
 
 
-def draw_map(
-    axes: "Axes", name: str, profile: Profile, pair: tuple[int, int], boost: Array | None = None, bar: Any = None
-) -> None:
-    """Contours over two CVs, blank where F is unknown. A third CV is at its lowest F.
+def sheet(profiles: Sequence[Profile], earlier: Sequence[Sequence[Profile]] = ()) -> Sheet:
+    """F along each of many CVs. Each entry of `earlier` has a profile for each of them."""
+    charts = [curve("free_energy", each, None, [past[n] for past in earlier]) for n, each in enumerate(profiles)]
+    named = [chart._replace(xlabel=each.z_names[0]) for chart, each in zip(charts, profiles, strict=True)]
+    return Sheet(named, _label("free_energy", profiles[0]))
 
-    Args:
-        bar: the axes for the colour bar, which otherwise takes its room from ``axes``.
-    """
-    from matplotlib.ticker import MaxNLocator
 
+def contours(
+    name: str, profile: Profile, pair: tuple[int, int], boost: Array | None = None, earlier: Sequence[Profile] = ()
+) -> Map:
+    """Over two CVs, blank where F is unknown. A third CV is at its lowest F."""
     known = np.isfinite(profile.free_energy)
     values, label = _values(name, profile, boost, known), _label(name, profile)
     if _spans_decades(name, values):
@@ -78,77 +75,91 @@ def draw_map(
     for third in set(range(values.ndim)) - set(pair):
         lowest = np.where(known, profile.free_energy, np.inf).argmin(third, keepdims=True)
         values = np.take_along_axis(values, lowest, third).squeeze(third)
-        label += f", best z{_SUBSCRIPTS[third]}"
-    points = [profile.axes[cv] for cv in pair]
+        label = f"{label.replace('free energy ', '')}, best {profile.z_names[third]}"
+    points, limits = [profile.axes[cv] for cv in pair], []
     for axis, cv in enumerate(pair):
+        z, reached = points[axis], np.flatnonzero(np.isfinite(values).any(1 - axis))
+        ends = z[reached[[0, -1]]] if len(reached) > 1 else z[[0, -1]]
         if period := profile.periods[cv]:  # one more cell at each end closes the seam
-            z, half = points[axis], period / len(points[axis]) / 2
-            (axes.set_xlim, axes.set_ylim)[axis](z[0] - half, z[-1] + half)
-            points[axis] = np.r_[z[-1] - period, z, z[0] + period]
-            values = values.take(range(-1, len(z) + 1), axis, mode="wrap")
-        elif len(reached := np.flatnonzero(np.isfinite(values).any(1 - axis))) > 1:
-            (axes.set_xlim, axes.set_ylim)[axis](*points[axis][reached[[0, -1]]])
-    axes.set(xlabel=_cv_label(profile, pair[0]), ylabel=_cv_label(profile, pair[1]))
-    if min(values.shape) < 2 or not np.isfinite(values).any():
-        return
-    # A few cells high on the walls would otherwise take most of the colours.
-    low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
-    levels = MaxNLocator(12).tick_values(low, high if high > low + 1e-6 * abs(low) else low + 1)
-    above = "max" if np.nanmax(values) > levels[-1] else "neither"
-    filled = axes.contourf(*points, values.T, levels, extend=above)
-    if name == "free_energy" and high > low:
-        axes.contour(filled, colors="black", linewidths=0.3, linestyles="solid")
-    axes.figure.colorbar(filled, ax=axes, cax=bar, label=label)
+            ends = z[[0, -1]] + np.array([-0.5, 0.5]) * period / len(z)
+            points[axis], values = (
+                np.r_[z[-1] - period, z, z[0] + period],
+                values.take(range(-1, len(z) + 1), axis, mode="wrap"),
+            )
+        limits.append((float(ends[0]), float(ends[1])))
+    levels = np.zeros(0)
+    if min(values.shape) > 1 and np.isfinite(values).any():
+        # A few cells high on the walls would otherwise take most of the colours.
+        low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
+        levels = ticks(low, high if high > low + 1e-6 * abs(low) else low + 1, LEVELS)
+    past = [contours(name, each, pair) for each in earlier[-1:] if name == "free_energy"]
+    labels = cv_label(profile, pair[0]), cv_label(profile, pair[1]), label
+    return Map(points[0], points[1], values, *labels, limits[0], limits[1], levels, name == "free_energy", past)
 
 
-def draw_traces(axes: "Axes", traces: Traces, profile: Profile, replicas: int = 2, **style: Any) -> None:
-    """Several CVs share the panel, for one replica."""
-    several = traces.cv.ndim == 3
-    if len(traces.step):
-        values = traces.cv[:, 0] if several else traces.cv[:, :replicas]
-        lines = axes.plot(traces.step.numpy(), values.numpy(), linewidth=0.5, alpha=0.8, **({} if several else style))
-        if several:
-            names = [_cv_label(profile, cv) for cv in range(len(lines))]
-            axes.legend(lines, names, loc="upper right", ncols=len(lines), fontsize="x-small", handlelength=1)
-    axes.locator_params(axis="x", nbins=4)
-    unit = None if several else profile.z_units[0]
-    axes.set(xlabel="step", ylabel="ξ of one replica" if several else _with_unit("ξ of single replicas", unit))
+def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Chart:
+    """Several CVs share the panel, for one replica. `profiles` name them."""
+    step, cv = kept.step.numpy(), kept.cv.double().numpy()
+    if cv.ndim < 3:
+        curves = [Curve(step, own, colour, thin=True) for own, colour in zip(cv.T[:replicas], COLOURS, strict=False)]
+        return Chart(curves, "step", f"{cv_label(profiles[0], 0)} of single replicas")
+    names = [name for profile in profiles for name in profile.z_names]
+    shown = zip(cv[:, 0].T[:MAX_TRACES], COLOURS, names, strict=False)
+    return Chart(
+        [Curve(step, own, colour, label=name, thin=True) for own, colour, name in shown], "step", "CVs of one replica"
+    )
 
 
-def draw_wells(axes: "Axes", history: Sequence[Wells]) -> None:
+def wells(history: Sequence[Wells], along: str = "") -> Chart:
     """The probability of each of the latest wells through production, with two standard errors."""
-    axes.set(xlabel="step", ylabel="probability of each well")
+    labels = "step", f"probability, wells of {along}" if along else "probability of each well"
     latest = [well for well in history[-1][1] if well["probability"] is not None] if history else []
     if not latest:
-        axes.text(0.5, 0.5, "measured in production", ha="center", color=UNDECIDED, transform=axes.transAxes)
-        return
+        return Chart([], *labels, note="measured in production")
     places = np.array([well["place"] for well in latest])
     means, errors = np.full((2, len(history), len(latest)), np.nan)
-    for row, (_, wells) in enumerate(history):
-        for well in wells:  # a well's place shifts as F sharpens
+    for row, (_, found) in enumerate(history):
+        for well in found:  # a well's place shifts as F sharpens
             nearest = np.linalg.norm(places - well["place"], axis=1).argmin()
             means[row, nearest], errors[row, nearest] = np.array([well["probability"], well["stderr"]], dtype=float)
-    steps = [step for step, _ in history]
-    shown = np.argsort(-means[-1])[:_MOST_WELLS]
-    for index in shown:
-        mean, band = means[:, index], 2 * errors[:, index]
-        (line,) = axes.plot(steps, mean, marker=".", markevery=[-1], label=describe_well(latest[index]))
-        axes.fill_between(steps, mean - band, mean + band, color=line.get_color(), alpha=0.3, linewidth=0)
+    steps, shown = [step for step, _ in history], np.argsort(-means[-1])[:MAX_WELLS]
+    curves = [
+        Curve(steps, means[:, index], colour, 2 * errors[:, index], describe_well(latest[index]))
+        for index, colour in zip(shown, COLOURS, strict=False)
+    ]
     rarest = min(means[-1, shown][means[-1, shown] > 0], default=1)
-    if rarest < 0.1:
-        _logarithmic(axes)
-        axes.set_ylim(rarest / 4, 1.5)
-    else:
-        axes.set_ylim(0, 1)
-    axes.legend(fontsize="small", handlelength=1, labelspacing=0.2, borderpad=0.3)
-    axes.grid(alpha=0.3)
+    return Chart(curves, *labels, rarest < 0.1, (rarest / 4, 1.5) if rarest < 0.1 else (0, 1))
 
 
-def _logarithmic(axes: "Axes") -> None:
-    """With plain labels and no minor ticks, since formulas and ticks take most of a picture's time."""
-    axes.set_yscale("log")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
+def precision(history: Sequence[tuple[int, float | None]], target: float, unit: str | None) -> Chart:
+    steps, worst = np.array(history, dtype=float).reshape(-1, 2).T
+    curves = [
+        Curve(steps, worst, label="worst error of a well"),
+        Curve(steps, 0 * steps + target, GREY, label="target"),
+    ]
+    note = "" if np.isfinite(worst).any() else "measured in production"
+    return Chart([] if note else curves, "step", _with_unit("error of −kT ln p", unit), True, note=note)
+
+
+def ladder(tempering: Mapping[str, Any]) -> Bars:
+    shares = np.array(tempering["occupancy"] or [0] * len(tempering["temperatures"]), dtype=float)
+    groups = np.array_split(np.arange(len(shares)), min(len(shares), MAX_BARS))
+    ends = ([f"{tempering['temperatures'][rung]:.2f}" for rung in group[[0, -1]]] for group in groups)
+    names = [f"T × {'–'.join(dict.fromkeys(pair))}" for pair in ends]
+    caption = f"share of the time; {tempering['round_trips']:,} round trips"
+    return Bars(names, [float(np.nansum(shares[group])) for group in groups], caption)
+
+
+def reliance(shares: Mapping[str, float], name: str) -> Bars:
+    shown = dict(itertools.islice(((key, x) for key, x in shares.items() if x >= 0.005), MAX_BARS))
+    return Bars(list(shown), list(shown.values()), f"what {name} rests on")
+
+
+def cv_label(profile: Profile, axis: int) -> str:
+    name, unit = profile.z_names[axis], profile.z_units[axis]
+    if greek := re.fullmatch(r"(phi|psi|chi)(\d?):.+", name):
+        return f"{_GREEK[greek[1]]}{greek[2]} ({', '.join(filter(None, (name, unit)))})"
+    return _with_unit("CV value z" if name == "z" else name, unit)
 
 
 def _values(name: str, profile: Profile, boost: Array | None, known: Any) -> Array:
@@ -167,9 +178,5 @@ def _label(name: str, profile: Profile) -> str:
     return _with_unit(LABELS[name], units.get(name))
 
 
-def _cv_label(profile: Profile, cv: int) -> str:
-    return _with_unit("CV value z" if len(profile.axes) == 1 else f"z{_SUBSCRIPTS[cv]}", profile.z_units[cv])
-
-
 def _with_unit(label: str, unit: str | None) -> str:
-    return f"{label} ({plain(unit)})" if unit else label
+    return f"{label} ({unit})" if unit else label

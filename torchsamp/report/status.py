@@ -1,9 +1,12 @@
 """A run at first sight: its phase, the time left, the verdict and the warnings, as words and as pictures."""
 
 import functools
+import importlib.util
 import io
 import math
 import textwrap
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchsamp.report.text import distrust, measured
@@ -20,6 +23,8 @@ class Status(NamedTuple):
     progress: str
     warnings: list[str]
     wells: list[str]
+    wells_title: str = "Probability of the well"
+    notes: Sequence[str] = ()
 
     @classmethod
     def of(cls, summary: dict[str, Any], phase: str | None = None, time_left: float | None = None) -> "Status":
@@ -31,42 +36,62 @@ class Status(NamedTuple):
             phase = phase or ("production" if summary else "warm-up")
             phase = phase if phase == "production" or phase.startswith("warm-up") else f"warm-up: {phase}"
             known = time_left is not None and math.isfinite(time_left)
-            progress = f"{phase}, " + (f"{_duration(time_left or 0)} left" if known else "time left unknown")
+            about = "" if phase == "production" and not summary.get("precision") else "about "
+            progress = f"{phase}, " + (f"{about}{_duration(time_left or 0)} left" if known else "time left unknown")
         if not summary.get("observables"):
             verdict, colour = "Too early to judge", UNDECIDED
         elif not distrust(summary):
             verdict, colour = "Converged" if finished else "Converged so far", GOOD
         else:
             verdict, colour = "Do not trust this run" if finished else "Not to be trusted yet", BAD
-        return cls(verdict, colour, progress, warnings, list(map(describe_well, summary.get("wells") or [])))
+        measured = [x for x in summary.get("wells") or [] if x.get("unwidened_stderr", x["stderr"]) is not None]
+        names = summary.get("cv_names") or []
+        title = (
+            f"Probability of {names[0]}'s well"
+            if len(summary.get("wells_by_cv") or ()) > 1
+            else "Probability of the well"
+        )
+        wells = [] if names == ["V"] else list(map(describe_well, measured))
+        return cls(verdict, colour, progress, warnings, wells, title, summary.get("notes", ()))
+
+    def ended(self, verdict: str, advice: str) -> "Status":
+        """Of a run that has ended before its time."""
+        where = self.progress.partition(",")[0]
+        return self._replace(
+            verdict=verdict, colour=UNDECIDED, progress=f"in {where}", warnings=[advice, *self.warnings]
+        )
 
     def lines(self, width: int) -> list[str]:
-        """The warnings, in lines of at most ``width`` characters."""
-        wrapped = (textwrap.wrap(text, width, initial_indent="• ", subsequent_indent="   ") for text in self.warnings)
-        return [line for lines in wrapped for line in lines] or ["No warnings."]
+        """The warnings and the notes, in lines of at most ``width`` characters."""
+
+        def wrapped(texts: Sequence[str], mark: str) -> list[str]:
+            options: dict[str, Any] = {"initial_indent": mark, "subsequent_indent": "   ", "break_on_hyphens": False}
+            return [line for text in texts for line in textwrap.wrap(text, width, **options)]
+
+        return (wrapped(self.warnings, "• ") or ["No warnings."]) + wrapped(self.notes, "Note: ")
 
     def pictures(self, width: int, height: int, at_least: int = 1) -> list[bytes]:
         """PNGs, as many as the warnings need. Pillow draws them ten times faster than matplotlib would."""
         from PIL import Image, ImageDraw
 
-        font = _font("DejaVuSans", _FONT_SIZE)
+        letters = font(_FONT_SIZE)
         characters = width // 5
-        while max(map(font.getlength, self.lines(characters))) > width - 2 * _MARGIN and characters > 10:
+        while max(map(letters.getlength, self.lines(characters))) > width - 2 * _MARGIN and characters > 10:
             characters -= 2
         lines, room = [""] * _HEAD_LINES + self.lines(characters), height // _LINE_HEIGHT
         if self.wells and len(lines) + 2 + len(self.wells) <= room:  # their own picture may be older
-            lines += ["", "Probability of the well", *(f"   {well}" for well in self.wells)]
+            lines += ["", self.wells_title, *(f"   {well}" for well in self.wells)]
         pictures = []
         for page in range(max(at_least, math.ceil(len(lines) / room))):
             image = Image.new("RGB", (width, height), "white")
             pen = ImageDraw.Draw(image)
             if page == 0:
                 pen.rectangle((0, 0, width, 23), self.colour)
-                pen.text((_MARGIN, 3), self.verdict, "white", _font("DejaVuSans-Bold", _FONT_SIZE + 3))
-                pen.text((_MARGIN, 27), self.progress, self.colour, font)
-            for row, line in enumerate(lines[page * room : (page + 1) * room] or ["No further warnings."]):
-                pen.text((_MARGIN, row * _LINE_HEIGHT), line, "black", font)
-            image.save(buffer := io.BytesIO(), "png")
+                pen.text((_MARGIN, 3), self.verdict, "white", font(_FONT_SIZE + 3, "DejaVuSans-Bold"))
+                pen.text((_MARGIN, 27), self.progress, self.colour, letters)
+            for row, line in enumerate(lines[page * room : (page + 1) * room] or ["No further warnings or notes."]):
+                pen.text((_MARGIN, row * _LINE_HEIGHT), line, "black", letters)
+            image.save(buffer := io.BytesIO(), "png", compress_level=1)
             pictures.append(buffer.getvalue())
         return pictures
 
@@ -84,8 +109,13 @@ def _duration(seconds: float) -> str:
 
 
 @functools.cache
-def _font(name: str, size: int) -> Any:
-    import matplotlib
+def font(size: int, name: str = "DejaVuSans") -> Any:
+    """One of Matplotlib's, found without the time that importing it takes."""
     from PIL import ImageFont
 
-    return ImageFont.truetype(f"{matplotlib.get_data_path()}/fonts/ttf/{name}.ttf", size)
+    package = importlib.util.find_spec("matplotlib")
+    assert package and package.origin
+    path = Path(package.origin).parent / "mpl-data/fonts/ttf" / f"{name}.ttf"
+    if not path.exists():  # a distribution may keep them elsewhere
+        path = Path(importlib.import_module("matplotlib").get_data_path(), "fonts/ttf", path.name)
+    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)

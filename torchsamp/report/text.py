@@ -1,8 +1,11 @@
-"""A summary in words, for a terminal."""
+"""A summary in words and tables."""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
+
+#: Rows of cells, the headings first.
+Table = list[list[str]]
 
 
 def with_error(mean: float | None, stderr: float | None, unwidened: float | None = None, digits: int = 2) -> str:
@@ -36,31 +39,90 @@ def distrust(summary: Mapping[str, Any]) -> str | None:
     return warnings[0] if warnings else "its summary gives no reason."
 
 
-def lines(summary: Mapping[str, Any]) -> Iterator[str]:
-    def shown(value: float | None, form: str) -> str:
-        return "n/a" if value is None else format(value, form)
+def named_observables(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """With each CV under its name. Where V stands in for a CV, it is there once."""
+    names = {_cv_key(number): name for number, name in enumerate(summary.get("cv_names") or ())}
+    entries = summary["observables"]
+    order = sorted((key for key in entries if names.get(key) != "V"), key=lambda key: key not in names)
+    return {key if names.get(key, key) in entries else names[key]: entries[key] for key in order}
 
-    time, units = summary["transition_time"], summary.get("units") or {}
-    rows = {_with_unit(name, _unit_of(name, units)): entry for name, entry in summary["observables"].items()}
-    width = max(14, *(len(name) + 1 for name in rows))
-    yield f"\n{'':{width}}{'mean ± error':>22}{'ESS':>12}{'R-hat':>8}"
-    for name, entry in rows.items():
-        circular = "period" in entry
-        mean = "no mean direction" if circular and entry["mean"] is None else measured(entry)
-        mixing = f"{shown(entry['ess'], ',.0f'):>12}{shown(entry['rhat'], '.3f'):>8}"
-        yield f"{name:{width}}{mean:>22}{mixing}" + "  (circular)" * circular
-    if wells := summary.get("wells"):
-        places = [", ".join(f"{z:.3g}" for z in well["place"]) for well in wells]
-        title = _with_unit("well at", ", ".join(dict.fromkeys(filter(None, units.get("cv", ())))))
-        width = max(width, *(len(text) + 1 for text in (title, *places)))
-        yield f"\n{title:{width}}{'probability':>22}"
-        for place, well in zip(places, wells, strict=True):
-            yield f"{place:{width}}{measured(well):>22}"
+
+def wells_of_each_cv(summary: Mapping[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """CVs that share a grid have theirs together."""
+    return summary.get("wells_by_cv") or {", ".join(summary.get("cv_names") or ["cv"]): summary.get("wells") or []}
+
+
+def tables(summary: Mapping[str, Any]) -> Iterator[Table]:
+    """The averages, the wells, and a molecule's conformers."""
+    units, names = summary.get("units") or {}, summary.get("cv_names") or []
+    unit_of = {"potential": units.get("energy")}
+    for number, unit in enumerate(units.get("cv", ())):
+        unit_of |= dict.fromkeys((_cv_key(number), *names[number : number + 1]), unit)
+    averages = [["", "mean ± error", "ESS", "R-hat", ""]]
+    for name, entry in named_observables(summary).items():
+        mean = "no mean direction" if "period" in entry and entry["mean"] is None else measured(entry)
+        remark = upper_state(summary) if name == "upper_state" else "(circular)" * ("period" in entry)
+        averages.append(
+            [
+                _with_unit(name, unit_of.get(name)),
+                mean,
+                _shown(entry["ess"], ",.0f"),
+                _shown(entry["rhat"], ".3f"),
+                remark,
+            ]
+        )
+    yield averages
+    each, unit = wells_of_each_cv(summary), ", ".join(dict.fromkeys(filter(None, units.get("cv", ()))))
+    if names != ["V"] and any(each.values()):
+        rows = [[name, _place(well), measured(well)] for name, wells in each.items() for well in wells]
+        yield [["", _with_unit("well at", unit), "probability"], *rows]
+    if found := summary.get("conformers"):
+        degrees = [unit == "rad" for unit in units["cv"]]
+        heads = [name + " (°)" * angle for name, angle in zip(names, degrees, strict=True)]
+        table = [["conformer", *heads, "probability", _with_unit("ΔF", units.get("energy"))]]
+        for number, one in enumerate(found, 1):
+            place = (
+                f"{math.degrees(z):.0f}" if angle else f"{z:.3g}"
+                for z, angle in zip(one["place"], degrees, strict=True)
+            )
+            table.append([str(number), *place, measured(one), with_error(one["delta_f"], one["delta_f_stderr"])])
+        yield table
+
+
+def upper_state(summary: Mapping[str, Any]) -> str:
+    """What that observable is the probability of."""
+    names, sets = summary.get("cv_names") or ["cv"], summary.get("transition_sets")
+    along = names[0] if summary.get("wells_by_cv") else ", ".join(names)
+    if number := summary.get("upper_well"):
+        return f"(the well at {along} = {_place(summary['wells'][number - 1])})"
+    if not sets:
+        return ""
+    along = "the judge" if summary.get("judged") else names[0]
+    return f"({along} nearer to {sets[1]:.3g} than to {sets[0]:.3g})"
+
+
+def aligned(table: Table) -> Iterator[str]:
+    """The first column to the left, and the others to the right, but for a last one without a heading."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for first, *rest in table:
+        cells = (x.rjust(width) if head else x for x, width, head in zip(rest, widths[1:], table[0][1:], strict=True))
+        yield "   ".join([first.ljust(widths[0]), *cells]).rstrip()
+
+
+def lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    time, shown = summary["transition_time"], _shown
+    for table in tables(summary):
+        yield "\n" + "\n".join(aligned(table))
     yield f"\ntransition time   {with_error(time['mean'], time['stderr'])} steps"
     yield f"effective sample  {shown(summary['steps_per_effective_sample'], ',.0f')} steps"
     yield f"acceptance        {shown(summary['acceptance'], '.3f')}"
     yield f"speed             {shown(summary['replica_steps_per_second'], ',.0f')} replica-steps/s ({summary['path']})"
     yield "tuning            " + ", ".join(f"{name} {value:.3g}" for name, value in summary["tuning"].items())
+    if ladder := summary.get("tempering"):
+        rungs = ladder["temperatures"]
+        yield f"ladder            {len(rungs)} rungs up to {rungs[-1]:.3g} times the temperature"
+    if precision := summary.get("precision"):
+        yield f"precision         {shown(precision['worst'], '.2g')} at worst, of {precision['target']:g} asked for"
     yield f"verdict           {'trusted' if summary['trusted'] else 'NOT to be trusted'}"
     for found in summary["diagnostics"]:
         text = f"{found['message']} {found['cure']}".strip()
@@ -69,9 +131,16 @@ def lines(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"The manual's page on diagnostics explains: {', '.join(codes)}"
 
 
-def _unit_of(observable: str, units: dict[str, Any]) -> str | None:
-    known = dict(zip(("cv", "cv2", "cv3"), units.get("cv", ()), strict=False))
-    return (known | {"potential": units.get("energy")}).get(observable)
+def _shown(value: float | None, form: str) -> str:
+    return "n/a" if value is None else format(value, form)
+
+
+def _cv_key(number: int) -> str:
+    return f"cv{number + 1}" if number else "cv"
+
+
+def _place(well: Mapping[str, Any]) -> str:
+    return ", ".join(f"{z:.3g}" for z in well["place"])
 
 
 def _with_unit(name: str, unit: str | None) -> str:

@@ -16,9 +16,10 @@ MIN_FRAMES = 32  # a large batch keeps only its first replicas, so that each has
 class FrameStore:
     """When it is full, every other frame goes, and new ones come half as often. It stays on the device."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, observables: list[str]) -> None:
         target, ranks = chain.target, chain.ranks
-        self._chain, self._width = chain, target.dimension + target.cvs + 3
+        self._chain, self._observables = chain, observables
+        self._width = target.dimension + target.cvs + 3 + len(observables)
         samples = min(MAX_BYTES // (self._width * chain.lengths.element_size()), MAX_SAMPLES)
         self.replicas = min(ranks.replicas, max(samples // MIN_FRAMES, 1))
         self._capacity = 2 * max(samples // self.replicas // 2, 1)
@@ -27,8 +28,8 @@ class FrameStore:
         self._steps: list[int] = []
         self._looks, self._stride = 0, 1
 
-    def add(self, frames: Frames, steps: list[int]) -> None:
-        """`steps` are those of production."""
+    def add(self, frames: Frames, observed: Tensor, steps: list[int]) -> None:
+        """`observed` has a column for each observable, and `steps` are those of production."""
         point, rows = frames.point, None
         for index, step in enumerate(steps):
             self._looks += 1
@@ -36,7 +37,7 @@ class FrameStore:
                 self._thin()
             if self._looks % self._stride == 0:
                 if rows is None:
-                    fields = point.position, point.cv, point.energy, frames.log_weight, frames.label
+                    fields = point.position, point.cv, point.energy, frames.log_weight, frames.label, observed
                     count = self._own.stop - self._own.start
                     rows = torch.column_stack(frames.subset(fields, slice(None), count))
                     rows = rows.view(len(steps), count, self._width)
@@ -49,7 +50,7 @@ class FrameStore:
             return {}
         target, own = self._chain.target, self._block()[: len(self._steps)]
         rows = self._chain.ranks.gather(own.transpose(0, 1), self.replicas).transpose(0, 1)
-        position, cv, rest = rows.split([target.dimension, target.cvs, 3], 2)
+        position, cv, rest = rows.split([target.dimension, target.cvs, 3 + len(self._observables)], 2)
         return {
             "step": torch.tensor(self._steps),
             "positions": target.unflatten(position.flatten(0, 1)).unflatten(0, rows.shape[:2]),
@@ -57,6 +58,7 @@ class FrameStore:
             "potential": rest[..., 0].contiguous(),
             "log_weight": rest[..., 1].contiguous(),
             "labels": rest[..., 2].to(torch.uint8),
+            "observables": {name: rest[..., 3 + i].contiguous() for i, name in enumerate(self._observables)},
             "looks": self._looks,
             "stride": self._stride,
         }
@@ -66,7 +68,8 @@ class FrameStore:
             return
         self._steps, self._looks, self._stride = saved["step"].tolist(), saved["looks"], saved["stride"]
         position = self._chain.target.flatten(saved["positions"])
-        others = (saved[name].flatten(0, 1).to(position) for name in ("cv", "potential", "log_weight", "labels"))
+        columns = [saved[name] for name in ("cv", "potential", "log_weight", "labels")]
+        others = (x.flatten(0, 1).to(position) for x in (*columns, *map(saved["observables"].get, self._observables)))
         rows = torch.column_stack([position, *others]).view(len(self._steps), -1, self._width)
         self._block()[: len(rows)] = rows[:, self._own].to(self._chain.lengths)
 

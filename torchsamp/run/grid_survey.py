@@ -97,8 +97,7 @@ class GridSurvey(Survey):
         return Terrain(self.reconciled(profile).profile if in_equilibrium else profile, self.beta)
 
     def report(self) -> list[Profile]:
-        profile = self.estimator.profile()
-        profile = dataclasses.replace(profile, unit=self.units["energy"], z_unit=self.units["cv"])
+        profile = self.labelled(self.estimator.profile())
         if not self.smooth:  # it needs the CV's Laplacian
             profile = dataclasses.replace(profile, drift=None)  # type: ignore[arg-type]
         return [profile]

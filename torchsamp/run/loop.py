@@ -181,16 +181,16 @@ class Run:
             chain.target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2, chain.soft_modes()
         )
         along = dict(zip(self.problem.cv_names, along_each_cv(profiles, self.problem.beta), strict=True))
-        return Result(positions, profiles[0], boost, summary, None, self.tracing.traces(), masses, along)
+        return Result(
+            positions, profiles[0], boost, summary, None, self.tracing.traces(), masses, along, None, self.problem.about
+        )
 
     def state_dict(self, result: Result) -> dict[str, Any]:
         problem = self.problem
         return {
             "settings": problem.as_stored(),
             "stored": self.stored.state_dict() if self.stored else None,
-            "box": problem.box,
-            "units": problem.units,
-            "topology": problem.topology,
+            **problem.about,
             "cv_description": problem.target.cv.descriptions,
             "reads": problem.target.reads,
             "substeps": problem.substeps,

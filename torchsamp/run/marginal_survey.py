@@ -155,7 +155,7 @@ class MarginalSurvey(Survey):
         counts, weights = self.histograms.totals()
         readings = []
         for axis, profile in enumerate(self.histograms.profiles(self.beta, self.min_count)):
-            profile = self._labelled(dataclasses.replace(profile, count=profile.count + np.ceil(self.seen[axis])), axis)
+            profile = self.labelled(dataclasses.replace(profile, count=profile.count + np.ceil(self.seen[axis])), axis)
             log_weight = np.log(weights[axis, :-1].clip(1e-300) / counts[axis, :-1].clip(1))
             outside = float(weights[axis, -1] / (weights[axis].sum() or 1))
             readings.append(Reading(profile, Reconciled(profile, 0.0), counts[axis, :-1], log_weight, outside))
@@ -164,7 +164,7 @@ class MarginalSurvey(Survey):
     def report(self) -> list[Profile]:
         """The free energies that the biases follow, since the weights tell little while those change."""
         return [
-            self._labelled(
+            self.labelled(
                 dataclasses.replace(
                     terrain.profile,
                     free_energy=np.where(seen > 0, terrain.profile.free_energy, np.nan),
@@ -213,6 +213,3 @@ class MarginalSurvey(Survey):
         self.seen = np.array([np.interp(*row, 0, 0) for row in zip(after, before, self.seen, strict=True)])
         moved = np.array([np.interp(*row) for row in zip(after, before, self.shaving.free_energy, strict=True)])
         self._use(self.shaving._replace(free_energy=moved - moved.min(1, keepdims=True)))
-
-    def _labelled(self, profile: Profile, axis: int) -> Profile:
-        return dataclasses.replace(profile, unit=self.units["energy"], z_unit=self.units["cv"][axis])

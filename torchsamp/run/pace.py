@@ -12,6 +12,7 @@ PASSAGES_PER_RENEWAL, MOST_DAMPING = 2.0, 0.05
 PASSAGE_PER_TRAJECTORY = 0.25
 #: A passage is binned about this often, at one of these intervals, which all divide a block of production.
 SAMPLES_PER_PASSAGE, INTERVALS = 6, (1, 2, 5, 10, 20, 50, 100)
+PASSAGES_PER_TRANSITION = 10  # between the dimer's 4 and a peptide's 25
 MAX_FILLING_TICKS = 50  # a small batch would otherwise wait very long for a large grid to fill
 
 
@@ -50,6 +51,11 @@ class Pace:
         """Successive samples of a replica are much alike, so a large batch or a slow CV is binned only now and then."""
         wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.passage / SAMPLES_PER_PASSAGE)
         return max(interval for interval in INTERVALS if interval <= wanted)
+
+    @property
+    def expected_transition(self) -> float:
+        """As measured, or before that a guess, for the time that a run shows as left."""
+        return self.transition or PASSAGES_PER_TRANSITION * self.passage
 
     def steps_across(self, span: float) -> float:
         """An arc length."""

@@ -14,10 +14,11 @@ from torchsamp.errors import InputError, first_line
 from torchsamp.intake.check import vet_cv, vet_potential
 from torchsamp.intake.placement import STIFF_PART
 from torchsamp.intake.prepare import prepare_observable, prepare_wrapping
+from torchsamp.language.vocabulary import Vocabulary
 from torchsamp.learning.masses import MAX_SOFT_MODES, given_lengths, given_modes
 from torchsamp.method.diffusion import SoftModes
 from torchsamp.method.target import Function, Target
-from torchsamp.records.profile import MAX_GRID_CVS, Array
+from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
 from torchsamp.records.settings import Settings
 from torchsamp.run.isomers import IsomerWatch
 from torchsamp.run.presets import PRESETS
@@ -35,8 +36,10 @@ from torchsamp.systems.planar import Coordinate
 from torchsamp.systems.toolkit import GAS_CONSTANT
 
 Range = tuple[float, float]
+NO_CV = object()  # as a `cv`, it keeps the potential's own from being taken
 MARGINAL_BINS = 72  # along each of many CVs, which is 5° of a torsion
 MARGINAL_COUNT = 10
+OBSERVED_NUMBERS = 2**18  # coordinates in one call of an observable, which bounds its memory
 
 
 class Problem:
@@ -63,16 +66,18 @@ class Problem:
         settings: Settings,
         *,
         cv: Any = None,
-        judge: Function | None = None,
-        observables: Mapping[str, Function] | None = None,
+        judge: Any = None,
+        observables: Mapping[str, Any] | None = None,
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.positions, self.settings, self.preset = checked_positions(positions), settings, PRESETS[settings.preset]
         self.notes = [*getattr(potential, "notes", ())]
-        if cv is None:
-            cv = self._default_cv(potential, saved)
+        words = Vocabulary.of(potential, tuple(self.positions.shape[1:]), (saved or {}).get("structure"))
+        cv, judge = _parsed(cv, words), _parsed(judge, words)
+        observables = {name: _parsed(given, words) for name, given in dict(observables or {}).items()}
+        cv = self._default_cv(potential, saved) if cv is None else None if cv is NO_CV else cv
         # A molecule's own check comes first, since it knows why the energy of a wrong structure is absurd.
-        if not saved and isinstance(potential, Molecule | OpenMMPotential):
+        if not saved and isinstance(getattr(potential, "unrestrained", potential), Molecule | OpenMMPotential):
             potential.check_start(self.positions, _descriptions(cv, judge, observables or {}))
         prepared = vet_potential(potential, self.positions), None if cv is None else vet_cv(cv, self.positions)
         self.judge = None if judge is None else vet_cv(judge, self.positions, role="judge")
@@ -104,6 +109,16 @@ class Problem:
         self.units = _units(potential, cv, self.target.cv.units)
         if not self.target.has_cv:
             self.units["cv"] = [self.units["energy"]]
+        constant = getattr(potential, "boltzmann_constant", GAS_CONSTANT if settings.temperature else 1)
+        #: What a finished run needs to understand questions.
+        self.about = {
+            "box": self.box,
+            "units": self.units,
+            "topology": self.topology,
+            "structure": None if words.structure is None else torch.as_tensor(words.structure),
+            "torsions": potential.torsion_sets() if callable(getattr(potential, "torsion_sets", None)) else None,
+            "boltzmann_constant": float(constant),
+        }
         self._refuse_what_needs_a_grid()
         self._place_bins(cv)
         self.transition_sets = settings.transition_sets or getattr(
@@ -273,6 +288,24 @@ class Problem:
                     "Leave out alpha, balance and preset, or use the sampler mala."
                 ) from error
 
+    def observed(self, positions: Tensor, replicas: int) -> dict[str, Tensor]:
+        """The observables at the positions of many frames. A call gets one frame of so many `replicas`, or a few."""
+        parts = positions.split(max(replicas, OBSERVED_NUMBERS // self.target.dimension))
+        with torch.no_grad():
+            return {
+                name: torch.cat([function(part.to(self.positions.device, copy=True)) for part in parts])
+                for name, function in self.observables.items()
+            }
+
+    def labelled(self, profile: Profile, first: int = 0) -> Profile:
+        """With the units and the names of the CVs from the `first` on."""
+        axes = slice(first, first + len(profile.axes))
+        names = [name if name != key else None for name, key in zip(self.cv_names, self.cv_keys, strict=True)]
+        names = names if self.target.on_grid else list(self.cv_names)
+        return dataclasses.replace(
+            profile, unit=self.units["energy"], z_unit=self.units["cv"][axes], z_name=names[axes]
+        )
+
     def fingerprint(self, positions: Tensor, count: int = 0) -> dict[str, Tensor]:
         """Each module's values at some positions, by which a resumed run knows them again."""
         positions = positions[: count or self.target.potential.affordable(2, 64)].to(self.positions.device)
@@ -286,6 +319,13 @@ class Problem:
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         return prepare_observable(function, self.positions, f"observable {name!r}")
+
+
+def _parsed(given: Any, words: Vocabulary) -> Any:
+    """With each text replaced by the function that it names."""
+    if isinstance(given, list | tuple):
+        return [_parsed(part, words) for part in given]
+    return words.find(given) if isinstance(given, str) else given
 
 
 def _cv_names(target: Target, keys: list[str]) -> list[str]:

@@ -23,7 +23,6 @@ from torchsamp.run.survey import Survey
 BLOCK = 100  # the kernel's sums, in the positions' dtype, move to float64 after this many steps
 #: The host takes in the frames of one of these numbers of blocks at a time: the first beside which that costs little.
 BLOCKS_AT_ONCE, HOST_SHARE = (1, 2, 5, 10, 20), 0.1
-OBSERVED_NUMBERS = 2**18  # coordinates in one call of an observable, beyond those of one frame
 
 
 class Production:
@@ -47,7 +46,7 @@ class Production:
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
         self.monitor: Function | None = None
         self._clear_own()
-        self.store, self.frames = SampleStore(problem), FrameStore(chain)
+        self.store, self.frames = SampleStore(problem), FrameStore(chain, list(problem.observables))
         self.ends = Hops(2, len(self.start), self.ranks.device)  #: between the coldest rung and the hottest
         self.rung_visits = self.start.new_zeros(0)
         block = BLOCK * self.ranks.replicas * problem.step_cost()
@@ -66,13 +65,15 @@ class Production:
         circles = (f"{part} {name}" for name in self.periods for part in ("cos", "sin"))
         return [*wells, *observables, *["monitor"] * bool(self.monitor), *circles]
 
+    def planned_length(self, transition_time: float) -> int:
+        """At the start."""
+        if self.settings.precision:
+            return self._within_limit(first_steps_for_precision(transition_time))
+        cost = self.problem.step_cost(self.chain.plain)
+        return self.settings.steps or self._within_limit(default_steps(cost, self.ranks.replicas, transition_time))
+
     def begin(self, transition_time: float) -> None:
-        chain, settings = self.chain, self.settings
-        if settings.precision:
-            self.extend_to(first_steps_for_precision(transition_time))
-        elif not settings.steps:
-            cost = self.problem.step_cost(chain.plain)
-            self.length = min(default_steps(cost, self.ranks.replicas, transition_time), self.store.max_default_steps)
+        chain, self.length = self.chain, self.planned_length(transition_time)
         chain.forget_waits()
         self.survey.clear_histogram()
         self.survey.watch_wells()
@@ -84,8 +85,10 @@ class Production:
         self.own_centre[: sum(travels.count for travels in self.survey.travels)] = 0
 
     def extend_to(self, steps: float) -> None:
-        limit = self.settings.steps or self.store.max_default_steps
-        self.length = max(min(1000 * math.ceil(steps / 1000), limit), self.step)
+        self.length = max(self._within_limit(steps), self.step)
+
+    def _within_limit(self, steps: float) -> int:
+        return min(1000 * math.ceil(steps / 1000), self.settings.steps or self.store.max_default_steps)
 
     def until_due(self) -> int:
         doubled = BLOCK << (self.step // BLOCK).bit_length()
@@ -100,11 +103,13 @@ class Production:
                 self.totals += self.chain.take_sums()
 
     def look(self, frames: Frames, warmup: int) -> None:
-        terms = self._own_terms(frames.point, self.survey.follow(frames), frames.log_weight)
-        for frame in frames.split(terms):  # one by one, so that no sum depends on how the frames were grouped
-            self.own += frame
+        values = self._own_values(frames.point, self.survey.follow(frames))
+        for frame in frames.split(self._own_terms(values, frames.log_weight)):
+            self.own += frame  # one by one, so that no sum depends on how the frames were grouped
         self.survey.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
-        self.frames.add(frames, [step - warmup for step in frames.steps])
+        first = sum(travels.count for travels in self.survey.travels) + len(self.problem.further_cvs)
+        observed = values[:, first : first + len(self.problem.observables)].to(frames.log_weight)
+        self.frames.add(frames, observed, [step - warmup for step in frames.steps])
         if ladder := self.chain.ladder:
             on = (frames.beta_ratio[:, None] == ladder.beta_ratio).to(self.ranks.device)
             self.rung_visits = on.sum(0) + (self.rung_visits if len(self.rung_visits) else 0)
@@ -122,7 +127,7 @@ class Production:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
         chain, own = self.chain, self.own
         if not (looked := self.ranks.sum(own[..., 0].sum(0)).to(own) != 0).all():
-            now = self._own_terms(chain.point, self.survey.basins(chain.point.cv), chain.log_weight())
+            now = self._own_terms(self._own_values(chain.point, self.survey.basins(chain.point.cv)), chain.log_weight())
             own = torch.where(looked[:, None], own, now)
         sums = {
             "totals": self.totals + self._wide(chain.batch.tally.sums),
@@ -186,11 +191,10 @@ class Production:
     def _own_values(self, point: Point, basins: list[Tensor]) -> Tensor:
         cv, target = self._wide(point.cv).reshape(len(point.cv), -1), self.chain.target
         values: dict[str | None, Tensor] = dict(zip(self.problem.cv_keys, cv.unbind(1), strict=True))
-        if functions := {**self.problem.observables, **({None: self.monitor} if self.monitor else {})}:
-            parts = target.unflatten(point.position).split(max(len(self.start), OBSERVED_NUMBERS // target.dimension))
-            with torch.no_grad():
-                for name, function in functions.items():
-                    values[name] = torch.cat([self._wide(function(part.clone())) for part in parts])
+        if self.problem.observables or self.monitor:
+            positions = target.unflatten(point.position)
+            values |= {name: self._wide(x) for name, x in self.problem.observed(positions, len(self.start)).items()}
+            values |= {None: self._wide(self.monitor(positions))} if self.monitor else {}
         wells = (
             basin[:, None] == torch.arange(travels.count, device=basin.device)
             for basin, travels in zip(basins, self.survey.travels, strict=True)
@@ -198,8 +202,8 @@ class Production:
         circles = (on_circle(values[name], ends) for name, ends in self.periods.items())
         return torch.column_stack([torch.cat([*wells], 1).to(cv), *list(values.values())[1:], *circles])
 
-    def _own_terms(self, point: Point, basins: list[Tensor], log_weight: Tensor) -> Tensor:
-        values, weight = self._own_values(point, basins) - self.own_centre, self._wide(log_weight).exp()[:, None]
+    def _own_terms(self, values: Tensor, log_weight: Tensor) -> Tensor:
+        values, weight = values - self.own_centre, self._wide(log_weight).exp()[:, None]
         return torch.stack([weight.expand_as(values), weight * values, weight * values**2], 2)
 
     def _zeros(self, *shape: int) -> Tensor:

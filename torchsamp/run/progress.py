@@ -1,10 +1,14 @@
-"""The progress bar."""
+"""The progress bar, and the time that is left."""
 
+import contextlib
+import time
+from collections.abc import Iterator
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from torchsamp.engine.ranks import Ranks
+from torchsamp.run.loop import Run
 
 
 def progress_bar(wanted: bool | None, ranks: Ranks, **options: Any) -> Any:
@@ -13,3 +17,26 @@ def progress_bar(wanted: bool | None, ranks: Ranks, **options: Any) -> Any:
     if not bar.disable and not getattr(bar.fp, "isatty", bool)():  # type: ignore[attr-defined]
         bar.mininterval = bar.maxinterval = 10  # a log file needs no animation
     return bar
+
+
+class Stopwatch:
+    """Times the steps of a run's own replicas. Nothing but what is shown depends on it."""
+
+    def __init__(self) -> None:
+        self.seconds, self.steps = 0.0, 0
+
+    @contextlib.contextmanager
+    def measuring(self, run: Run) -> Iterator[None]:
+        stage, step, started = run.warmup.stage, run.step, time.perf_counter()
+        compiled = run.chain.stepper.settled
+        yield
+        if compiled and stage and stage.looks and stage is run.warmup.stage:
+            self.seconds, self.steps = self.seconds + time.perf_counter() - started, self.steps + run.step - step
+
+    def time_left(self, run: Run) -> float | None:
+        """In seconds. Before production it is rough, since a run measures how long it needs as it goes."""
+        production = run.production
+        if production.step:
+            return (production.length - production.step) * production.seconds / production.step
+        steps = run.warmup.steps_left() + production.planned_length(run.pace.expected_transition)
+        return steps * self.seconds / self.steps if self.steps else None

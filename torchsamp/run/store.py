@@ -5,7 +5,7 @@ import shutil
 from torchsamp.engine.memory import available_memory
 from torchsamp.errors import InputError
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.records.samples import FrameBuffer, Samples
+from torchsamp.records.samples import FrameBuffer, Samples, followed, labels_of
 from torchsamp.run.problem import Problem
 
 #: A run that chooses its own length ends before its samples exceed this. It is fixed, so that a seed has one result.
@@ -26,6 +26,7 @@ class SampleStore:
 
     def __init__(self, problem: Problem) -> None:
         settings, positions = problem.settings, problem.positions
+        self._problem = problem
         replicas = min(settings.keep_replicas or len(positions), len(positions))
         numbers = positions[0].numel() + problem.target.cvs + 2
         self._every, self._frame_bytes = settings.keep_every, replicas * (numbers * positions.element_size() + 1) + 8
@@ -75,13 +76,19 @@ class SampleStore:
     def flush(self) -> None:
         """Write the frames that no shard has yet."""
         if self._folder and self._unwritten:
-            self.shards = [*self.shards, self._folder.write_samples(self._buffer.last(self._unwritten))]
+            self.shards = [*self.shards, self._folder.write_samples(self._observed(self._buffer.last(self._unwritten)))]
         self._unwritten = 0
         if not self._in_memory:
             self._buffer.clear()
 
     def samples(self) -> Samples | None:
-        return self._buffer.samples() if self._in_memory else None
+        samples = self._buffer.samples() if self._in_memory else None
+        return samples and self._observed(samples)
+
+    def _observed(self, samples: Samples) -> Samples:
+        positions, replicas = samples.positions.flatten(0, 1), samples.positions.shape[1]
+        values = self._problem.observed(positions, replicas)
+        return followed(samples, labels_of(samples), {name: x.cpu().view(-1, replicas) for name, x in values.items()})
 
 
 def _amount(size: int) -> str:

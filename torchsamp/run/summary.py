@@ -8,7 +8,8 @@ import numpy as np
 
 from torchsamp.engine.tally import OBSERVABLES, TRANSITIONS
 from torchsamp.learning.terrain import Terrain
-from torchsamp.records.profile import Profile
+from torchsamp.records.profile import PER_CV, Profile
+from torchsamp.records.samples import stored_frames
 from torchsamp.report import statistics
 from torchsamp.report.checks import diagnose
 from torchsamp.report.checks.mixing import populations_converged
@@ -16,6 +17,7 @@ from torchsamp.report.checks.precision import worst_ratio
 from torchsamp.report.diagnostics import Diagnostic, Severity, least_errors, verdict, widened
 from torchsamp.report.evidence import Evidence
 from torchsamp.run import quantities
+from torchsamp.run.conformers import conformers
 from torchsamp.run.evidence import Surface, collect, energy_on
 from torchsamp.run.production import Production
 from torchsamp.run.warmup.findings import Findings
@@ -76,7 +78,13 @@ def summarise(
         "path": chain.stepper.path,
         "ran": chain.stepper.ran | {f"observable {name}": "eager" for name in problem.observables},
         **verdict(diagnostics, evidence.owners),
+        "conformers": None,
     }
+    is_molecule = problem.about["torsions"] is not None and problem.target.has_cv
+    if is_molecule and summary["finished"] and (frames := stored_frames(production.frames.state_dict())):
+        summary["conformers"] = conformers(
+            frames, surfaces, wells, evidence, summary["trusted"] or not any(floors.values())
+        )
     return _for_json(summary), profiles
 
 
@@ -86,13 +94,21 @@ def along_each_cv(profiles: list[Profile], beta: float) -> list[Profile]:
     if len(whole.axes) == 1:
         return profiles
     found, density = [], np.nan_to_num(np.exp(-beta * whole.free_energy))
-    for axis, (z, period, z_unit) in enumerate(zip(whole.axes, whole.periods, whole.z_units, strict=True)):
+    for axis, (z, period) in enumerate(zip(whole.axes, whole.periods, strict=True)):
         others = tuple(set(range(len(whole.axes))) - {axis})
         mass, count, probability = (table.sum(others) for table in (density, whole.count, whole.probability))
         curve = -np.log(np.where(mass > 0, mass / (mass.max() or 1), np.nan)) / beta
-        found.append(
-            Profile(z, curve, count=count, probability=probability, period=period, unit=whole.unit, z_unit=z_unit)
-        )
+        means = {
+            name: np.nansum(density * getattr(whole, name)[..., axis], others) / np.where(mass > 0, mass, np.nan)
+            for name in PER_CV
+            if np.isfinite(getattr(whole, name)).any()
+        }
+        labels: dict[str, Any] = means | {
+            "unit": whole.unit,
+            "z_unit": whole.z_units[axis],
+            "z_name": whole.z_names[axis],
+        }
+        found.append(Profile(z, curve, count=count, probability=probability, period=period, **labels))
     return found
 
 
@@ -103,7 +119,7 @@ def _tempering(production: Production) -> dict[str, Any] | None:
     visits = ranks.sum(production.rung_visits).numpy()
     return {
         "temperatures": (1 / rungs.beta_ratio).tolist(),
-        "occupancy": (visits / (visits.sum() or math.nan)).tolist(),
+        "occupancy": (visits / (visits.sum() or 1)).tolist(),
         "round_trips": int(production.ends.matrix(ranks)[1, 0]),
     }
 

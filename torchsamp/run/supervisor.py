@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from torchsamp.engine.tally import TRANSITIONS
-from torchsamp.errors import InputError
+from torchsamp.errors import InputError, first_line
 from torchsamp.formats.config import write_config
 from torchsamp.formats.run_folder import RunFolder
 from torchsamp.formats.tables import write_profile
@@ -22,9 +22,12 @@ from torchsamp.report.figures import save_free_energy
 from torchsamp.report.result import Result
 from torchsamp.report.statistics import rates
 from torchsamp.run.loop import Run
-from torchsamp.run.progress import progress_bar
+from torchsamp.run.progress import Stopwatch, progress_bar
+from torchsamp.run.reliance import reliance_of_cvs
 from torchsamp.run.sizes import STEPS
 
+#: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
+FROM_PYTHON = "(given in Python)"
 CHECKPOINT_SECONDS = 60
 #: Ranks agree on whether to log, save or stop about this often. Each time, all wait for the slowest.
 POLL_SECONDS = 0.5
@@ -32,8 +35,8 @@ POLL_SECONDS = 0.5
 MAX_POLL_GROWTH = 4
 #: Of the time, at most, for logging, during which every rank and its device stand still.
 LOG_SHARE = 0.03
-#: Pictures put off the next log by no more than TensorBoard's own interval. The first ones load Matplotlib.
-MAX_PICTURE_PAUSE = 5
+#: Production is drawn at these shares of its length.
+MILESTONES = 1 / 16, 1 / 4, 1 / 2
 
 
 class Stopped(KeyboardInterrupt):
@@ -49,7 +52,7 @@ class Supervisor:
     recipe: the command line's choices of system and CV, kept so that it can resume and rerun.
     progress: whether to show a bar. None shows it on a terminal only.
     returns_samples: whether the result is to hold the kept samples, which otherwise go to the folder alone.
-    shards: those of the run that this one continues.
+    saved: the checkpoint of the run that this one continues.
     """
 
     def __init__(
@@ -59,18 +62,20 @@ class Supervisor:
         recipe: dict[str, Any],
         progress: bool | None,
         returns_samples: bool = True,
-        shards: list[str] | None = None,
+        saved: dict[str, Any] | None = None,
     ) -> None:
         self.run, self.folder, self.recipe, self.writes = run, folder, recipe, folder and run.ranks.rank == 0
         self.progress, self.returns_samples, self.signal = progress, returns_samples, 0
         self.store = run.production.store
-        self.store.open(folder if self.writes else None, returns_samples, shards)
+        self.store.open(folder if self.writes else None, returns_samples, (saved or {}).get("shards"))
+        self._history = (saved or {}).get("history", [])
         self._check_room()
         self.dashboard: Dashboard | None = None
         self._last_saved = self._quiet_until = time.monotonic()
         self._saved_step, self._compiling = run.step, False
         self._last_poll, self._next_poll = (time.monotonic(), run.step), run.step
         self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
+        self._stopwatch, self._scene = Stopwatch(), self._current_scene()
 
     def finish(self) -> Result:
         run = self.run
@@ -81,7 +86,8 @@ class Supervisor:
             if self.folder and self.writes:
                 settings = self.recipe | run.problem.as_stored()
                 write_config(self.folder.path / "settings.toml", settings)
-                self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings))
+                self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings, self._history))
+                stack.push(self._show_the_end)
             run.prepare()
             self._last_logged = time.monotonic(), *self._last_logged[1:]
             bar = progress_bar(self.progress, run.ranks, total=run.settings.warmup, initial=run.step, unit=" steps")
@@ -90,7 +96,9 @@ class Supervisor:
             if self.folder:
                 self._log(result, draw=True)
             if self.folder and self.writes:
-                save_free_energy(self.folder.path / "free_energy.png", result.profile, result.summary)
+                save_free_energy(
+                    self.folder.path / "free_energy.png", result.profile, result.summary, marginals=result.profiles
+                )
         frames = stored_frames(run.production.frames.state_dict())
         positions = result.positions.to(run.problem.positions.device)
         return dataclasses.replace(result, positions=positions, samples=self.store.samples(), frames=frames)
@@ -129,7 +137,8 @@ class Supervisor:
             if run.warmup.done and reserved != run.production.length:  # a precision extends it
                 reserved = bar.total = run.production.length
                 self._reserve()
-            run.advance()
+            with self._stopwatch.measuring(run):
+                run.advance()
             bar.update((run.production.step if phase == "production" else run.step) - bar.n)
             if not self.folder or run.finished:
                 continue
@@ -139,8 +148,9 @@ class Supervisor:
                 self._save()
             if stop:
                 raise self._stopped(stop)
-            if log or phase != run.phase:
-                self._log_and_pause()
+            if (draw := self._scene != self._current_scene()) or log:
+                self._scene = self._current_scene()
+                self._log_and_pause(draw)
             if phase == "production":
                 run.production.seconds += time.perf_counter() - started
 
@@ -163,12 +173,27 @@ class Supervisor:
         self._last_poll, self._next_poll = now, self.run.step - negative_steps
         return flags
 
-    def _log_and_pause(self) -> None:
-        began, result = time.monotonic(), self.run.result()
-        summarised = time.monotonic()
-        self._log(result)
-        for_pictures = min((time.monotonic() - summarised) / LOG_SHARE, MAX_PICTURE_PAUSE)
-        self._quiet_until = began + (summarised - began) / LOG_SHARE + for_pictures
+    def _current_scene(self) -> tuple[str, int]:
+        """The estimates are drawn whenever this changes: with a stage, after 1, 2, 4… windows, and at milestones."""
+        production = self.run.production
+        if stage := self.run.warmup.stage:
+            return stage.name, getattr(stage, "windows", 0).bit_length() * stage.binned
+        return "production", sum(production.step >= share * production.length for share in MILESTONES)
+
+    def _log_and_pause(self, draw: bool) -> None:
+        began = time.monotonic()
+        self._log(self.run.result(), draw)
+        self._quiet_until = max(self._quiet_until, began) + (time.monotonic() - began) / LOG_SHARE
+
+    def _show_the_end(self, _: Any, error: BaseException | None, __: Any) -> None:
+        if error and self.dashboard and self.folder:
+            resume = f"To resume: {self.folder.command('torchsamp', 'resume')}"
+            if self.recipe.get("system") == FROM_PYTHON:
+                resume = f"To resume: torchsamp.resume({str(self.folder.path)!r}, potential, …)"
+            stopped = isinstance(error, KeyboardInterrupt)
+            self.dashboard.end(
+                self._saved_step, "Stopped" if stopped else "Failed", resume if stopped else first_line(error)
+            )
 
     def _stopped(self, number: int) -> Stopped:
         assert self.folder
@@ -180,7 +205,10 @@ class Supervisor:
         state = self.run.state_dict(result)
         if self.folder and self.writes:
             self.store.flush()
-            self.folder.write_checkpoint(state | {"recipe": self.recipe, "shards": self.store.shards})
+            history = self.dashboard.film.history if self.dashboard else self._history
+            self.folder.write_checkpoint(
+                state | {"recipe": self.recipe, "shards": self.store.shards, "history": history}
+            )
             write_profile(self.folder.path / "free_energy.csv", result.profile)
             if len(result.profiles) > 1:
                 self.folder.write_profiles(result.profiles)
@@ -206,10 +234,12 @@ class Supervisor:
             tuning = run.adaptation.resolved()
             if run.phase in ("settle", "explore", "refine", "cross-check", "temper"):
                 tuning["step_size"] = float(chain.tuning.step_size.median())
-            production, left = run.production, None
-            if production.step:
-                left = (production.length - production.step) * production.seconds / production.step
-            self.dashboard.log(Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy(), left), draw)
+            notes = [*run.problem.warnings, *run.problem.notes, *run.warmup.findings.notes, *chain.notes]
+            rests_on = reliance_of_cvs(run.problem, chain) if draw or result.summary else {}
+            left = self._stopwatch.time_left(run)
+            self.dashboard.log(
+                Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy(), left, notes, rests_on), draw
+            )
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:

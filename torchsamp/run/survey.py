@@ -49,7 +49,7 @@ class Survey(ABC):
     terrains: list[Terrain]
 
     def __init__(self, problem: Problem, chain: Chain) -> None:
-        self.chain, self.ranks, self.beta, self.units = chain, chain.ranks, problem.beta, problem.units
+        self.chain, self.ranks, self.beta, self.labelled = chain, chain.ranks, problem.beta, problem.labelled
         self.free_axes = [axis for axis, ends in enumerate(problem.ranges) if not ends]
         self.growing = self.free_axes
         #: The negative of each CV's least value so far, and its greatest.

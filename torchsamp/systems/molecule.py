@@ -94,6 +94,11 @@ class Molecule(nn.Module):
         return self._source.topology
 
     @property
+    def structure(self) -> np.ndarray | None:
+        """The one that it was given, or else the first that it has relaxed: whole, but as it came."""
+        return self._source.whole if self._source.whole is not None else self._source.structure
+
+    @property
     def bonds(self) -> Bonds:
         return self._source.bonds
 
@@ -128,6 +133,8 @@ class Molecule(nn.Module):
                     "which the run uses. To use the other, call the System's setDefaultPeriodicBoxVectors."
                 )
             found = checked(source.bonds, structure, [x for x in (own, source.cell) if x is not None], periodic)
+            if source.whole is None and (source.structure is None or np.array_equal(structure, source.structure)):
+                source.whole = found.structure.copy()
             structure[:] = source.relaxer.relaxed(found.structure, always=len(structures) == 1)
             self.notes += [note for note in found.notes if note not in self.notes]
             warnings += found.warnings
@@ -170,13 +177,17 @@ class Molecule(nn.Module):
         """As one module, a torsion about each rotatable bond, or with "backbone" only each φ and ψ among those."""
         if which not in ("torsions", "backbone"):
             raise InputError(f"there is no set of torsions {which!r}. Give torsions or backbone.")
-        found = rotatable_torsions(self.bonds, self.topology)
-        backbone = torsion_names(self.topology, BACKBONE)
-        if not (found := {atoms: name for atoms, name in found.items() if which == "torsions" or atoms in backbone}):
+        if not (found := {atoms: name for name, atoms in self.torsion_sets()[which].items()}):
             raise InputError(
                 f"this molecule has no rotatable {'φ or ψ' if which == 'backbone' else 'bond'}. Name a CV."
             )
         return self._dihedrals(found)
+
+    def torsion_sets(self) -> dict[str, dict[str, Quadruple]]:
+        """The atoms of each torsion in both sets, by its name."""
+        found, backbone = rotatable_torsions(self.bonds, self.topology), torsion_names(self.topology, BACKBONE)
+        every = {name: atoms for atoms, name in found.items()}
+        return {"torsions": every, "backbone": {name: atoms for name, atoms in every.items() if atoms in backbone}}
 
     def default_cvs(self) -> Dihedrals | None:
         """What a run takes if it is given no CV."""
@@ -204,7 +215,7 @@ class Molecule(nn.Module):
             return None
         topology, text, writer = copy.copy(self._source.topology), io.StringIO(), openmm().app.PDBFile
         topology.setPeriodicBoxVectors(openmm_box(self._source.cell))
-        structure = self._source.structure if self._start is None else self._start[0]
+        structure = self.structure if self._start is None else self._start[0]
         angstroms = np.zeros((self.atoms, 3)) if structure is None else 10 * (structure - structure.mean(0))
         writer.writeFile(topology, angstroms, text, keepIds=True)
         # The remark holds today's date, and one seed is to give one checkpoint.
@@ -226,6 +237,7 @@ class _Source(OpenMMPotential):
         self.structure = None if positions is None else np.array([plain(row) for row in plain(positions)], dtype=float)
         if self.structure is not None and self.structure.shape != (self.atoms, 3):
             raise InputError(f"the System has {self.atoms} atoms, and the structure has shape {self.structure.shape}.")
+        self.whole: np.ndarray | None = None
         self.bonds = Bonds(system, topology, self.box)
         refuse_missing_bonds(self.bonds)
         self.relative = wrapping.is_translation_invariant(system)

@@ -6,10 +6,11 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
 from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import Head, NeuralCV
@@ -17,6 +18,7 @@ from torchsamp.errors import InputError, warn
 from torchsamp.intake.copying import private_copy
 from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import prepare
+from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.samples import Samples, labels_of
 from torchsamp.training.dataset import moments, over_frames, positions_and_weights, seamless, split
 from torchsamp.training.objectives import LeastSquares, Objective, SlowMode, linear_fit, two_states
@@ -27,6 +29,21 @@ LARGE_BATCH = 2**15  # for validation and linear fits
 BATCHES_PER_EPOCH = 100
 LEARNING_RATE = 1e-2
 WEIGHT_DECAY = 1e-4
+VARIMAX_STEPS = 50
+
+
+class Report(NamedTuple):
+    """How a CV does on the replicas that its training never saw."""
+
+    method: str
+    score: float  #: for tica the modes' mean autocorrelation at the lag, and else the share of the variance explained
+    timescales: list[float]  #: of those modes, in steps of the run that was learned from
+
+    def __str__(self) -> str:
+        if not self.timescales:
+            return f"on held-out replicas, it explains {self.score:.1%} of the variance of its target"
+        times = ", ".join(f"{time:,.0f}" for time in self.timescales)
+        return f"on held-out replicas, its timescale{'s are' if len(self.timescales) > 1 else ' is'} {times} steps"
 
 
 @plain_torch()
@@ -43,6 +60,8 @@ def train_cv(
     epochs: int = 40,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
+    outputs: int = 1,
+    progress: bool = False,
 ) -> NeuralCV:
     """Train a float64 CV on the CPU, and keep the epoch that does best on a fifth of the replicas, held out.
 
@@ -62,17 +81,23 @@ def train_cv(
             still needs a direction, so this share of it is replaced by its best linear fit.
         epochs: each is 100 batches, drawn by the samples' weights.
         out: a directory for TensorBoard, which gets the losses.
+        outputs: for "tica", the number of slow modes, up to three. They are turned so that each rests on few descriptors.
+        progress: whether to show a bar, with the time left.
     """
     _check_options(method, lag, epochs, linearity, target, threshold)
+    if outputs not in (range(1, MAX_GRID_CVS + 1) if method == "tica" else [1]):
+        raise InputError(f"outputs is {outputs!r}. Give 1 to {MAX_GRID_CVS} for tica, and 1 for the other methods.")
     positions, weight = positions_and_weights(samples)
     inputs = Coordinates() if descriptors is None else seamless(descriptors)
     inputs = private_copy(inputs, torch.zeros((), dtype=torch.float64), "descriptor")
     features = over_frames(inputs, positions, "descriptors")
-    cv = NeuralCV(inputs, shape=positions.shape[2:], hidden=hidden, seed=seed)
+    cv = NeuralCV(inputs, shape=positions.shape[2:], hidden=hidden, seed=seed, outputs=outputs)
     mean, scale = moments(features, weight)
     varies = scale > 1e-6 * mean.abs()
     if not varies.any():
         raise InputError("the descriptors are constant over the samples. Choose others, or sample for longer.")
+    if varies.sum() < outputs:
+        raise InputError(f"{outputs} outputs need as many descriptors that vary. Give more, or ask for fewer outputs.")
     inverse_scale = torch.where(varies, 1 / scale, 0.0)
     features = features.sub_(mean).mul_(inverse_scale).float()
 
@@ -91,7 +116,8 @@ def train_cv(
     if method == "tica":
         which = labels_of(samples)
         objectives = [
-            SlowMode(features[part], weight[part], lag, which if which is None else which[part]) for part in parts
+            SlowMode(features[part], weight[part], lag, which if which is None else which[part], outputs)
+            for part in parts
         ]
     else:
         goal, share = (labels - label_mean) / label_scale, weight
@@ -102,12 +128,13 @@ def train_cv(
     generator = torch.Generator().manual_seed(seed)
     head = cv.head.float()
     with torch.enable_grad(), _logger(out) as log:
-        loss = _fit(head, objectives[0], objectives[1], epochs, generator, log)
+        loss = _fit(head, objectives[0], objectives[1], epochs, generator, log, progress)
     if method == "tica" and loss > 0.9:
         warn(f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. Shorten the lag, or keep more frames.")
     head.requires_grad_(False)
+    cv.report = _report(method, head, objectives[1], loss, samples, lag)
     if method == "regression":
-        _transform(head.double(), float(label_scale), float(label_mean))
+        _transform(head.double(), label_scale.view(1, 1), label_mean)
     else:
         _finish(head, features, weight, labels, linearity, generator)
     head.mean.copy_(mean)
@@ -122,6 +149,7 @@ def _fit(
     epochs: int,
     generator: torch.Generator,
     log: Callable[[str, float, int], None],
+    progress: bool,
 ) -> float:
     """Start from the best linear CV, leave the best weights in ``head``, and return their validation loss."""
     with torch.no_grad():
@@ -136,7 +164,7 @@ def _fit(
     held_out = validation.draw(LARGE_BATCH, generator)
     best_loss, best = validation.loss(head, held_out).item(), copy.deepcopy(head.state_dict())
     log("loss/validation", best_loss, 0)
-    for epoch in range(1, epochs + 1):
+    for epoch in tqdm(range(1, epochs + 1), "training", disable=not progress, unit=" epochs", mininterval=1):
         total = 0.0
         for _ in range(BATCHES_PER_EPOCH):
             loss = training.loss(head, training.draw(BATCH, generator))
@@ -161,25 +189,51 @@ def _finish(
     head.double()
     batch = Objective(features, weight).draw(LARGE_BATCH, generator)
     drawn = features.flatten(0, 1)[batch].double()
-    slopes = linear_fit(drawn, head(drawn)[:, 0])
-    _transform(head, 1 - linearity, 0.0)
+    identity, zero = torch.eye(len(head.skip.bias), dtype=torch.float64), torch.zeros_like(head.skip.bias)
+    if len(identity) > 1:
+        _transform(head, _localising(head(drawn), drawn), zero)
+    slopes = linear_fit(drawn, head(drawn)).T
+    _transform(head, (1 - linearity) * identity, zero)
     head.skip.weight += linearity * slopes
+
     values = over_frames(head, features, "network")
-    mean, scale = map(float, moments(values, weight))
-    standard = (values.flatten()[batch] - mean) / scale
-    lean = torch.corrcoef(torch.stack([standard, labels.flatten()[batch]]))[0, 1]
-    if not lean.abs() > 0.1:
-        lean = max(standard @ drawn, key=abs)
-    factor = math.copysign(1 / scale, lean)
-    _transform(head, factor, -mean * factor)
+    mean, scale = moments(values, weight)
+    signs = []
+    for standard in ((values.flatten(0, 1)[batch] - mean) / scale).T:
+        lean = torch.corrcoef(torch.stack([standard, labels.flatten()[batch]]))[0, 1]
+        signs.append(math.copysign(1, lean if lean.abs() > 0.1 else max(standard @ drawn, key=abs)))
+    factor = torch.tensor(signs) / scale
+    _transform(head, factor.diag(), -mean * factor)
 
 
-def _transform(head: Head, factor: float, shift: float) -> None:
-    """Fold ξ → factor·ξ + shift into the weights, where it costs a sampler nothing."""
-    head.skip.weight *= factor
-    head.skip.bias.mul_(factor).add_(shift)
-    if head.last is not None:
-        head.last.weight *= factor
+def _localising(values: Tensor, features: Tensor) -> Tensor:
+    """The matrix that makes the outputs uncorrelated, and turns them by varimax (Kaiser, 1958) to few features each."""
+    values = values - values.mean(0)
+    variances, axes = torch.linalg.eigh(values.T @ values / len(values))
+    whiten = axes * variances.clamp(min=1e-12).rsqrt()
+    loadings, turn = features.T @ values @ whiten / len(values), torch.eye(len(axes), dtype=axes.dtype)
+    for _ in range(VARIMAX_STEPS):
+        turned = loadings @ turn
+        left, _, right = torch.linalg.svd(loadings.T @ (turned**3 - turned * turned.square().mean(0)))
+        turn = left @ right
+    return (whiten @ turn[:, (loadings @ turn).abs().argmax(0).argsort()]).T
+
+
+def _transform(head: Head, matrix: Tensor, shift: Tensor) -> None:
+    """Fold ξ → matrix·ξ + shift into the weights, where it costs a sampler nothing."""
+    head.skip.bias.copy_(matrix @ head.skip.bias + shift)
+    for layer in filter(None, (head.skip, head.last)):
+        layer.weight.copy_(matrix @ layer.weight)
+
+
+def _report(method: str, head: Head, held_out: Objective, loss: float, samples: Samples, lag: int) -> "Report":
+    batch = held_out.draw(LARGE_BATCH, torch.Generator().manual_seed(0))
+    if isinstance(held_out, LeastSquares):
+        return Report(method, 1 - loss / (float(held_out.target[batch].var()) or math.nan), [])
+    assert isinstance(held_out, SlowMode)
+    steps = lag * float(samples.step.diff().double().mean())
+    decays = held_out.decays(head, batch).clamp(1e-9, 1 - 1e-9)
+    return Report(method, 1 - loss, (-steps / (-decays).log1p()).tolist())
 
 
 @contextlib.contextmanager

@@ -31,26 +31,31 @@ class Objective:
         raise NotImplementedError
 
     def linear_solution(self, batch: Tensor) -> Tensor:
-        """The slopes of the best linear function of the features."""
+        """The slopes of the best linear functions of the features, (outputs, features)."""
         raise NotImplementedError
 
 
 class SlowMode(Objective):
-    """Deep-TICA with one output: 1 − autocorrelation = ⟨(ξ(t + lag) − ξ(t))²⟩ / (2 Var ξ).
+    """Deep-TICA: the mean over the modes of 1 − autocorrelation = ⟨(ξ(t + lag) − ξ(t))²⟩ / (2 Var ξ).
 
     A pair of frames has the geometric mean of their weights. That keeps the estimate reversible, and undoes
     a bias to first order in the lag. Where `labels` say which configuration each frame shows, only pairs of one
     configuration count.
     """
 
-    def __init__(self, features: Tensor, weight: Tensor, lag: int, labels: Tensor | None = None) -> None:
+    def __init__(
+        self, features: Tensor, weight: Tensor, lag: int, labels: Tensor | None = None, outputs: int = 1
+    ) -> None:
         followed = 1 if labels is None else labels[:-lag] == labels[lag:]
         super().__init__(features, (weight[:-lag] * weight[lag:]).sqrt() * followed)
-        self.offset = lag * features.shape[1]
+        self.offset, self.outputs = lag * features.shape[1], outputs
 
     def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
-        values = network(self._pairs(batch))
-        return (values[1] - values[0]).square().mean() / (2 * values.var() + 1e-12)
+        return _decay_matrix(network(self._pairs(batch))).diagonal().mean()
+
+    def decays(self, network: nn.Module, batch: Tensor) -> Tensor:
+        """1 − autocorrelation of each mode that the outputs span, the slowest first."""
+        return torch.linalg.eigvals(_decay_matrix(network(self._pairs(batch))).double()).real.sort().values
 
     def linear_solution(self, batch: Tensor) -> Tensor:
         pairs = self._pairs(batch).double()
@@ -58,7 +63,7 @@ class SlowMode(Objective):
         variances, axes = torch.linalg.eigh(_second_moment(pairs.flatten(0, 1)))
         whiten = axes * (variances + RIDGE).rsqrt()
         lagged = (pairs[0] @ whiten).T @ (pairs[1] @ whiten)
-        return whiten @ torch.linalg.eigh(lagged + lagged.T)[1][:, -1]
+        return (whiten @ torch.linalg.eigh(lagged + lagged.T)[1].flip(1)[:, : self.outputs]).T
 
     def _pairs(self, batch: Tensor) -> Tensor:
         return self.features[torch.stack([batch, batch + self.offset])]
@@ -75,7 +80,7 @@ class LeastSquares(Objective):
         return (network(self.features[batch]).squeeze(-1) - self.target[batch]).square().mean()
 
     def linear_solution(self, batch: Tensor) -> Tensor:
-        return linear_fit(self.features[batch], self.target[batch])
+        return linear_fit(self.features[batch], self.target[batch])[None]
 
 
 def linear_fit(features: Tensor, values: Tensor) -> Tensor:
@@ -104,6 +109,14 @@ def two_states(values: Tensor, weight: Tensor, threshold: float | None) -> tuple
             "Choose another threshold, or sample until both states are visited."
         )
     return torch.where(upper, 1.0, -1.0), weight / torch.where(upper, *totals)
+
+
+def _decay_matrix(values: Tensor) -> Tensor:
+    """From the outputs at both ends of some pairs, (2, pairs, outputs)."""
+    covariance = _second_moment((values - values.mean((0, 1))).flatten(0, 1))
+    return torch.linalg.solve(
+        2 * covariance + 1e-12 * torch.eye(len(covariance)), _second_moment(values[1] - values[0])
+    )
 
 
 def _second_moment(rows: Tensor) -> Tensor:

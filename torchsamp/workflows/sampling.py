@@ -21,10 +21,8 @@ from torchsamp.report.result import Result
 from torchsamp.run.loop import Run
 from torchsamp.run.problem import Problem
 from torchsamp.run.sizes import bytes_per_replica
-from torchsamp.run.supervisor import Supervisor
+from torchsamp.run.supervisor import FROM_PYTHON, Supervisor
 
-#: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
-FROM_PYTHON = "(given in Python)"
 Outcome = TypeVar("Outcome")
 
 
@@ -137,7 +135,7 @@ def carry_on(
             if saved["format_version"] == 1 and not run.warmup.done:
                 warn(run.warmup.findings.notes[-1])
             recipe = saved["recipe"] | (relocated or {})
-            return _finish(Supervisor(run, folder, recipe, progress, returns_samples, saved["shards"]))
+            return _finish(Supervisor(run, folder, recipe, progress, returns_samples, saved))
 
 
 def _finish(first: Supervisor) -> Result:

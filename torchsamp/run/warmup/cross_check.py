@@ -83,7 +83,11 @@ class CrossCheck(Stage):
             for passages, least, most in STAGES.values()
         ]
         if not self.problem.target.on_grid:  # the wells of many CVs take long to mix, and always last a second look
-            ticks[2:5] = ticks[2], 0, max(ticks[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.tick))
+            ticks[2:5] = (
+                ticks[2],
+                0,
+                max(ticks[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.tick)),
+            )
         spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / self.pace.tick) - sum(ticks)
         ticks[0] += int(max(min(self._heating_of_the_softest() / self.pace.tick - ticks[0], spare), 0))
         self.ends = {
@@ -113,7 +117,10 @@ class CrossCheck(Stage):
 
     def begin(self) -> None:
         """The controls go on under the bias while the others are hot, so that they reach all the wells."""
-        first, counts = self.ranks.gather(self.chain.positions, HEATED), (self._heated, self._heated * CONTROLS // HEATED)
+        first, counts = (
+            self.ranks.gather(self.chain.positions, HEATED),
+            (self._heated, self._heated * CONTROLS // HEATED),
+        )
         self.chains = [self._fork(first[torch.arange(count) % len(first)], count) for count in counts]
         hot, controls = self.chains
         pace, like = self.pace, hot.point.energy
@@ -135,7 +142,9 @@ class CrossCheck(Stage):
     def glance(self) -> None:
         every, length = self.look_every(), self.ends["look"] - self.ends["cool"]
         for number, start in ((0, self.ends["cool"]), (1, self.ends["look"]), (1, self.ends["slide"])):
-            inside = start < self.step <= start + length and not self.ends["second look"] < self.step <= self.ends["slide"]
+            inside = (
+                start < self.step <= start + length and not self.ends["second look"] < self.step <= self.ends["slide"]
+            )
             if inside and self.step // every % max(length // every // SAMPLES, 1) == 0:
                 assert self.sums is not None and self.centre is not None
                 values = self._features() - self.centre

@@ -10,12 +10,19 @@ from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.survey import Survey
 from torchsamp.run.warmup.boost import Boost
-from torchsamp.run.warmup.cross_check import CrossCheck
+from torchsamp.run.warmup.cross_check import CONTROLS, HEATED, STAGES, CrossCheck
 from torchsamp.run.warmup.explore import Explore, ExploreMarginals
 from torchsamp.run.warmup.findings import Findings
 from torchsamp.run.warmup.last import Last
 from torchsamp.run.warmup.learn import Learn
-from torchsamp.run.warmup.refine import RefineGrid, RefineMarginals, TemperGrid, TemperMarginals
+from torchsamp.run.warmup.refine import (
+    MIN_RELAXATIONS,
+    Refine,
+    RefineGrid,
+    RefineMarginals,
+    TemperGrid,
+    TemperMarginals,
+)
 from torchsamp.run.warmup.settle import Settle
 from torchsamp.run.warmup.stage import Stage
 from torchsamp.run.warmup.tune import Tune
@@ -59,6 +66,16 @@ class Warmup:
         if not self.begun and self.stage:
             self.begun = True
             self._enter(self.kinds.index(type(self.stage)))
+
+    def steps_left(self) -> float:
+        """Of the run's own replicas, or as many as would cost the same. Without a given length, this is a guess."""
+        if self.length is not None or not self.stage:
+            return (self.length or self.elapsed) - self.elapsed
+        ahead = self.kinds[self.kinds.index(type(self.stage)) :]
+        learning = any(issubclass(kind, Refine) and kind.name == Refine.name for kind in ahead)
+        check = sum(max(count * self.pace.passage, least) for count, least, _ in STAGES.values())
+        check = max(check - self.stage.step * (ahead[0] is CrossCheck), 0) * (HEATED + CONTROLS) / self.pace.replicas
+        return learning * MIN_RELAXATIONS * self.pace.expected_transition + check * (CrossCheck in ahead)
 
     def until_due(self) -> int:
         stage = self.stage
