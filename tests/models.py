@@ -1,6 +1,8 @@
 """Small systems, and truths about them from quadrature."""
 
 import math
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -125,3 +127,18 @@ def scattered(replicas, *shape, dtype=torch.float64, seed=0):
 
 def assert_same_tree(ours, theirs, tolerance):
     map_leaves(lambda a, b: torch.testing.assert_close(a.cpu(), b.cpu(), atol=tolerance, rtol=tolerance), ours, theirs)
+
+
+def assert_same(ours, theirs):
+    assert torch.equal(ours.positions, theirs.positions)
+    assert ours.summary | {"replica_steps_per_second": 0} == theirs.summary | {"replica_steps_per_second": 0}
+    assert_same_tree(
+        (ours.samples or (), ours.frames, ours.traces), (theirs.samples or (), theirs.frames, theirs.traces), 0
+    )
+    for name in ("z", "free_energy", "count", "probability"):
+        np.testing.assert_array_equal(getattr(ours.profile, name), getattr(theirs.profile, name))
+
+
+def on_two_ranks(*arguments):
+    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
+    return subprocess.Popen([*command, "--nproc-per-node", "2", "-m", "torchsamp", *map(str, arguments)])

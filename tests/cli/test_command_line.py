@@ -130,7 +130,7 @@ def test_a_network_from_elsewhere_runs_on_the_compiled_path(form):
         ("run --density 50", "too small"),
         ("run --device tpu", "--device cpu"),
         ("run --system mine.py:bare --cv x", "--positions"),
-        ("run --system mine.py:Bowl", "--cv"),
+        ("run --system mine.py:Bowl --precision 0.1", "no CV"),
         ("run --system mine.py:nothing", "defines no nothing"),
         ("run --system double-well --cv dimer", "particles"),
         ("run --cv distances:0-99", "99"),

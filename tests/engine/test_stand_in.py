@@ -23,8 +23,7 @@ KINDS = ["cuda", "mps"]
 
 
 @pytest.fixture(params=KINDS)
-def gpu(request, monkeypatch):
-    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # to save time
+def gpu(request):
     with standing_in(request.param) as device:
         yield device
 

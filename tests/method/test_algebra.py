@@ -77,7 +77,7 @@ def flow(phase, tuning):
     point = TARGET.evaluate(phase[:, :3])
     whitened = Site.at(TARGET, point, tuning, LANDSCAPE).diffusion.apply(phase[:, 3:], 0.5, BETA**0.5)
     end, moved, outcome = integrator.step(point, whitened)
-    momentum = Site.at(end, tuning, LANDSCAPE).diffusion.apply(moved, -0.5, BETA**-0.5)
+    momentum = Site.at(TARGET, end, tuning, LANDSCAPE).diffusion.apply(moved, -0.5, BETA**-0.5)
     error = integrator.energy(end, moved) - integrator.energy(point, whitened)
     return torch.cat([end.position, momentum], 1), outcome, error
 

@@ -97,6 +97,8 @@ FAULTS = [
     ("failed_solves", "warning", having(failed_solves=0.5), "sweeps"),
     ("non_finite_energy", "warning", having(non_finite=0.01), "not finite"),
     ("non_finite_observable", "warning", having({"mean": math.nan}), "observable y"),
+    ("precision_missed", "error", having(settings=Settings(precision=1e-3, steps=10)), "should have 0.001.*Resume"),
+    ("turned_isomer", "warning", having(turned=["the bond of C and N"]), "C and N turned"),
     ("short_warmup", "note", having(cut_short=["refine"]), "at its limit"),
     ("no_cross_check", "note", having(cross_check="off"), "turned off"),
 ]

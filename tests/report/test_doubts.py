@@ -27,7 +27,7 @@ def hidden(q, coupling=0.6):
 
 @pytest.mark.parametrize("replicas", [16, 512])
 def test_a_hidden_barrier_of_15_kt_is_found_whatever_the_batch(replicas):
-    result = run(hidden, -torch.ones(2), replicas)
+    result = run(hidden, -torch.ones(2), replicas, tempering="off")
     summary = result.summary
     assert np.isnan(result.profile.free_energy_stderr).all()
     assert summary["cross_check"] == "disagreed" and not summary["trusted"]
@@ -39,7 +39,7 @@ def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_che
     def apart(q):
         return hidden(q, 0)
 
-    options = {"start": -torch.ones(2), "observables": {"y": lambda q: q[:, 1]}}
+    options = {"start": -torch.ones(2), "observables": {"y": lambda q: q[:, 1]}, "tempering": "off"}
     assert_means(run(apart, **options).summary, {"y": 0})
     assert run(apart, -torch.ones(2)).summary["warnings"] == []  # nothing that this run reports depends on it
     for more, status, note in (({"cross_check": False}, "off", "turned off"), ({"warmup": 2000}, "skipped", "no room")):
@@ -54,7 +54,7 @@ def test_a_hidden_state_that_drowns_in_each_replicas_noise_is_found_if_it_change
     def potential(q):
         return hidden(q, 0) + tilt * (q[:, 1] > 0) * q[:, 1] ** 2 + 0.5 * q[:, 2:].square().sum(1)
 
-    summary = run(potential, torch.tensor([-1.0, -1.0] + [0.0] * 200), 64, steps=500).summary
+    summary = run(potential, torch.tensor([-1.0, -1.0] + [0.0] * 200), 64, steps=500, tempering="off").summary
     assert summary["cross_check"] == ("disagreed" if tilt else "agreed")
 
 
@@ -158,7 +158,7 @@ def test_transitions_are_counted_between_wells_that_are_nearest_over_the_seam():
 
 
 def test_a_warm_up_that_reaches_its_limit_says_so(monkeypatch):
-    monkeypatch.setattr("torchsamp.run.warmup.phase.LIMITS", (200, 200))
+    monkeypatch.setattr("torchsamp.run.warmup.stage.LIMITS", (200, 200))
     summary = sample_tilted(64, warmup=None, steps=100, cross_check=False).summary
     assert "phase refine ended before replicas had made round trips" in str(summary["notes"])
     assert not summary["trusted"]

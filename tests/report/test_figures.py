@@ -53,7 +53,7 @@ def test_an_overview_mixes_curves_maps_and_bare_tables(tmp_path, words):
 @pytest.mark.parametrize("count", [2, 3])
 def test_contours_circle_the_well_and_leave_unvisited_cells_blank(count):
     profile, axes = made_up(count).profile, figures.new_figure(4, 3).subplots()
-    panels.draw_map(axes, "free_energy", profile, (0, 1))
+    figures.draw(axes, panels.contours("free_energy", profile, (0, 1)))
     bands = [band for band in axes.collections[0].get_paths() if len(band.vertices)]
     assert bands[0].contains_point((1, 1)) and axes.get_xlim() == pytest.approx((-np.pi, np.pi))
     assert not any(band.contains_point((profile.z[0][3], 1)) for band in bands)
@@ -64,5 +64,5 @@ def test_a_well_keeps_its_curve_when_it_shifts_or_another_appears():
         return {"place": [z], "probability": probability, "stderr": None}
 
     axes = figures.new_figure(4, 3).subplots()
-    panels.draw_wells(axes, [(10, [well(1.1, 1.0)]), (20, [well(-1, 0.2), well(1, 0.8)])])
+    figures.draw(axes, panels.wells([(10, [well(1.1, 1.0)]), (20, [well(-1, 0.2), well(1, 0.8)])]))
     np.testing.assert_equal([line.get_ydata() for line in axes.lines], [[1, 0.8], [np.nan, 0.2]])

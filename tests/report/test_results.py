@@ -67,6 +67,7 @@ def test_one_replica_or_few_draws_give_a_result_that_says_what_is_missing(replic
 
 def test_ten_times_the_steps_take_the_same_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("torchsamp.run.tracing.MOST_POINTS", 16)
+    monkeypatch.setattr("torchsamp.run.frame_store.MAX_BYTES", 4000)
     for steps in (3000, 30_000):
         result = sample_tilted(512, warmup=200, steps=steps, out=tmp_path / str(steps))
         assert len(result.traces.step) <= 16
@@ -129,15 +130,13 @@ def test_an_observable_may_be_a_truth_value_or_come_from_numpy():
     assert found["tensor"] == found["module"] == found["numpy"] and found["tensor"]["sd"] > 0
 
 
-def test_a_potential_without_a_cv_needs_one_unless_the_diffusion_is_constant():
+def test_a_constant_diffusion_without_a_cv_takes_the_first_coordinate_and_says_so():
     def bowl(q):
         return 0.5 * q.square()
 
-    with pytest.raises(InputError, match="cv="):
-        torchsamp.sample(bowl, torch.zeros(8))
     summary = torchsamp.sample(bowl, torch.zeros(512), diffusion="constant", steps=5000).summary
     energy = summary["observables"]["potential"]
-    assert abs(energy["mean"] - 0.5) < 4 * energy["stderr"] < 0.03
+    assert abs(energy["mean"] - 0.5) < 4 * energy["stderr"] < 0.03 and "first coordinate" in str(summary["notes"])
 
 
 def test_overlapping_particles_are_named():

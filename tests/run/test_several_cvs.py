@@ -139,7 +139,7 @@ def test_the_integrator_is_reversible_and_keeps_volume_with_masses(count):
         whitened = Site.at(target, point, tuning, landscape).diffusion.apply(phase[:, 4:], 0.5, BETA**0.5)
         end, moved, outcome = integrator.step(point, whitened)
         assert (outcome == Outcome.ACCEPTED).all()
-        momentum = Site.at(end, tuning, landscape).diffusion.apply(moved, -0.5, BETA**-0.5)
+        momentum = Site.at(target, end, tuning, landscape).diffusion.apply(moved, -0.5, BETA**-0.5)
         return torch.cat([end.position, momentum], 1), integrator.energy(end, moved) - integrator.energy(
             point, whitened
         )

@@ -8,21 +8,19 @@ import os
 import random
 import shutil
 import signal
-import subprocess
-import sys
 import time
 import types
 
 import numpy as np
 import pytest
 import torch
-from models import BETA, Curved, Tilted, assert_means, assert_same_tree, averages, quietly, sample_tilted
+from models import BETA, Curved, Tilted, assert_means, assert_same, averages, on_two_ranks, quietly, sample_tilted
 
 import torchsamp
 from torchsamp import InputError
 from torchsamp.cli import main
 from torchsamp.formats.run_folder import RunFolder
-from torchsamp.run.grid_survey import GridSurvey as Survey
+from torchsamp.run.grid_survey import GridSurvey
 from torchsamp.run.loop import Run
 from torchsamp.systems import DoubleWell
 
@@ -30,14 +28,6 @@ PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["torchsamp.cli", "torch.utils.tensorboard", "matplotlib.figure"])
 COMMAND = "run --system double-well --device cpu --replicas 320 --warmup 4000 --steps 6000 --keep-every 250".split()
 OBSERVABLES = {"y": lambda q: q[:, 1]}
-
-
-def assert_same(ours, theirs):
-    assert torch.equal(ours.positions, theirs.positions)
-    assert ours.summary | {"replica_steps_per_second": 0} == theirs.summary | {"replica_steps_per_second": 0}
-    assert_same_tree((ours.samples or (), ours.traces), (theirs.samples or (), theirs.traces), 0)
-    for name in ("z", "free_energy", "count", "probability"):
-        np.testing.assert_array_equal(getattr(ours.profile, name), getattr(theirs.profile, name))
 
 
 def resume_tilted(folder, **options):
@@ -79,8 +69,8 @@ def test_a_run_stopped_while_it_narrows_its_bins_ends_as_the_uninterrupted_one(t
     modules, options = {"cv": lambda q: q[:, 0]}, {"steps": 200, "cross_check": False}
     whole = quietly(torchsamp.sample, potential, torch.ones(128, 1), **modules, **options)
     assert np.ptp(whole.profile.z) < 100  # F reaches explore_depth at ±144
-    focus = Survey.focus
-    monkeypatch.setattr(Survey, "focus", lambda *given: (signal.raise_signal(signal.SIGINT), focus(*given))[1])
+    focus = GridSurvey.focus
+    monkeypatch.setattr(GridSurvey, "focus", lambda *given: (signal.raise_signal(signal.SIGINT), focus(*given))[1])
     stop_at(monkeypatch, 1000)
     with pytest.raises(KeyboardInterrupt):
         torchsamp.sample(potential, torch.ones(128, 1), out=tmp_path, **modules, **options)
@@ -118,7 +108,7 @@ def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_pa
 
     def interrupted(run):
         advance(run)
-        phase = run.warmup.phase
+        phase = run.warmup.stage
         late = run.phase == "cross-check" and phase.step > phase.ends["cool"] + 100
         place = run.phase + " late" * late + " duel" * bool(getattr(phase, "duel", None))
         if place not in stopped and (phase or run.production).step > 210 and not run.finished:
@@ -149,7 +139,7 @@ def test_a_file_system_without_locks_is_no_obstacle(tmp_path, monkeypatch):
 def test_a_finished_run_extends_to_the_longer_one(tmp_path):
     options = {"replicas": 64, "warmup": np.int64(500), "beta": np.float32(2.5), "keep_every": 40}
     sample_tilted(out=tmp_path, steps=np.int32(133), cv_range=np.array([-3.0, 3]), **options)
-    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["format_version"] == 3
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["format_version"] == 4
     assert_same(resume_tilted(tmp_path, steps=450), sample_tilted(steps=450, cv_range=(-3, 3), **options))
     with pytest.raises(InputError, match="already has 450"):
         resume_tilted(tmp_path, steps=100)
@@ -157,7 +147,6 @@ def test_a_finished_run_extends_to_the_longer_one(tmp_path):
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_kills_at_random_moments_lose_nothing(kills, uninterrupted, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # in the resumes, to save time
     process, started = launch(tmp_path / "timed", "--checkpoint-every", "150"), time.monotonic()
     process.join()
     lifetime, moments, killed, reached = time.monotonic() - started, random.Random(0), 0, set()
@@ -216,7 +205,6 @@ def test_a_damaged_shard_is_made_again_or_else_costs_only_its_own_frames(tmp_pat
 def test_the_command_line_holds_one_shard_and_refuses_samples_that_cannot_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("torchsamp.run.store.SHARD_BYTES", 2000)  # five frames
     monkeypatch.setattr("torchsamp.run.store.available_memory", lambda: 8000)
-    monkeypatch.setattr("torchsamp.report.figures.Card.draw", lambda *_: b"")  # to save time
     options = {"warmup": 0, "steps": 42, "keep_every": 1, "step_size": 0.1, "compile": False}
     with pytest.raises(InputError, match=r"of memory.*keep_every"):
         torchsamp.sample(DoubleWell(), DoubleWell().initial_positions(16), **options)
@@ -229,7 +217,7 @@ def test_the_command_line_holds_one_shard_and_refuses_samples_that_cannot_fit(tm
     assert "--keep-replicas" in capsys.readouterr().err and len(list(tmp_path.glob("samples/*"))) == 9
     monkeypatch.undo()
     in_memory = quietly(torchsamp.sample, DoubleWell(), DoubleWell().initial_positions(16), **options)
-    assert_same_tree(quietly(torchsamp.load, tmp_path).samples, in_memory.samples, 0)
+    assert_same, on_two_ranks(quietly(torchsamp.load, tmp_path).samples, in_memory.samples, 0)
 
 
 def test_a_full_disk_costs_one_interval(tmp_path, monkeypatch):
@@ -269,14 +257,9 @@ def test_a_run_resumes_on_another_device(device, tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    torch.save({"format": "torchsamp run", "format_version": 4}, tmp_path / "checkpoint.pt")
+    torch.save({"format": "torchsamp run", "format_version": 5}, tmp_path / "checkpoint.pt")
     with pytest.raises(InputError, match="newer torchsamp"):
         torchsamp.load(tmp_path)
-
-
-def on_two_ranks(*arguments):
-    command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
-    return subprocess.Popen([*command, "--nproc-per-node", "2", "-m", "torchsamp", *map(str, arguments)])
 
 
 def test_two_ranks_share_a_run_which_resumes_on_one_and_on_two(tmp_path):

@@ -88,7 +88,9 @@ def train_cv(
     from_frames = result.samples is None or result.summary.get("tempering") or len(result.profiles) > MAX_GRID_CVS
     samples = result.frames if from_frames and result.frames else result.samples
     if from_frames and options["method"] == "tica":
-        offered = [Dihedrals([atoms], saved["box"]) for atoms in (torsions or {}).get("torsions", {}).values()]
+        offered: list[Any] = [
+            Dihedrals([atoms], saved["box"]) for atoms in (torsions or {}).get("torsions", {}).values()
+        ]
         candidates = [inputs] if inputs else offered or [Coordinates()]
         lesson = lesson_from(result, candidates, options["outputs"] or MAX_GRID_CVS, torsions, options["lag"])
         samples, inputs = lesson.samples, lesson.inputs

@@ -70,7 +70,7 @@ class Atoms:
 
     def masses(self, indices: list[int]) -> list[float] | None:
         atoms = list(self.topology.atoms()) if self.topology else []
-        elements = [atoms[index].element for index in indices] if atoms else [None]
+        elements: list[Any] = [atoms[index].element for index in indices] if atoms else [None]
         return [plain(element.mass) for element in elements] if all(elements) else None
 
     def residues(self, text: str) -> Any:

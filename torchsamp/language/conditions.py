@@ -78,10 +78,10 @@ def _comparison(text: str, find: Find, length_unit: str | None) -> tuple[Any, fl
 
 def _value(number: re.Match[str], cv: Any, name: str, length_unit: str | None) -> float:
     value, given = float(number[1]), number[2]
-    circle = getattr(cv, "periodic_range", None)
+    circle: Any = getattr(cv, "periodic_range", None)
     full_turn = (
         bool(circle) and isinstance(circle[0], float) and math.isclose(circle[1] - circle[0], 2 * math.pi, rel_tol=1e-3)
-    )  # type: ignore[index]
+    )
     unit = length_unit if getattr(cv, "measures_length", False) else getattr(cv, "unit", None) or "rad" * full_turn
     if given and given not in _FACTORS.get(str(unit), {}):
         raise InputError(

@@ -97,7 +97,7 @@ class Vocabulary:
                 raise InputError(
                     f"the dimer's bond needs positions (particles, dimensions) in a square box, not {self.shape}."
                 )
-            return DimerBond(float(self.box)) if self.box else DimerBond()
+            return DimerBond(float(self.box)) if isinstance(self.box, int | float) and self.box else DimerBond()
         return Coordinate("xy".index(spec)) if spec in ("x", "y") else self.descriptor(spec)
 
     def descriptors(self, specs: Sequence[str]) -> nn.Module:

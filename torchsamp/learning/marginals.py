@@ -68,12 +68,12 @@ class Histograms:
         groups = self._reduce(self.sums).numpy()
         groups = groups[groups[..., 0].any((1, 2))]
         return [
-            histogram_profile(z, period, *np.moveaxis(groups[:, axis], -1, 0), beta, min_count)
+            histogram_profile(z, period, groups[:, axis, :, 0], groups[:, axis, :, 1], beta, min_count)
             for axis, (z, period) in enumerate(zip(self.z, self.periods, strict=True))
         ]
 
 
-def histogram_profile(z: Any, period: Any, counts: Array, weights: Array, beta: float, min_count: int) -> Profile:
+def histogram_profile(z: Any, period: Any, counts: Any, weights: Any, beta: float, min_count: int) -> Profile:
     """F from the counts and weights of independent groups, each (groups, cells + 1) with what lay outside last."""
     shape = tuple(map(len, z)) if isinstance(z, tuple) else (len(z),)
     count, weight = counts.sum(0)[:-1], weights.sum(0)[:-1]

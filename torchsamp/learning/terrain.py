@@ -1,6 +1,7 @@
 """Reads a profile as a terrain: its wells, its barriers, and the tables that the diffusion and bias follow."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,7 +63,7 @@ class Terrain:
             return self.height.clip(max=passes[0] + PASS_MARGIN)
         return self.without_walls(self.height)
 
-    def without_walls(self, table: Array) -> Array:
+    def without_walls(self, table: Any) -> Any:
         """A table over one CV, held level beyond the outermost wells."""
         cells = self.wells.cells
         return table if self.grid.periodic[0] else table[np.arange(self.grid.size).clip(min(cells), max(cells))]

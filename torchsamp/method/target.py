@@ -46,7 +46,7 @@ class SplitPoint(NamedTuple):
     stiff_gradient: Tensor  #: (replicas, d), the stiff part's share of `gradient`
 
 
-POINTS = Point, SplitPoint
+POINTS: Any = Point, SplitPoint
 
 
 class Curvature(NamedTuple):

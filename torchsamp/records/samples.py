@@ -109,7 +109,8 @@ class FrameBuffer:
 
 
 def _as_samples(fields: list[Tensor]) -> Samples:
-    return followed(Samples(*fields[: len(Samples._fields)]), *fields[len(Samples._fields) :])
+    count = len(Samples._fields)
+    return followed(Samples(*fields[:count]), fields[count] if len(fields) > count else None)
 
 
 def join(parts: Iterable[Samples], frames: int | None = None) -> Samples | None:

@@ -62,8 +62,8 @@ def draw(axes: "Axes", drawing: Chart | Map | Bars) -> None:
     if isinstance(drawing, Map):
         return _draw_map(axes, drawing)
     for curve in drawing.curves:
-        y, style = drawing.drawable(curve.y), {"color": curve.colour, "label": plain(curve.label)}
-        axes.plot(curve.x, y, alpha=curve.opacity, linewidth=0.6 if curve.thin else 1.5, **style)
+        y, width = drawing.drawable(curve.y), 0.6 if curve.thin else 1.5
+        axes.plot(curve.x, y, alpha=curve.opacity, linewidth=width, color=curve.colour, label=plain(curve.label))
         if curve.band is not None:
             axes.fill_between(curve.x, y - curve.band, y + curve.band, color=curve.colour, alpha=0.3, linewidth=0)
     if drawing.logarithmic:

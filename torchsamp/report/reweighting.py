@@ -27,8 +27,8 @@ class Average(NamedTuple):
     stderr: float
 
     def __repr__(self) -> str:
-        finite = (value if math.isfinite(value) else None for value in self)
-        return with_error(*finite)
+        mean, stderr = (value if math.isfinite(value) else None for value in self)
+        return with_error(mean, stderr)
 
 
 class Ensemble(NamedTuple):
@@ -65,13 +65,12 @@ class Ensemble(NamedTuple):
 
     def delta_f(self, state: Any, reference: Any) -> Average:
         covered = [self._covers(inside, name) for inside, name in ((state, "the state"), (reference, "the reference"))]
-        return self._vouched(
-            *free_energy_difference(*(self.estimate(1.0 * x) for x in (state, reference)), self.beta), all(covered)
-        )
+        mean, stderr = free_energy_difference(self.estimate(1.0 * state), self.estimate(1.0 * reference), self.beta)
+        return self._vouched(mean, stderr, all(covered))
 
     def profile(self, columns: Sequence[Array], circles: Sequence[Any], bins: Sequence[int] | None) -> Profile:
         bins = bins or [DEFAULT_BINS[len(columns) - 1]] * len(columns)
-        axes, cell, inside = [], 0, True
+        axes, cell, inside = [], np.zeros(self.weight.shape, int), np.ones(self.weight.shape, bool)
         for values, circle, count in zip(columns, circles, bins, strict=True):
             low, high = circle or np.quantile(values, [OUTLYING, 1 - OUTLYING])
             if not high > low:

@@ -189,7 +189,7 @@ def _wells(surface: Surface, number: int) -> list[State]:
     )
     places = [travels.places[np.argmax(groups == well)].tolist() for well in range(len(names))]
     columns = names, surface.transitions.sum(0).tolist(), expected, occupancy, places, _undercounts(sightings).tolist()
-    return [State(*fields, surface=number) for fields in zip(*columns, strict=True)]
+    return [State(*fields)._replace(surface=number) for fields in zip(*columns, strict=True)]
 
 
 def _reach(terrain: Terrain) -> float:

@@ -36,6 +36,8 @@ class MarginalSurvey(Survey):
     speed: the mean |∇ξ| of each CV, in coordinates of unit mass.
     """
 
+    shaving: Shaving
+
     def __init__(self, problem: Problem, chain: Chain) -> None:
         super().__init__(problem, chain)
         self.min_count, self.depth = problem.min_count, problem.settings.explore_depth

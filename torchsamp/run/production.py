@@ -179,9 +179,9 @@ class Production:
         chain, point = self.chain, self.chain.sample
         log_weight = torch.zeros_like(point.energy) if chain.swapping else chain.log_weight()
         fields = [chain.target.unflatten(point.position), point.cv, point.energy, log_weight]
-        fields += [chain.batch.parked.label.to(torch.uint8)] if chain.swapping else []
         gathered = [self.ranks.gather(field, self.settings.keep_replicas)[None] for field in fields]
-        return followed(Samples(torch.tensor([self.step]), *gathered[:4]), *gathered[4:])
+        label = self.ranks.gather(chain.batch.parked.label, self.settings.keep_replicas) if chain.swapping else None
+        return followed(Samples(torch.tensor([self.step]), *gathered), label if label is None else label[None].byte())
 
     def _clear_own(self) -> None:
         count = len(self.names)

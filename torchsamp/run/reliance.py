@@ -14,7 +14,7 @@ REPLICAS = 64
 
 def reliance_of_cvs(problem: Problem, chain: Chain) -> dict[str, dict[str, float]]:
     """By the CV's name: the share of each descriptor, or for another program's network of each particle."""
-    target, found = problem.target, {}
+    target, found = problem.target, dict[str, dict[str, float]]()
     several = getattr(target.cv.module, "parts", None) if isinstance(target.cv.source, list | tuple) else None
     position, first = chain.point.position[: target.cv.affordable(2, REPLICAS)], 0
     for part in (several or [target.cv]) if target.has_cv else ():

@@ -41,7 +41,7 @@ def residue_torsions(topology: Any, kind: str) -> list[tuple[tuple[str, str], Qu
 
 def torsion_names(topology: Any, kinds: tuple[str, ...] = NAMED) -> dict[Quadruple, str]:
     """As in phi:2, or phi:B/2 where the number alone would not do. They are in the order of the atoms."""
-    names = {}
+    names: dict[Quadruple, str] = {}
     for kind in kinds if topology is not None else ():
         found = residue_torsions(topology, kind)
         short = len({labels[0] for labels, _ in found}) == len(found)

@@ -49,7 +49,7 @@ def telling_lag(features: Tensor, labels: Tensor | None) -> int:
 
 def slow_count(features: Tensor, lag: int, labels: Tensor | None, most: int) -> int:
     """The number of modes before the first wide gap in the rates, up to `most`."""
-    rates = -(-slowest(features, lag, labels, most + 1)[1].clamp(max=1 - 1e-9)).log1p()
+    rates = -(-slowest(features, lag, labels, most + 1)[1].clamp(max=1 - 1e-9)).log1p().numpy()
     return next((count for count in range(1, most) if rates[count] > min(GAP * rates[count - 1], 1)), most)
 
 

@@ -176,7 +176,12 @@ class _Search:
         return start(self.potential, self.positions, {"cv": cv}, options, recipe, folder, False, self.progress)
 
     def _train(self, lesson: Lesson) -> NeuralCV:
-        options = {"lag": lesson.lag, "outputs": lesson.outputs, "seed": self.seed, "progress": bool(self.progress)}
+        options: dict[str, Any] = {
+            "lag": lesson.lag,
+            "outputs": lesson.outputs,
+            "seed": self.seed,
+            "progress": bool(self.progress),
+        }
         out = self._folder and self._folder / "training"
         cv = train_cv(lesson.samples, descriptors=lesson.inputs, out=out, **options | self.training)
         log.info("round %d: %s", self.round, cv.report)

@@ -48,13 +48,12 @@ def planned_steps(run: Evidence, diagnostics: list[Diagnostic], first_steps: int
 def precision_missed(run: Evidence) -> Iterator[Diagnostic]:
     if run.settings.precision and worst_ratio(run) > 1:
         well, error, allowed = max(well_errors(run), key=lambda each: each[1] / each[2])
-        at_limit = run.settings.steps is not None and run.steps >= run.settings.steps
         yield Diagnostic(
             "precision_missed",
             Severity.ERROR,
             f"the precision is not reached: the free energy of {run.well_name(well)} has an error of {error:.2g}, "
             f"and should have {allowed:.2g}.",
-            "Resume with the precision, and without a limit on the steps." * at_limit,
+            "Resume with the precision alone, which lifts any limit on the steps, once any other fault is mended.",
             [well.name],
             {"error": error, "allowed": allowed},
         )

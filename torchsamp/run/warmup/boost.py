@@ -30,7 +30,7 @@ class Boost(Tune):
     name = "boost"
     share = 1.0
 
-    STATE = ("plain", "duel")
+    STATE = "plain duel"
 
     plain: dict[str, float]  #: the best parameters where a is 1
     duel: list[list[float]] | None = None  #: for each window: the transitions, then `_scores` without and with a boost

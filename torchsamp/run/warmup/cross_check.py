@@ -58,7 +58,7 @@ class CrossCheck(Stage):
     share = 1.0
     binned = looks = False
 
-    STATE = ("ends", "names", "may_temper")
+    STATE = "ends names may_temper"
 
     may_temper = False
 
@@ -88,6 +88,7 @@ class CrossCheck(Stage):
                 0,
                 max(ticks[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.tick)),
             )
+        ticks[3] *= self.deadline is None  # a given warm-up gains nothing by an early end
         spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / self.pace.tick) - sum(ticks)
         ticks[0] += int(max(min(self._heating_of_the_softest() / self.pace.tick - ticks[0], spare), 0))
         self.ends = {

@@ -42,7 +42,7 @@ class Explore(Windowed):
 
     name, share = "explore", 0.35
     overrun = 0.25  # a search that stops too low leaves the whole run in doubt
-    STATE = ("began_at", "well", "read_at", "calm", "previous")
+    STATE = "began_at well read_at calm previous"
 
     survey: GridSurvey
     began_at = 0  # the search with the present range
@@ -150,7 +150,7 @@ class ExploreMarginals(Windowed):
     """Along many CVs, each bias follows its histogram, until none is still being filled and no range still grows."""
 
     name, share, overrun = "explore", 0.35, 0.25
-    STATE = ("calm",)
+    STATE = "calm"
 
     survey: MarginalSurvey
     calm = 0

@@ -22,7 +22,7 @@ class Last(Stage):
     """
 
     name, share = "rest", 1.0
-    STATE = ("opened_at", "shortening", "settling")
+    STATE = "opened_at shortening settling"
 
     opened_at = 0
     shortening = False

@@ -23,7 +23,7 @@ class Learn(Stage):
     name = "learn"
     share = 0.7
 
-    STATE = ("checked_at", "faded", "transitions")
+    STATE = "checked_at faded transitions"
 
     survey: GridSurvey
     checked_at: int = 0

@@ -44,7 +44,7 @@ class Refine(Windowed):
     """
 
     name, share = "refine", 0.65
-    STATE = ("counted_from", "transitions", "crossed", "relaxed", "swaps")
+    STATE = "counted_from transitions crossed relaxed swaps"
 
     counted_from = 0  # the window's histogram, or 0 while the replicas spread out
     transitions = 0.0  # of the mean replica, since then
@@ -193,7 +193,7 @@ class Refine(Windowed):
 class RefineGrid(Refine):
     """The bias is F between the wells: by the mean force, and by the histogram where that knows better."""
 
-    STATE = ("by_histogram", "weighed")
+    STATE = "by_histogram weighed"
 
     survey: GridSurvey
     by_histogram = False  # whether the histogram has a say, which it keeps once it has had one

@@ -140,7 +140,7 @@ class Warmup:
         findings = vars(self.findings)
         findings.update({name: value for name, value in saved["findings"].items() if name in findings})
         kind = next((kind for kind in self.kinds if kind.name == saved["phase"]), None)
-        self.elapsed, self.stage = saved["elapsed"], kind and self._make(kind)
+        self.elapsed, self.stage = saved["elapsed"], self._make(kind) if kind else None
         self.begun = self.stage is None or saved["state"] is not None
         if self.stage and self.begun:
             self.stage.load_state_dict(saved["state"])

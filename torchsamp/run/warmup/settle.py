@@ -26,7 +26,7 @@ class Settle(Windowed):
     """Each replica has a step size of its own, since one may start on a wall. Nothing is binned."""
 
     name, share, binned = "settle", 0.1, False
-    STATE = ("start_energy", "energy", "falling")
+    STATE = "start_energy energy falling"
 
     start_energy = energy = 0.0  # βV of the median replica, at first and after the last window
     falling = True

@@ -36,7 +36,7 @@ class Stage:
     binned: ClassVar[bool] = True  #: whether its samples go into the bins
     looks: ClassVar[bool] = True  #: whether it wants the frames of the run's replicas at all
     #: The attributes that a checkpoint holds, beside those of the classes that it derives from.
-    STATE: ClassVar[tuple[str, ...]] = ("step", "deadline", "updated_at")
+    STATE: ClassVar[str] = "step deadline updated_at"
 
     step = updated_at = 0
     deadline: int | None = None
@@ -101,13 +101,13 @@ class Stage:
         self.own = {name: rows[self.ranks.own].to(self.ranks.device) for name, rows in saved["own"].items()}
 
     def _saved_names(self) -> list[str]:
-        return [name for kind in type(self).__mro__ for name in vars(kind).get("STATE", ())]
+        return [name for kind in type(self).__mro__ for name in vars(kind).get("STATE", "").split()]
 
 
 class Windowed(Stage):
     """A stage whose settings stay fixed for a window of steps. `close` then hands what it saw to the adapters."""
 
-    STATE = ("windows", "opened_at", "length")
+    STATE = "windows opened_at length"
 
     windows = opened_at = length = 0
 

@@ -40,7 +40,7 @@ class Tune(Stage):
     name = "tune"
     share = 0.8
 
-    STATE = ("window", "lasting", "cleared_at", "transitions", "search")
+    STATE = "window lasting cleared_at transitions search"
 
     window: int = 0  #: in steps; 0 until the first has shown how often replicas cross
     lasting: float = 0.0  #: the steps that show how lasting a crossing is, of which a window may hold many

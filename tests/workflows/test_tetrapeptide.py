@@ -1,0 +1,110 @@
+"""A peptide with no given CV, from its PDB file to its conformers."""
+
+import csv
+import runpy
+import sys
+
+import mdtraj
+import numpy as np
+import openmm
+import pytest
+import torch
+from models import ROOT, quietly
+from openmm import app
+
+import torchsamp
+from torchsamp.cli import main
+from torchsamp.systems import Molecule, alanine_dipeptide, alanine_tetrapeptide
+from torchsamp.systems.peptide import capped_alanines
+
+#: P(0 < φ < 2.2) at 300 K, from an independent sampler. Their errors are below 2 % of each.
+LEFT_HANDED = {"phi:2": 0.3674, "phi:3": 0.1915, "phi:4": 0.0138}
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    """The example's variables, after a run with a loose precision that is saved."""
+    folder, (topology, structure), sample = tmp_path_factory.mktemp("example"), capped_alanines(3), torchsamp.sample
+    with open(folder / "ala4.pdb", "w") as file:
+        app.PDBFile.writeFile(topology, 10 * structure, file)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.setattr(sys, "argv", ["conformers.py", "ala4.pdb", "1"])
+        more = {"out": "run", "cross_check": False, "keep_every": 10_000}
+        patch.setattr(torchsamp, "sample", lambda *given, **named: sample(*given, **named, **more))
+        return folder, runpy.run_path(str(ROOT / "examples/conformers.py"))["result"]
+
+
+def test_the_example_finds_each_torsions_populations(example):
+    folder, result = example
+    summary = result.summary
+    assert summary["warnings"] == [] and summary["cv_names"] == "phi:2 psi:2 phi:3 psi:3 phi:4 psi:4".split()
+    assert summary["tuning"]["substeps"] > 1 and summary["tempering"]["temperatures"][-1] == pytest.approx(5 / 3)
+    for name, truth in LEFT_HANDED.items():
+        found = result.average(f"0 < {name} < 2.2")
+        assert abs(found.mean - truth) < 4 * found.stderr < 1.7 * truth
+    assert (folder / "ramachandran.png").exists()
+    assert len([line for line in (ROOT / "examples/conformers.py").read_text("utf-8").splitlines() if line]) < 15
+
+
+def test_the_conformers_are_exported_aligned_and_lie_in_their_wells(example):
+    folder, result = example
+    main(["export", str(folder / "run")])
+    found, out = result.summary["conformers"], folder / "run/export"
+    models, rows = mdtraj.load(out / "conformers.pdb"), list(csv.DictReader((out / "conformers.csv").open()))
+    assert len(models) == len(found) == len(rows) > 4 and 0.7 < sum(each["probability"] for each in found) <= 1
+    turn = mdtraj.compute_phi(models)[1][:, 1] - [float(row["phi:3"]) for row in rows]
+    assert np.cos(turn).min() > 0.8
+    assert found[1]["delta_f"] == pytest.approx(2.494 * np.log(found[0]["probability"] / found[1]["probability"]), 1e-3)
+    heavy = models.topology.select("not element H")
+    for frames in (
+        models,
+        *(mdtraj.load(out / f"{name}.dcd", top=out / f"{name}.pdb") for name in ("samples", "ensemble")),
+    ):
+        as_they_lie = np.sqrt(((frames.xyz - models.xyz[0])[:, heavy] ** 2).sum(2).mean(1))
+        np.testing.assert_allclose(as_they_lie, mdtraj.rmsd(frames[:], models[0], atom_indices=heavy), atol=1e-3)
+    assert "# cv is phi:2" in (out / "plumed.dat").read_text() and (out / "fes_6_psi_4.dat").exists()
+    assert np.load(out / "samples.npz")["cv_names"].tolist() == result.summary["cv_names"]
+
+
+def test_a_network_is_trained_on_the_slow_torsions_and_says_so(example, capsys):
+    folder, _ = example
+    main(["train-cv", str(folder / "run"), "--out", str(folder / "cv.pt"), "--epochs", "2"])
+    said = capsys.readouterr().out
+    assert "timescales are" in said and all(f"Output {n - 1} rests on phi:{n}" in said for n in (2, 3, 4))
+    assert torchsamp.load_cv(folder / "cv.pt")(torch.rand(2, 42, 3).double()).shape == (2, 3)
+    assert (folder / "cv.pt.png").exists()
+
+
+def test_the_rotatable_torsions_count_hydroxyls_and_leave_out_rings_amides_double_bonds_and_methyls():
+    atoms = "C C O H C C C C C O N C H H H".split()
+    bonds = {(0, 1): 0.153, (1, 2): 0.143, (2, 3): 0.096, (0, 4): 0.15, (4, 5): 0.15, (5, 0): 0.15, (1, 6): 0.15}
+    bonds |= {(6, 7): 0.134, (7, 8): 0.147, (8, 9): 0.123, (8, 10): 0.138, (10, 11): 0.145}
+    bonds |= {(11, hydrogen): 0.109 for hydrogen in (12, 13, 14)}
+    system, springs = openmm.System(), openmm.HarmonicBondForce()
+    for symbol in atoms:
+        system.addParticle(app.Element.getBySymbol(symbol).mass)
+    for pair, length in bonds.items():
+        springs.addBond(*pair, length, 2e5)
+    system.addForce(springs)
+    axes = [tuple(chain[1:3]) for chain in Molecule(system).torsions().arguments["quads"]]
+    assert axes == [(0, 1), (1, 2), (1, 6), (7, 8)]
+    assert alanine_tetrapeptide().torsions("backbone").cv_name[-1] == "psi:4"
+
+
+def test_a_wall_keeps_a_molecules_names_and_a_turned_stereocentre_is_named(tmp_path):
+    molecule = torchsamp.restrained(alanine_dipeptide(), "distances:1:CH3-3:C < 0.5 k=5000")
+    options = {"warmup": 0, "step_size": 1e-4, "compile": False, "cross_check": False, "out": tmp_path}
+    result = quietly(torchsamp.sample, molecule, molecule.initial_positions(2), steps=1, **options)
+    assert (
+        result.summary["cv_names"] == ["phi:2"]
+        and result.profile.unit == "kJ/mol"
+        and "turned" not in str(result.summary)
+    )
+    saved = torch.load(tmp_path / "checkpoint.pt")
+    assert "ALA" in saved["topology"]
+    for name in ("state.point.position", "state.point.gradient", "state.point.cv"):
+        saved["chain"]["replicas"][name] *= -1  # the mirror image
+    torch.save(saved, tmp_path / "checkpoint.pt")
+    summary = quietly(torchsamp.resume, tmp_path, molecule, steps=2, device="cpu").summary
+    assert "the stereocentre ALA2:CA (8) turned" in str(summary["warnings"])
