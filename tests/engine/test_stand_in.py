@@ -17,7 +17,6 @@ import torchsamp
 from torchsamp.cli import main
 from torchsamp.run.warmup import cross_check
 from torchsamp.systems import alanine_dipeptide
-from torchsamp.workflows import discovery
 
 KINDS = ["cuda", "mps"]
 
@@ -106,8 +105,8 @@ def test_integrate(gpu):
 
 
 def test_discover(gpu, tmp_path, monkeypatch):
-    monkeypatch.setitem(discovery.PILOT, "warmup", 100)
-    monkeypatch.setattr(discovery, "FRAMES", 50)
+    monkeypatch.setattr("torchsamp.run.sizes.STEPS", 5000)
+    monkeypatch.setattr("torchsamp.run.warmup.refine.SEARCH_STEPS", 0)
     line = "discover --system double-well --replicas 64 --rounds 1 --lag 2 --epochs 1 --hidden 2 --warmup 40 --steps 20"
     command(f"{line} --out {shlex.quote(str(tmp_path))}")
     assert summary_of(tmp_path / "final")["path"] == "fused" and gpu.operations > 0
@@ -118,9 +117,7 @@ import os, sys
 import torch.distributed as dist
 from stand_in import standing_in
 from torchsamp.cli import main
-from torchsamp.report.figures import Card
 
-Card.draw = lambda *_: b''  # to save time
 
 def on(kind, count, port, line):
     os.environ["MASTER_PORT"] = port

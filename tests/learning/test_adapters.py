@@ -63,7 +63,10 @@ def test_shaving_learns_a_high_barrier_from_histograms_and_keeps_a_fifth_of_the_
     log_weight = -sum(RANDOM.choice(own, 10**5, p=p / p.sum()) for own, p in zip(removed, share, strict=True))
     assert np.exp(log_weight).mean() ** 2 / np.exp(2 * log_weight).mean() == pytest.approx(KEPT_SHARE, rel=0.25)
     assert shaving.calibrated(removed, log_weight).strictness < 1.1
-    assert shaving.calibrated(removed, 4 * log_weight).levelled(25, source).level > shaving.level
+    assert (
+        shaving.calibrated(removed, log_weight + RANDOM.normal(0, 1.5, 10**5)).levelled(25, source).level
+        > shaving.level
+    )
 
 
 @pytest.mark.parametrize("restoring", [True, False])

@@ -27,6 +27,7 @@ from torchsamp.records.profile import PER_CV
 from torchsamp.report import cards, dashboard, film, panels
 from torchsamp.report.charts import Chart, Curve
 from torchsamp.report.dashboard import Dashboard, Snapshot
+from torchsamp.report.records import framed
 from torchsamp.report.status import BAD, GOOD, Status
 from torchsamp.run.loop import Run
 
@@ -88,6 +89,14 @@ def test_warnings_spill_onto_more_cards_which_clear_when_they_are_gone(tmp_path)
     assert (more[0][:, -2:] == 255).all()  # no line runs off the card
 
 
+def test_a_record_is_framed_as_tensorboard_frames_it():
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    for size in (0, 5, 64, 1000):
+        RecordWriter(theirs := io.BytesIO()).write(data := np.random.default_rng(size).bytes(size))
+        assert framed(data) == theirs.getvalue()
+
+
 def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
     result = made_up(1)
     with Dashboard(tmp_path, 0, {}) as board:
@@ -104,7 +113,6 @@ def test_a_days_events_stay_under_100_megabytes(tmp_path, monkeypatch):
     monkeypatch.setattr(cards, "paint", lambda picture, _: picture)
     verdict = Status.of(logged.result.summary).pictures(cards.WIDTH, cards.HEIGHT)
     monkeypatch.setattr(Status, "pictures", lambda *_, **__: verdict)
-    monkeypatch.setattr("tensorboard.summary.writer.record_writer.masked_crc32c", lambda _: 0)  # a slow checksum
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
     with Dashboard(tmp_path, 0, {}) as board:
         while clock[0] < 86_400:
@@ -148,7 +156,7 @@ def test_hparams_has_the_summarys_figures_and_every_setting(tmp_path):
         metric.name.tag.partition("/")[2][2:]: logged.Scalars(metric.name.tag)[-1].value
         for metric in metadata.parse_experiment_plugin_data(content[metadata.EXPERIMENT_TAG]).metric_infos
     }
-    truths = {name: summary[name] for name in ("trusted", "acceptance", "replica_steps_per_second", "steps")}
+    truths = {name: float(summary[name]) for name in ("trusted", "acceptance", "replica_steps_per_second", "steps")}
     truths |= {"transition_time": summary["transition_time"]["mean"], "step_size": summary["tuning"]["step_size"]}
     assert {name: figures[name] for name in truths} == pytest.approx(truths)
 
@@ -178,7 +186,7 @@ def test_a_stopped_run_says_so_and_a_resumed_one_keeps_the_history_of_its_wells(
     painted = titles(monkeypatch)
     quietly(torchsamp.resume, tmp_path, Tilted(), cv=lambda q: q[:, 0] + 0.1 * q[:, 1].abs(), device="cpu")
     steps = [drawing for drawing, _ in painted if "each well" in getattr(drawing, "ylabel", "")][-1].curves[0].x
-    assert steps[0] < 5000 and steps[-1] == 11_000 and "Stopped" not in str(texts(tmp_path))
+    assert steps[0] < 5000 and steps[-1] == 11_000 and "Stopped" not in texts(tmp_path)[-1]
 
 
 def test_a_run_whose_states_never_mix_has_one_verdict(tmp_path):
@@ -190,14 +198,14 @@ def test_a_run_whose_states_never_mix_has_one_verdict(tmp_path):
 def test_many_cvs_a_ladder_a_precision_and_a_network_each_get_their_card(tmp_path, monkeypatch):
     painted, network = titles(monkeypatch), NeuralCV(Coordinates([0, 1]), shape=(4,), hidden=())
     network.head.skip.weight.data = torch.tensor([[1.0, 0.1]])
-    options = {"cv": [network, "coordinates:1..3"], "tempering": 2, "precision": 0.1, "cross_check": False}
+    options = {"cv": [network, "coordinates:1..3"], "tempering": 2, "precision": 0.03, "cross_check": False}
     quietly(torchsamp.sample, lambda q: (2 * (q * q - 1) ** 2).sum(1), torch.ones(64, 4), out=tmp_path, **options)
     tags = [film.FREE_ENERGY, film.RELIANCE, film.WELLS, film.PRECISION, "3_mixing/ladder", "3_mixing/cv_traces"]
     sheet, rests_on, _, precision, ladder, _ = (drawing for drawing, _ in painted[-len(tags) :])
     assert set(tags) <= set(events(tmp_path).Tags()["images"])
     assert [chart.xlabel for chart in sheet.charts] == ["cv", "coordinates:1", "coordinates:2", "coordinates:3"]
     assert rests_on.names[0] == "coordinates:0" and rests_on.values[0] > 0.95 and "round trips" in ladder.xlabel
-    assert precision.curves[0].y[-1] < precision.curves[1].y[-1] == 0.1 < precision.curves[0].y[0]
+    assert precision.curves[0].y[-1] < precision.curves[1].y[-1] == 0.03 < precision.curves[0].y[0]
 
 
 def test_two_named_cvs_get_their_names_and_cards_of_the_mean_force(tmp_path, monkeypatch):

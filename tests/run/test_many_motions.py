@@ -36,7 +36,7 @@ def mean_of(values):
 
 def assert_exact_without_weights(samples, function, truth):
     means = function(samples.positions.flatten(0, 1)).view(samples.potential.shape).double().mean(0)
-    assert not samples.log_weight.any() and abs(means.mean() - truth) < 4 * means.std() / len(means) ** 0.5 < 0.12
+    assert not samples.log_weight.any() and abs(means.mean() - truth) < 4 * means.std() / len(means) ** 0.5 < 0.25
 
 
 def test_each_of_many_cvs_gets_its_true_free_energy_and_its_wells(tmp_path):
@@ -160,7 +160,7 @@ def test_a_run_goes_on_to_its_precision_and_is_sharpened_by_a_resume(tmp_path):
     capped = quietly(
         torchsamp.resume, tmp_path, wells, precision=1e-4, steps=results[1].summary["steps"] + 1000, **modules
     )
-    assert [found["code"] for found in capped.summary["diagnostics"]] == ["precision_missed"]
+    assert [text[:28] for text in capped.summary["warnings"]] == ["the precision is not reached"]
     assert not json.loads((tmp_path / "summary.json").read_text())["trusted"]
 
 

@@ -99,7 +99,7 @@ def test_a_wall_keeps_a_molecules_names_and_a_turned_stereocentre_is_named(tmp_p
     assert (
         result.summary["cv_names"] == ["phi:2"]
         and result.profile.unit == "kJ/mol"
-        and "turned" not in str(result.summary)
+        and "isomer" not in str(result.summary)
     )
     saved = torch.load(tmp_path / "checkpoint.pt")
     assert "ALA" in saved["topology"]

@@ -87,17 +87,17 @@ def train_cv(
     # On a ladder, and among many CVs, kept samples change too seldom to show what is slow.
     from_frames = result.samples is None or result.summary.get("tempering") or len(result.profiles) > MAX_GRID_CVS
     samples = result.frames if from_frames and result.frames else result.samples
-    if from_frames and options["method"] == "tica":
-        offered: list[Any] = [
-            Dihedrals([atoms], saved["box"]) for atoms in (torsions or {}).get("torsions", {}).values()
-        ]
-        candidates = [inputs] if inputs else offered or [Coordinates()]
-        lesson = lesson_from(result, candidates, options["outputs"] or MAX_GRID_CVS, torsions, options["lag"])
-        samples, inputs = lesson.samples, lesson.inputs
-        options |= {"lag": lesson.lag, "outputs": lesson.outputs if options["outputs"] is None else options["outputs"]}
     assert samples
     options = {name: value for name, value in options.items() if value is not None}
-    cv = fitting.train_cv(samples, descriptors=inputs, target=labels, out=folder / f"training-{out.stem}", **options)
+    options["out"] = folder / f"training-{out.stem}"
+    if from_frames and options["method"] == "tica" and not labels:
+        offered: list[Any] = [Dihedrals([x], saved["box"]) for x in (torsions or {}).get("torsions", {}).values()]
+        candidates, outputs = [inputs] if inputs else offered or [Coordinates()], options.pop("outputs", None)
+        lesson = lesson_from(result, candidates, outputs or MAX_GRID_CVS, torsions, options.pop("lag", None))
+        del options["method"]
+        cv = lesson._replace(outputs=lesson.outputs if outputs is None else outputs).train(**options)
+    else:
+        cv = fitting.train_cv(samples, descriptors=inputs, target=labels, **options)
     out.parent.mkdir(parents=True, exist_ok=True)
     save_cv(cv, out)
     _describe(cv, result, reliance(cv, samples.positions, torsions), out.with_name(f"{out.name}.png"))

@@ -13,7 +13,7 @@ from torchsamp.run.sizes import USUAL_REPLICAS
 
 #: Up to this many operations, somewhat more than the dimer's, only a large batch hides the host's work.
 CHEAP, MANY = 5000, 4096
-MIN_STEP_OPERATIONS = 2e5  # of the whole batch; below it, the host would take longer than the kernel
+MIN_STEP_OPERATIONS = 1.5e5  # of the whole batch; below it, the host would take longer than the kernel
 #: The operations of one step of the whole batch, about 5 ms of a core, beyond which the batch shrinks.
 BUDGET = 5e7
 #: The errors come from the spread between replicas, which takes about this many.

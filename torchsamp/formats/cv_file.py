@@ -33,7 +33,7 @@ def save_cv(cv: NeuralCV, path: str | os.PathLike[str]) -> None:
     _require_neural(cv)
     entries = describe_descriptors(cv.descriptors)
     # A CV that version 1 can hold keeps that version, so that older readers take it.
-    is_new = cv.outputs > 1 or any(KINDS[entry["kind"]] not in FIRST_KINDS for entry in entries)
+    is_new = cv.outputs > 1 or cv.head.periodic or any(KINDS[entry["kind"]] not in FIRST_KINDS for entry in entries)
     record: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION if is_new else 1,
@@ -42,7 +42,7 @@ def save_cv(cv: NeuralCV, path: str | os.PathLike[str]) -> None:
         "descriptors": entries,
         "weights": {name: tensor.cpu().clone() for name, tensor in cv.head.state_dict().items()},
     }
-    record |= {"outputs": cv.outputs} if is_new else {}
+    record |= {"outputs": cv.outputs, "periodic": cv.head.periodic} if is_new else {}
     for name in ("periodic_range", "transition_sets"):
         if getattr(cv, name, None) is not None:
             record[name] = [float(bound) for bound in getattr(cv, name)]
@@ -132,7 +132,8 @@ def _rebuild(record: dict[str, Any]) -> NeuralCV:
     features = descriptors(torch.zeros(1, *shape)).numel()
     if sum(a * b for a, b in itertools.pairwise([features, *hidden, outputs])) + features * outputs > MAX_NUMBERS:
         raise ValueError("its sizes are absurd")
-    cv = NeuralCV(descriptors, shape=shape, hidden=hidden, outputs=outputs).to(weights["mean"].dtype)
+    cv = NeuralCV(descriptors, shape=shape, hidden=hidden, outputs=outputs, periodic=bool(record.get("periodic")))
+    cv = cv.to(weights["mean"].dtype)
     cv.head.load_state_dict(weights)
     if not all(tensor.isfinite().all() for tensor in cv.head.state_dict().values()):
         raise ValueError("its weights are not finite")

@@ -20,6 +20,7 @@ _FACTORS = {
     "rad": {"deg": math.pi / 180, "degrees": math.pi / 180, "°": math.pi / 180, "rad": 1},
     "nm": {"nm": 1, "A": 0.1, "Å": 0.1},
 }
+_BRACES = "Put a selection that holds 'and' or a comparison in braces, as in rmsd:{name CA and resid 1 to 8} < 0.2."
 MAX_LENGTH = 10_000
 
 
@@ -31,7 +32,16 @@ def parse_region(text: str, find: Find, length_unit: str | None) -> Region:
     """`find` gives the CV that some words name."""
     intervals = []
     for part in _AND.split(_bounded(text)):
-        cv, lower, upper = _comparison(part, find, length_unit)
+        try:
+            cv, lower, upper = _comparison(part, find, length_unit)
+        except InputError as error:
+            if (
+                _AND.search(text)
+                and re.search(r"\b(rmsd|rg|cent(re|er)s|contacts):[^{]", text)
+                and _BRACES not in str(error)
+            ):
+                raise InputError(f"{error} {_BRACES}") from None
+            raise
         if lower == upper:
             raise InputError(f"the region {part!r} has no width. Give two different bounds, as in {EXAMPLE}.")
         intervals.append(Interval(cv, lower, upper))
@@ -61,10 +71,7 @@ def _comparison(text: str, find: Find, length_unit: str | None) -> tuple[Any, fl
     numbers = [_NUMBER.fullmatch(term) for term in terms]
     shape = "".join("n" if number else "c" for number in numbers)
     if shape not in ("cn", "nc", "ncn") or len(set(signs)) > 1 or signs == ["=", "="] or not all(terms):
-        raise InputError(
-            f"cannot read {text!r}. Compare a CV with numbers, as in {EXAMPLE}. Put a selection that holds "
-            "'and' or a comparison in braces, as in rmsd:{name CA and resid 1 to 8} < 0.2."
-        )
+        raise InputError(f"cannot read {text!r}. Compare a CV with numbers, as in {EXAMPLE}. {_BRACES}")
     place = shape.index("c")
     cv = find(terms[place])
     before, after = (

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp.learning import poisson
 from torchsamp.records.profile import Array, Profile
 
 #: A link across unknown bins counts this much less than one between neighbours, so only where there is no other.
@@ -106,8 +107,9 @@ class Grid(NamedTuple):
             sloped = steps.clip(max=SLOPED_BINS) if len(self.shape) > 1 else steps
             way = sloped[:, None] * unit + offset[..., second, :] - offset[..., first, :]
             rise = 0.5 * (way * (slope[..., first, :] + slope[..., second, :])).sum(-1)
-            parts.append((first, second, rise, np.where(steps > 1, BRIDGE, 1) / (1 / count[first] + 1 / count[second])))
-        first, second, rise, weight = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+            weight = np.where(steps > 1, BRIDGE, 1) / (1 / count[first] + 1 / count[second])
+            parts.append((first, second, rise, weight, steps == 1))
+        first, second, rise, weight, strong = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
         values = np.full(slope.shape[:-1], np.nan)
         # Along a line the fit is a running sum, and round a circle the noisiest links close it.
         if len(self.shape) == 1:
@@ -117,7 +119,7 @@ class Grid(NamedTuple):
             values[..., second[: known.sum() - 1]] = rise.cumsum(-1)[..., : known.sum() - 1]
         else:
             values[..., np.where(known, count, 0).argmax()] = 0
-            values = _fit(values, first, second, weight, rise)
+            values = poisson.fitted(values, self.shape, poisson.Links(first, second, weight, strong), rise)
         return values - (slope * offset).sum(-1)
 
     def filled(self, values: Array) -> Array:
@@ -130,7 +132,8 @@ class Grid(NamedTuple):
             return np.interp(self.axes[0], self.axes[0][known], flat[known], period=self.periods[0])
         links = (self.links(np.ones_like(known), axis)[:2] for axis in range(len(self.shape)))
         first, second = map(np.concatenate, zip(*links, strict=True))
-        return _fit(flat, first, second, np.ones(len(first)), np.zeros(len(first))).reshape(values.shape)
+        alike = poisson.Links(first, second, np.ones(len(first)), np.ones(len(first), dtype=bool))
+        return poisson.fitted(flat, self.shape, alike, np.zeros(len(first))).reshape(values.shape)
 
     def slopes(self, values: Array, offset: Array, known: Any, axis: int) -> Array:
         """Along one axis, of values (cells, columns) at `offset` from the centres, between known neighbours."""
@@ -174,24 +177,3 @@ def resampled(table: Array, source: Profile, axes: tuple[Array, ...]) -> Array:
         moved = [np.interp(new, old, line, period=period) for line in lines.reshape(-1, len(old))]
         table = np.moveaxis(np.reshape(moved, (*lines.shape[:-1], -1)), -1, number)
     return table
-
-
-def _fit(given: Array, first: Any, second: Any, weight: Array, rise: Array) -> Array:
-    """Fill the NaN of `given` so that value[second] − value[first] fits `rise`. Cells with no link to it stay NaN."""
-    from scipy import sparse  # slow to import, and one CV does without
-    from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import splu
-
-    values, size = given.reshape(-1, given.shape[-1]).copy(), given.shape[-1]
-    rows, fixed = np.arange(len(first)), np.isfinite(values[0])
-    signs, places = np.repeat([-1.0, 1.0], len(rows)), (np.tile(rows, 2), np.append(first, second))
-    difference = sparse.csr_array((signs, places), (len(rows), size))
-    weighted = difference.T @ sparse.diags_array(weight)
-    laplacian = (weighted @ difference).tocsr()
-    part = connected_components(laplacian, directed=False)[1]
-    free = np.flatnonzero(np.isin(part, part[fixed]) & ~fixed)
-    if len(free):
-        source = weighted @ rise.reshape(len(values), -1).T - laplacian @ np.nan_to_num(values).T
-        solver = splu(laplacian[free][:, free].tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-        values[:, free] = solver.solve(source[free]).T
-    return values.reshape(given.shape)

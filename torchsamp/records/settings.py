@@ -168,7 +168,7 @@ class Settings(Checked):
         if self.soft_modes is None:
             object.__setattr__(self, "soft_modes", getattr(self.masses, "soft_modes", None))
         super().__post_init__()
-        if self.soft_modes and not isinstance(self.masses, list):
+        if self.soft_modes and not isinstance(self.masses, list | float):
             raise InputError(f"{_both('soft_modes')} corrects the masses that it was learned with. Give those too.")
         for name, sampler in (("friction", "rmghmc"), ("persistent", "rmghmc"), ("leaps", "rmhmc")):
             if getattr(self, name) is not None and self.sampler != sampler:

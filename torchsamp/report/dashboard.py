@@ -20,6 +20,7 @@ from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report import cards
 from torchsamp.report.film import Film
+from torchsamp.report.records import framed
 from torchsamp.report.status import Status
 from torchsamp.report.text import named_observables
 
@@ -76,7 +77,6 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
 
     def __init__(self, folder: Path, step: int, settings: dict[str, Any], history: Sequence[Any] = ()) -> None:
         from tensorboard.compat.proto import event_pb2
-        from tensorboard.summary.writer.record_writer import RecordWriter
         from torch.utils.tensorboard import summary
 
         self.summary, self.event = summary, event_pb2.Event
@@ -87,7 +87,6 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         self.status, self.failed = "", False
         # TensorBoard reads the files in the order of their names.
         self.file = open(folder / f"events.out.tfevents.{time.time():.6f}.torchsamp", "xb", buffering=0)  # noqa: SIM115
-        self.records = RecordWriter(self.file)
         self._write(0, file_version="brain.Event:2")
         # This drops what an interrupted run logged after its checkpoint, so that no curve doubles back.
         self._write(step + 1, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
@@ -206,7 +205,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         if self.failed:
             return
         try:
-            self.records.write(self.event(wall_time=time.time(), step=step, **content).SerializeToString())
+            self.file.write(framed(self.event(wall_time=time.time(), step=step, **content).SerializeToString()))
         except OSError as error:
             self.failed = True
             warn(f"cannot write TensorBoard's events ({error.strerror}). The run goes on without them.")

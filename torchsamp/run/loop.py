@@ -32,8 +32,9 @@ from torchsamp.run.warmup.marks import Marks
 from torchsamp.run.warmup.schedule import Warmup, tick_of
 
 WRAP_EVERY = 2000
-#: Where the bins only sharpen the reported F, production fills them this many times more rarely.
-THINNING = 5
+#: Where the bins only sharpen the reported F, production looks this many times more rarely than warm-up. A batch
+#: below that size looks more often, since its frames would otherwise leave most of their store empty.
+THINNING, SMALL_BATCH, SMALL_BATCH_THINNING = 5, 512, 2
 #: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
 FIRST_AUDIT = 4000
 MAX_SAMPLES, MAX_NUMBERS = 2**13, 2**20  # in the frames that are processed together, which then stay in the caches
@@ -137,10 +138,11 @@ class Run:
             self.production.look(frames, self.warmup.elapsed)
 
     def _production_interval(self) -> int:
-        """A slow CV is binned rarely enough already."""
+        """An observable is averaged at the looks alone, and so gets them often, unless the CV is slow anyway."""
         longest, usual = (self.settings.keep_learning and self.update_every) or BLOCK, self.pace.observe_every
-        thinned = longest >= BLOCK and not self.problem.observables and usual * THINNING <= BLOCK
-        return min(usual * (THINNING if thinned else 1), longest)
+        factor = THINNING if self.ranks.replicas >= SMALL_BATCH else SMALL_BATCH_THINNING
+        thinned = longest >= BLOCK and (not self.problem.observables or (usual * factor >= BLOCK and factor < THINNING))
+        return min(usual * (factor if thinned else 1), longest)
 
     def _begin_production(self) -> None:
         self.chain.set_unbiasing(self.adaptation.unbiasing)

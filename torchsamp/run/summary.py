@@ -23,6 +23,7 @@ from torchsamp.run.production import Production
 from torchsamp.run.warmup.findings import Findings
 
 VERSION = 1
+SAME_STATE = 0.02  # of their probabilities; a well's basin and the upper state end at slightly different places
 
 
 def summarise(
@@ -133,12 +134,13 @@ def _precision(evidence: Evidence) -> dict[str, Any] | None:
 def _upper_well(evidence: Evidence) -> int | None:
     """The number, from 1, of the well that `upper_state` measures, if it is one well."""
     upper, wells = evidence.estimates["upper_state"], [well for well in evidence.wells if not well.surface]
+    found = [evidence.estimates[well.name] for well in wells]
     alike = [
-        (abs(each.mean - upper.mean), number)
-        for number, each in enumerate((evidence.estimates[well.name] for well in wells), 1)
-        if each.is_copy_of(upper) and each.influence @ upper.influence > 0
+        (float(each.influence @ upper.influence), number)
+        for number, each in enumerate(found, 1)
+        if math.isclose(each.mean, upper.mean, rel_tol=SAME_STATE, abs_tol=4 * each.stderr) and len(wells) > 1
     ]
-    return min(alike)[1] if alike else None
+    return max(alike)[1] if alike and max(alike)[0] > 0 else None
 
 
 def _relayed(production: Production, findings: Findings) -> list[Diagnostic]:

@@ -25,6 +25,7 @@ from torchsamp.run.loop import Run
 from torchsamp.run.progress import Stopwatch, progress_bar
 from torchsamp.run.reliance import reliance_of_cvs
 from torchsamp.run.sizes import STEPS
+from torchsamp.run.warmup.stage import Windowed
 
 #: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
 FROM_PYTHON = "(given in Python)"
@@ -148,7 +149,7 @@ class Supervisor:
                 self._save()
             if stop:
                 raise self._stopped(stop)
-            if (draw := self._scene != self._current_scene()) or log:
+            if (draw := self._scene != self._current_scene()) or log or phase != run.phase:
                 self._scene = self._current_scene()
                 self._log_and_pause(draw)
             if phase == "production":
@@ -174,10 +175,10 @@ class Supervisor:
         return flags
 
     def _current_scene(self) -> tuple[str, int]:
-        """The estimates are drawn whenever this changes: with a stage, after 1, 2, 4… windows, and at milestones."""
+        """The estimates are drawn whenever this changes: after 1, 2, 4… windows of a stage, and at milestones."""
         production = self.run.production
         if stage := self.run.warmup.stage:
-            return stage.name, getattr(stage, "windows", 0).bit_length() * stage.binned
+            return (stage.name, stage.windows.bit_length() * stage.binned) if isinstance(stage, Windowed) else ("", 0)
         return "production", sum(production.step >= share * production.length for share in MILESTONES)
 
     def _log_and_pause(self, draw: bool) -> None:

@@ -21,7 +21,7 @@ from torchsamp.intake.prepare import prepare
 from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.samples import Samples, labels_of
 from torchsamp.training.dataset import moments, over_frames, positions_and_weights, seamless, split
-from torchsamp.training.objectives import LeastSquares, Objective, SlowMode, linear_fit, two_states
+from torchsamp.training.objectives import LeastSquares, Objective, SlowAngles, SlowMode, linear_fit, two_states
 
 METHODS = ("tica", "discriminant", "regression")
 BATCH = 1024
@@ -127,12 +127,13 @@ def train_cv(
 
     generator = torch.Generator().manual_seed(seed)
     head = cv.head.float()
+    head.skip.weight.data = objectives[0].linear_solution(objectives[0].draw(LARGE_BATCH, generator)).float()
     with torch.enable_grad(), _logger(out) as log:
         loss = _fit(head, objectives[0], objectives[1], epochs, generator, log, progress)
     if method == "tica" and loss > 0.9:
         warn(f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. Shorten the lag, or keep more frames.")
     head.requires_grad_(False)
-    cv.report = _report(method, head, objectives[1], loss, samples, lag)
+    cv.report = _report(method, head, objectives[1], samples, lag)
     if method == "regression":
         _transform(head.double(), label_scale.view(1, 1), label_mean)
     else:
@@ -140,6 +141,43 @@ def train_cv(
     head.mean.copy_(mean)
     head.inverse_scale.copy_(inverse_scale)
     return cv.eval()
+
+
+@plain_torch()
+def train_angles(
+    samples: Samples,
+    torsions: nn.Module,
+    *,
+    lag: int = 1,
+    hidden: tuple[int, ...] = (12, 12),
+    linearity: float = 0.5,
+    epochs: int = 40,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> NeuralCV:
+    """A network with an output for each of a few slow `torsions`: that angle, corrected so that it is slower still.
+
+    A mode of their sines and cosines would fold each circle at its wells, where a sampler then has no direction.
+    `linearity` is the share of the correction that is taken off again. The rest is as for `train_cv`.
+    """
+    _check_options("tica", lag, epochs, linearity, None, None)
+    (positions, weight), which = positions_and_weights(samples), labels_of(samples)
+    inputs = private_copy(torsions, torch.zeros((), dtype=torch.float64), "descriptor")
+    angles = over_frames(inputs, positions, "descriptors").float()
+    cv = NeuralCV(inputs, shape=positions.shape[2:], hidden=hidden, seed=seed, outputs=angles.shape[2], periodic=True)
+    training, held_out = (
+        SlowAngles(angles[part], weight[part], lag, which if which is None else which[part])
+        for part in split(len(weight), weight.shape[1], lag)
+    )
+    head = cv.head.float()
+    head.skip.requires_grad_(False).weight.copy_(torch.eye(cv.outputs))
+    with torch.enable_grad(), _logger(out) as log:
+        _fit(head, training, held_out, epochs if hidden else 0, torch.Generator().manual_seed(seed), log, progress)
+    if head.requires_grad_(False).last is not None:
+        head.last.weight *= 1 - linearity  # type: ignore[union-attr]
+    cv.report = _report("tica", head, held_out, samples, lag)
+    return cv.double().eval()
 
 
 def _fit(
@@ -151,9 +189,8 @@ def _fit(
     log: Callable[[str, float, int], None],
     progress: bool,
 ) -> float:
-    """Start from the best linear CV, leave the best weights in ``head``, and return their validation loss."""
+    """Start from the skip path nearly alone, leave the best weights in ``head``, and return their validation loss."""
     with torch.no_grad():
-        head.skip.weight.copy_(training.linear_solution(training.draw(LARGE_BATCH, generator)))
         head.skip.bias.zero_()
         if head.last is not None:
             head.last.weight.mul_(0.1)
@@ -226,8 +263,9 @@ def _transform(head: Head, matrix: Tensor, shift: Tensor) -> None:
         layer.weight.copy_(matrix @ layer.weight)
 
 
-def _report(method: str, head: Head, held_out: Objective, loss: float, samples: Samples, lag: int) -> "Report":
+def _report(method: str, head: Head, held_out: Objective, samples: Samples, lag: int) -> Report:
     batch = held_out.draw(LARGE_BATCH, torch.Generator().manual_seed(0))
+    loss = float(held_out.loss(head, batch))
     if isinstance(held_out, LeastSquares):
         return Report(method, 1 - loss / (float(held_out.target[batch].var()) or math.nan), [])
     assert isinstance(held_out, SlowMode)

@@ -69,6 +69,19 @@ class SlowMode(Objective):
         return self.features[torch.stack([batch, batch + self.offset])]
 
 
+class SlowAngles(SlowMode):
+    """The same for outputs that are angles: each is a point on the unit circle, and is made as slow as it can be."""
+
+    def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
+        return self.decays(network, batch).mean()
+
+    def decays(self, network: nn.Module, batch: Tensor) -> Tensor:
+        """In the order of the outputs."""
+        angles = network(self._pairs(batch))
+        variance = 1 - angles.cos().mean((0, 1)).square() - angles.sin().mean((0, 1)).square()
+        return (1 - (angles[1] - angles[0]).cos()).mean(0) / (variance + 1e-12)
+
+
 class LeastSquares(Objective):
     """The mean squared distance to ``target``. For two labels, this is Fisher's discriminant."""
 

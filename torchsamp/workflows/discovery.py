@@ -20,7 +20,6 @@ from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
 from torchsamp.run.problem import NO_CV, checked_positions
-from torchsamp.training.fitting import train_cv
 from torchsamp.training.selection import as_its_own_cv, in_words, reliance
 from torchsamp.workflows.sampling import FROM_PYTHON, start
 from torchsamp.workflows.slow_modes import Lesson, lesson_from
@@ -176,14 +175,8 @@ class _Search:
         return start(self.potential, self.positions, {"cv": cv}, options, recipe, folder, False, self.progress)
 
     def _train(self, lesson: Lesson) -> NeuralCV:
-        options: dict[str, Any] = {
-            "lag": lesson.lag,
-            "outputs": lesson.outputs,
-            "seed": self.seed,
-            "progress": bool(self.progress),
-        }
         out = self._folder and self._folder / "training"
-        cv = train_cv(lesson.samples, descriptors=lesson.inputs, out=out, **options | self.training)
+        cv = lesson.train(**{"seed": self.seed, "progress": bool(self.progress), "out": out} | self.training)
         log.info("round %d: %s", self.round, cv.report)
         return cv
 

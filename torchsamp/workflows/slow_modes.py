@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchsamp.cvs import Concatenate
+from torchsamp.cvs import Concatenate, Dihedrals
+from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
 from torchsamp.intake.copying import private_copy
 from torchsamp.learning.terrain import Terrain
 from torchsamp.records.profile import Profile
 from torchsamp.records.samples import Samples, followed, labels_of
 from torchsamp.report.result import Result
+from torchsamp.training.fitting import train_angles, train_cv
 from torchsamp.training.selection import (
     feature_names,
     fewest_descriptors,
@@ -23,9 +25,10 @@ from torchsamp.training.selection import (
     typical_replicas,
 )
 
-MIN_SLOW_BARRIER = 7.0  # kT above the lowest well; a lower pass is crossed often enough with no bias
+MIN_SLOW_BARRIER = 5.0  # kT; a well that is shallower is left often enough with no bias
 MAX_WELL_HEIGHT = 8.0  # kT; a higher well has too little weight to need a CV
 MIN_FRAMES = 16
+ANGLE_OPTIONS = {"hidden", "linearity", "epochs", "seed", "out", "progress"}
 
 
 class Lesson(NamedTuple):
@@ -37,6 +40,18 @@ class Lesson(NamedTuple):
     @property
     def inputs(self) -> nn.Module:
         return self.descriptors[0] if len(self.descriptors) == 1 else Concatenate(*self.descriptors)
+
+    def train(self, **options: Any) -> NeuralCV:
+        """The options are those of `train_cv`. Where each output has a torsion of its own, it stays an angle."""
+        angles = all(
+            type(part) is Dihedrals and not part.sincos and len(part.arguments["quads"]) == 1
+            for part in self.descriptors
+        )
+        if angles and len(self.descriptors) == self.outputs and options.keys() <= ANGLE_OPTIONS:
+            return train_angles(self.samples, self.inputs, lag=self.lag, **options)
+        return train_cv(
+            self.samples, **{"descriptors": self.inputs, "lag": self.lag, "outputs": self.outputs} | options
+        )
 
 
 def lesson_from(
@@ -54,22 +69,24 @@ def lesson_from(
     # A bias has made its CV fast, so there the height of its barrier tells what is slow, and not the frames.
     names = [feature_names(part, torsions) for part in candidates]
     biased = [result.profiles.get(own[0]) if len(own) == 1 else None for own in names]
-    heights = np.array([_highest_pass(each, result.summary["beta"]) for each in biased if each])
+    heights = np.array([_highest_barrier(each, result.summary["beta"]) for each in biased if each])
     chosen = []
     if len(heights) == len(candidates) and result.summary["bias"]:
-        chosen = np.argsort(-heights)[: max((heights >= MIN_SLOW_BARRIER).sum(), 1)].tolist()
+        chosen = np.argsort(-heights)[: np.clip((heights >= MIN_SLOW_BARRIER).sum(), 1, most_outputs)].tolist()
     features = torch.cat([columns[index] for index in chosen] or columns, 2)
     kept = typical_replicas(features, labels)
     features, labels = features[:, kept], labels if labels is None else labels[:, kept]
     lag = lag or telling_lag(features, labels)
-    outputs = min(len(chosen), most_outputs) or slow_count(features, lag, labels, min(most_outputs, features.shape[2]))
+    outputs = len(chosen) or slow_count(features, lag, labels, min(most_outputs, features.shape[2]))
     chosen = chosen or fewest_descriptors([each[:, kept] for each in columns], lag, labels, outputs)
     positions, cv, potential = (field[:, kept] for field in frames[1:4])
     samples = followed(Samples(frames.step, positions, cv, potential, torch.zeros_like(potential)), labels)
     return Lesson(samples, lag, [candidates[index] for index in sorted(chosen)], outputs)
 
 
-def _highest_pass(profile: Profile, beta: float) -> float:
+def _highest_barrier(profile: Profile, beta: float) -> float:
     terrain = Terrain(profile, beta)
     wells = zip(terrain.wells.cells[1:], terrain.wells.passes[1:], strict=True)
-    return max((height for cell, height in wells if terrain.height[cell] < MAX_WELL_HEIGHT), default=0.0)
+    return max(
+        (top - terrain.height[cell] for cell, top in wells if terrain.height[cell] < MAX_WELL_HEIGHT), default=0.0
+    )

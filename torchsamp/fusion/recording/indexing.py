@@ -155,11 +155,18 @@ def _search(
     return low.clamp(0, count).to(torch.int32 if out_int32 else torch.int64)
 
 
+def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float = 1) -> Tensor:
+    """As torch's own decomposition, whose checks import SymPy, which takes most of a second."""
+    whole, place = x.reshape(x.shape or (1,)), [None] * (dim % max(x.ndim, 1))
+    return torch.ops.aten.index_put(whole, [*place, index], source if alpha == 1 else alpha * source, True).view_as(x)
+
+
 DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "index": _index,
     "index_put": _index_put,
     "_index_put_impl": lambda x, indices, values, add=False, *_: torch.ops.aten.index_put(x, indices, values, add),
     "index_select": _index_select,
+    "index_add": _index_add,
     "embedding": lambda table, index, *_: _index_select(table, 0, index).reshape(*index.shape, -1),
     "gather": _gather,
     "scatter": partial(_scatter, False),

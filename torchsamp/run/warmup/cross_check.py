@@ -40,6 +40,7 @@ STAGES = {
 #: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as that of the
 #: softest coordinate, as far as this many operations in all allow.
 MOST_OPERATIONS = 1.5e11
+CONTROLS_SHARE = 0.25  # of the heating
 WANDER_TRANSITIONS = 2  # of the slowest among many CVs, at least
 #: Without a bias the friction is this much stronger, which averages V sooner.
 COLD_FRICTION = 4.0
@@ -117,7 +118,6 @@ class CrossCheck(Stage):
         self.end(True)
 
     def begin(self) -> None:
-        """The controls go on under the bias while the others are hot, so that they reach all the wells."""
         first, counts = (
             self.ranks.gather(self.chain.positions, HEATED),
             (self._heated, self._heated * CONTROLS // HEATED),
@@ -137,7 +137,7 @@ class CrossCheck(Stage):
         return self.ends["last look"]
 
     def advance(self, steps: int) -> None:
-        for chain in self.chains:
+        for chain in self.chains[: 1 if self.step < self._controls_start else None]:
             chain.advance(steps)
 
     def glance(self) -> None:
@@ -206,6 +206,11 @@ class CrossCheck(Stage):
     def _heated(self) -> int:
         """Half as many do where the run's own replicas have been on a ladder."""
         return HEATED // 2 if self.adaptation.rungs else HEATED
+
+    @property
+    def _controls_start(self) -> int:
+        """They move for the end of the heating only: they have been round the wells, and only need to part ways."""
+        return round((1 - CONTROLS_SHARE) * self.ends["heat"] / self.pace.tick) * self.pace.tick
 
     @property
     def _wells(self) -> int:

@@ -23,6 +23,7 @@ STEADY = 0.3  # kT, as a root mean square; F has stopped changing if it moved by
 #: It must do so this often in a row, if all that borders on the unknown lies above the search. Otherwise a wall
 #: or the end of the CV's range may be in the way, or the replicas may just be slow, so it must do so that often.
 CALM_IF_ENCLOSED, CALM = 1, 5
+LURE = 2.0  # kT, by which F is taken to go on rising where it is unknown, so that the next bins fill soon
 MAX_READS = 8  # of the bins within a window, if that costs no more than its steps do
 #: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
 #: a bin for known after this many samples. Its neighbours along the other axes steady it.
@@ -138,7 +139,7 @@ class Explore(Windowed):
     def _follow(self) -> None:
         self.survey.read(min_count=self._min_count)
         terrain, depth = self.survey.terrain, self.settings.explore_depth
-        self.chain.landscape = self.survey.landscape(terrain.height.clip(max=depth))
+        self.chain.landscape = self.survey.landscape((terrain.height + LURE * ~terrain.known).clip(max=depth))
         reach = terrain.span(max(depth, BOTTOM))
         if not self.well or reach < NEAR * self.well:
             self.well = max(self.well, terrain.span(BOTTOM))

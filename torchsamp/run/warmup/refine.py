@@ -32,6 +32,7 @@ PATIENCE, MIN_PATIENT_STEPS = 20.0, 2000
 MIN_MASS_CHANGE, MAX_MASS_CHANGE = 0.2, 0.7
 MARGINAL_RATE = 2 / 3  # of a window's correction, which holds half of all samples so far
 MAX_IMBALANCE = 1.0  # between the rungs, in the logarithm of their occupancies
+LADDER_PATIENCE = 5  # times the usual limit, since no passage measures the motion that a ladder is to mix
 HEAT_GROWTH = 1.4  # of the top rung, after each window in which a motion was too slow
 #: With no CV, the replicas together take so many steps, or that many operations, so that some cross what is unknown.
 SEARCH_STEPS, MAX_SEARCH_OPERATIONS = 2e6, 1.5e11
@@ -63,6 +64,13 @@ class Refine(Windowed):
             self.chain.park()
         first = max(self.pace.span_of(FIRST_PASSAGES, self.survey.samples_to_fill), FIRST_TICKS * self.pace.tick)
         self._open(first)
+
+    def limit(self) -> int:
+        return (
+            round(max(LADDER_PATIENCE * super().limit(), 4 * self._search_steps))
+            if self._watches_motions
+            else super().limit()
+        )
 
     def glance(self) -> None:
         self.chain.swap()
@@ -145,6 +153,12 @@ class Refine(Windowed):
         unguided = self.findings.hidden_index is not None or not self.problem.target.has_cv
         return bool(self.adaptation.rungs) and unguided
 
+    @property
+    def _search_steps(self) -> float:
+        """None are needed where the cross-check has found the motion."""
+        total = min(SEARCH_STEPS, MAX_SEARCH_OPERATIONS / self.problem.step_cost())
+        return total / self.ranks.replicas * (self.findings.hidden_index is None)
+
     def _open(self, length: float) -> None:
         self.scout()
         self.adaptation.place_sets()
@@ -182,8 +196,7 @@ class Refine(Windowed):
             if not mixed and self.windows > 1:
                 limit = plan.limit if findings.hidden_index is None else plan.rescue_limit
                 hottest = max(min(HEAT_GROWTH * hottest, limit), hottest)
-            searched = self.step * self.ranks.replicas
-            mixed = mixed and searched >= min(SEARCH_STEPS, MAX_SEARCH_OPERATIONS / self.problem.step_cost())
+            mixed = mixed and self.step >= self._search_steps
             self.pace.transition = max(self.pace.transition, 2 * self.elapsed / max(relaxations.min(), 1))
         if isinstance(self.settings.tempering, str):
             hottest = min(hottest, rungs.hottest_intact(window.energy, self.problem.target.dimension))

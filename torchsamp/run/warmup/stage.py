@@ -59,7 +59,9 @@ class Stage:
 
     def limit(self) -> int:
         """Its steps at most, in a warm-up of no given length."""
-        passages = 0 if self.findings.unconfined else MAX_PASSAGES  # no evidence can come
+        target = self.problem.target
+        ways = target.cvs**2 if target.on_grid else 1  # by which a well takes longer to find among several CVs
+        passages = 0 if self.findings.unconfined else ways * MAX_PASSAGES  # there no evidence can come
         return round(min(max(passages * self.pace.passage, LIMITS[0]), LIMITS[1]))
 
     def look_every(self) -> int:
