@@ -159,7 +159,8 @@ def train_angles(
     """A network with an output for each of a few slow `torsions`: that angle, corrected so that it is slower still.
 
     A mode of their sines and cosines would fold each circle at its wells, where a sampler then has no direction.
-    `linearity` is the share of the correction that is taken off again. The rest is as for `train_cv`.
+    The correction is scaled down until the outputs keep a slope of `linearity` in every direction. Left alone it would
+    make steps and folds, at which the mean force has no bound. The rest is as for `train_cv`.
     """
     _check_options("tica", lag, epochs, linearity, None, None)
     (positions, weight), which = positions_and_weights(samples), labels_of(samples)
@@ -175,9 +176,16 @@ def train_angles(
     with torch.enable_grad(), _logger(out) as log:
         _fit(head, training, held_out, epochs if hidden else 0, torch.Generator().manual_seed(seed), log, progress)
     if head.requires_grad_(False).last is not None:
-        head.last.weight *= 1 - linearity  # type: ignore[union-attr]
+        head.last.weight *= (1 - linearity) / max(_steepest_correction(head), 1)  # type: ignore[union-attr]
     cv.report = _report("tica", head, held_out, samples, lag)
     return cv.double().eval()
+
+
+def _steepest_correction(head: Head) -> float:
+    """The largest spectral norm of its Jacobian, over angles from all round each circle."""
+    angles = math.tau * torch.rand(LARGE_BATCH, len(head.mean), generator=torch.Generator().manual_seed(0))
+    jacobian = torch.func.vmap(torch.func.jacrev(head))(angles) - head.skip.weight
+    return float(torch.linalg.matrix_norm(jacobian, 2).max())
 
 
 def _fit(
