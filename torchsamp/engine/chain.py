@@ -58,7 +58,7 @@ class Chain:
         self._place(positions, ranks, seed)
 
     def fork(self, positions: Tensor, ranks: Ranks, seed: int) -> "Chain":
-        """Other replicas at the true temperature, with the same masses, tables and programs. They need a `tuning` of their own."""
+        """Other replicas at the true temperature, with the same masses, tables and programs. Give them a `tuning`."""
         other = copy.copy(self)
         other._place(positions, ranks, seed)
         other.set_heat(1)

@@ -81,7 +81,7 @@ class Steps(NamedTuple):
     def step(self, inputs: tuple[Batch, Tuning], shared: Shared) -> Batch:
         batch, tuning = inputs
         noise, stream = batch.stream.draw(batch.state.point.position)
-        # A hot replica meets steeper walls. On a quartic one, the frequency grows as the fourth root of the temperature.
+        # A hot replica meets steeper walls. On a quartic one, the frequency is the temperature's fourth root.
         own = tuning._replace(step_size=tuning.step_size * batch.beta_ratio.sqrt().sqrt())
         landscape = shared.landscape._replace(beta=shared.landscape.beta * batch.beta_ratio)
         state, info = self._with(shared.lengths, shared.modes).step(batch.state, noise, own, landscape)

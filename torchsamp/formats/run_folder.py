@@ -32,9 +32,9 @@ OWN_FILES = *CHECKPOINTS, "settings.toml", "summary.json", "free_energy.csv", "f
 OWN_PATTERNS = "samples/from_*.pt", "profiles/*.csv", "events.out.tfevents.*.torchsamp"
 #: What the other commands make of a run within its folder. It would be stale beside another run.
 DERIVED = (
-    "plot.png training-*/events.out.tfevents.* analysis/answers*.csv analysis/free_energy_* export/abf.* export/COLVAR.* "
-    "export/fes*.dat export/bias.dat export/plumed.dat export/free_energy.pmf export/samples.* export/conformers.* "
-    "export/ensemble.*"
+    "plot.png training-*/events.out.tfevents.* analysis/answers*.csv analysis/free_energy_* export/abf.* "
+    "export/COLVAR.* export/fes*.dat export/bias.dat export/plumed.dat export/free_energy.pmf export/samples.* "
+    "export/conformers.* export/ensemble.*"
 ).split()
 #: TensorBoard forgets a run only if one of its scans, which are 5 seconds apart, finds no events of it.
 FORGETTING_SECONDS = 6

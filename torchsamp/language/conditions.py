@@ -91,9 +91,8 @@ def _value(number: re.Match[str], cv: Any, name: str, length_unit: str | None) -
     )
     unit = length_unit if getattr(cv, "measures_length", False) else getattr(cv, "unit", None) or "rad" * full_turn
     if given and given not in _FACTORS.get(str(unit), {}):
-        raise InputError(
-            f"{name} is {f'in {unit}' if unit else 'of no known unit'}, so {number[0]} does not fit it. Leave the unit out."
-        )
+        own = f"in {unit}" if unit else "of no known unit"
+        raise InputError(f"{name} is {own}, so {number[0]} does not fit it. Leave the unit out.")
     if not given and unit == "rad" and abs(value) > 2 * math.pi + 1e-2:
         raise InputError(f"{name} is in radians, and {number[0]} is more than a turn. Write {number[0]}deg.")
     if not math.isfinite(value):

@@ -87,7 +87,7 @@ class Hops:
         self.counts = torch.zeros(sets**2, dtype=torch.int64, device=device)
 
     def add(self, inside: Tensor, label: Tensor) -> None:
-        """Both are (frames, replicas): the set that the moving configuration is in, or −1, and which of the two it is."""
+        """Both are (frames, replicas): the set that the moving configuration is in, or −1, and which one moves."""
         own = label[..., None] == torch.arange(2, device=label.device)
         seen = torch.cat([self.last[None], torch.where(own, inside[..., None], -1)])
         frame = torch.arange(len(seen), device=seen.device)[:, None, None]

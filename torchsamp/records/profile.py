@@ -30,8 +30,8 @@ class Profile:
 
     NaN marks what is not known: an unvisited bin, or a column that a file lacks. Columns left out are filled so.
 
-    With several CVs, ``z``, ``period``, ``z_unit`` and ``z_name`` are tuples with an entry for each, and every column has an
-    axis to each. `mean_force`, `sigma2` and `drift` then end in one more axis, which runs over the CVs.
+    With several CVs, ``z``, ``period``, ``z_unit`` and ``z_name`` are tuples with an entry for each, and every column
+    has an axis to each. `mean_force`, `sigma2` and `drift` then end in one more axis, which runs over the CVs.
 
     Attributes:
         free_energy: F, in the potential's units.

@@ -14,7 +14,7 @@ MIN_WEIGHT_ESS = 20
 
 
 def to_arviz(samples: Samples, *, seed: int = 0) -> Any:
-    """``positions``, ``cv``, ``potential`` and the observables as a posterior with chains = replicas and draws = frames.
+    """``positions``, ``cv``, ``potential`` and the observables as a posterior whose chains are the replicas.
 
     ArviZ knows no weights, so the frames of a biased run are resampled by weight, within each replica and
     in the order of time. The chains then stay independent, and repeated frames count as autocorrelation.

@@ -1,4 +1,4 @@
-"""Paints a drawing on one of TensorBoard's cards. Pillow takes a tenth of Matplotlib's time, so a run can afford a film."""
+"""Paints a drawing on one of TensorBoard's cards. Pillow does so in a tenth of Matplotlib's time."""
 
 import functools
 import io

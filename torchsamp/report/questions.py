@@ -177,7 +177,8 @@ class Questions:
                 ) from error
             if value.ndim == 0 or len(value) != len(tile) or value.is_complex():
                 raise InputError(
-                    f"the {role} returns shape {tuple(value.shape)} for {len(tile)} frames. Return a real value for each."
+                    f"the {role} returns shape {tuple(value.shape)} for {len(tile)} frames. "
+                    "Return a real value for each."
                 )
             pieces.append(value.reshape(len(tile), -1).double())
         return torch.cat(pieces).view(*shape, -1)

@@ -1,4 +1,4 @@
-"""The framing of TensorBoard's event files. Its own writer checks each byte in Python, which takes longer than a picture."""
+"""The framing of TensorBoard's event files. Its own writer is slow, since it checks each byte in Python."""
 
 import functools
 import struct

@@ -1,4 +1,4 @@
-"""Averages, free-energy differences and profiles from a finished run's weighted frames, at any temperature they cover."""
+"""Averages, free-energy differences and profiles from weighted frames, at any temperature that they cover."""
 
 import math
 from collections.abc import Sequence

@@ -98,7 +98,7 @@ class Adaptation:
         self.chain.tuning = scout_tuning(self.chain.point.energy, step_size, damping, leaps, bias)
 
     def steer(self, sums: Tensor, weighted: bool = False, rate: float = 1.0) -> None:
-        """Adapt the step size to one tick's sums. `weighted`, a step too long for the wells cannot hide behind a bias."""
+        """Adapt the step size to one tick's sums. If `weighted`, it suits the wells, whatever the bias adds."""
         weight = sums[:, WEIGHT] if weighted else torch.ones_like(sums[:, WEIGHT])
         *outcomes, total = self.ranks.sum(torch.cat([weight @ sums[:, OUTCOMES], weight.sum()[None]])).tolist()
         scale, target = self.ranks.replicas / (total or 1), ACCEPTANCE[self.pace.sampler]

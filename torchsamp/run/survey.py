@@ -1,4 +1,4 @@
-"""What a run's bins have in common, whether its CVs share a grid or not: the wells, and the replicas' ways between them.
+"""What all kinds of bins have in common: the wells that they show, and the replicas' ways between those.
 
 A *surface* is a free energy with its wells. One to three CVs have one surface together, and more have one each.
 """

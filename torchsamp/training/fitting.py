@@ -81,7 +81,7 @@ def train_cv(
             still needs a direction, so this share of it is replaced by its best linear fit.
         epochs: each is 100 batches, drawn by the samples' weights.
         out: a directory for TensorBoard, which gets the losses.
-        outputs: for "tica", the number of slow modes, up to three. They are turned so that each rests on few descriptors.
+        outputs: for "tica", the number of slow modes, up to three. Each is turned to rest on few descriptors.
         progress: whether to show a bar, with the time left.
     """
     _check_options(method, lag, epochs, linearity, target, threshold)

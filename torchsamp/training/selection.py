@@ -29,7 +29,7 @@ def standard_features(descriptors: nn.Module, positions: Tensor) -> Tensor:
 
 
 def slowest(features: Tensor, lag: int = 1, labels: Tensor | None = None, count: int = 1) -> tuple[Tensor, Tensor]:
-    """The slowest linear modes, (frames, replicas, count) with variance 1, and the share of each that decays in a lag."""
+    """The slowest linear modes, (frames, replicas, count) with variance 1, and each one's decay in a lag."""
     objective = SlowMode(features, torch.ones(features.shape[:2], dtype=torch.float64), lag, labels, count)
     batch = objective.draw(PAIRS, torch.Generator().manual_seed(0))
     slopes = objective.linear_solution(batch)
