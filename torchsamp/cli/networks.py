@@ -118,7 +118,8 @@ def system_of(saved: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
 
 def _command(saved: dict[str, Any], cv: Path) -> str:
     if saved["recipe"].get("system") == FROM_PYTHON:
-        return f"torchsamp.sample(potential, positions, cv=torchsamp.load_cv({str(cv)!r}), beta={saved['summary']['beta']!r})"
+        beta = saved["summary"]["beta"]
+        return f"torchsamp.sample(potential, positions, cv=torchsamp.load_cv({str(cv)!r}), beta={beta!r})"
     pairs = (
         (name, each)
         for name, value in system_of(saved, {}).items()

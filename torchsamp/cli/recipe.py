@@ -71,8 +71,9 @@ class Recipe(Checked):
     cv: list[str] | str | None = option(
         None,
         list,
-        "dimer, x, y, torsions, backbone, phi:RESIDUE, psi:, chi1:, rmsd:ATOMS, rg:, centres:, contacts:, a descriptor, "
-        "FILE.py:NAME, package.module:NAME or a network's file; may be repeated. [default: the system's own]",
+        "dimer, x, y, torsions, backbone, phi:RESIDUE, psi:, chi1:, rmsd:ATOMS, rg:, centres:, contacts:, "
+        "a descriptor, FILE.py:NAME, package.module:NAME or a network's file; may be repeated. "
+        "[default: the system's own]",
     )
     observable: list[str] | None = option(
         None, list, "NAME=CV or NAME=REGION: a further function to average; may be repeated."
