@@ -121,12 +121,14 @@ def modules():
 
 
 def neural():
-    """What a learned CV leaves of the analytic one's rate, with the bond as the judge of all."""
+    """What a learned CV leaves of the analytic one's rate, with the bond as the reference CV of all."""
     data = sample(positions=DIMER.initial_positions(REPLICAS), bias=1, steps=STEPS, keep_every=STEPS // 5)
     fitted = zoo.fitted_to_the_bond(DIMER, data.samples.positions.flatten(0, 1).cpu(), 2 if options.tiny else 100)
     rate = functools.partial(effective_rate, max(REPLICAS // 4, 64), bias=1)
     cvs = {"the shipped neural CV": torchsamp.load_cv(NEURAL), "a 120-64-64-1 CV": fitted}
-    rates = race(analytic=rate, **{name: functools.partial(rate, cv=cv, judge=DIMER.cv) for name, cv in cvs.items()})
+    rates = race(
+        analytic=rate, **{name: functools.partial(rate, cv=cv, reference_cv=DIMER.cv) for name, cv in cvs.items()}
+    )
     for name in cvs:
         report(f"--bias 1: {name} / the analytic", rates[name], rates["analytic"], "effective samples/s")
 

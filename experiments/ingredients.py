@@ -10,7 +10,13 @@ rows = []
 UNBIASED, LOW, HIGH = {"bias": 0}, Dimer(barrier=2), Dimer(barrier=9)
 # Both coordinates are CVs, so P is the identity, and the boost is a change of the step's length from place to place.
 SURFACE = MullerBrown()
-PLANE = {"cv": lambda q: 1 * q, "judge": SURFACE.cv, "transition_sets": (0.3, 1.2), "beta": 0.08, "sampler": "mala"}
+PLANE = {
+    "cv": lambda q: 1 * q,
+    "reference_cv": SURFACE.cv,
+    "transition_sets": (0.3, 1.2),
+    "beta": 0.08,
+    "sampler": "mala",
+}
 for name, system, options in (
     ("MALA, D = I", LOW, {"sampler": "mala", "diffusion": "constant"}),
     ("+ tuned diffusion", LOW, {"sampler": "mala"} | UNBIASED),

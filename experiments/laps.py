@@ -42,7 +42,7 @@ def sample(potential=DIMER, positions=None, threads=THREADS, logged=True, **sett
 
 @functools.cache
 def tuned(sampler):
-    """A run with a boost and no bias, and a function that times production at the settings that it found."""
+    """A run with a diffusion factor and no bias, and a function that times production at the settings that it found."""
     result = sample(steps=5 * STEPS, warmup=300 if options.tiny else None, sampler=sampler, bias=0)
     found = {name: value for name, value in result.summary["tuning"].items() if name not in ("kappa", "bias")}
     found |= {"diffusion": result.profile, "warmup": 0, "steps": STEPS, "transition_sets": (0.1, 0.9)}

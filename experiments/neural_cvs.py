@@ -36,7 +36,7 @@ for name, system, options in (
 )[:: experiment.pick(9, 1)]:
     options = {"warmup": experiment.pick(100, None), "steps": experiment.pick(100, 6000, 100_000)} | options
     positions = experiment.positions(experiment.pick(64, 1024, 131_072), system)
-    summary = torchsamp.sample(system, positions, judge=system.cv, **options).summary
+    summary = torchsamp.sample(system, positions, reference_cv=system.cv, **options).summary
     means = {name: summary["observables"][name] for name in ("potential", "upper_state")}
     rows.append(
         {"run": name, "τ": summary["transition_time"]["mean"], "steps per ESS": summary["steps_per_effective_sample"]}

@@ -6,9 +6,9 @@ The names in `__all__`, here and in `systems`, `cvs` and `kernels`, are the publ
 from torchsamp import cvs, kernels, systems
 from torchsamp.cvs.regions import Wall
 from torchsamp.errors import InputError, SamplingWarning
-from torchsamp.formats.cv_file import export_torchscript, save_cv
-from torchsamp.formats.models import load_cv
-from torchsamp.formats.tables import read_profile, write_profile
+from torchsamp.formats.models.cv_file import export_torchscript, save_cv
+from torchsamp.formats.models.loading import load_cv
+from torchsamp.formats.tables.profiles import read_profile, write_profile
 from torchsamp.intake.check import check_cv
 from torchsamp.records.profile import Profile
 from torchsamp.records.samples import Samples

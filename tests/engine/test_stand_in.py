@@ -80,7 +80,14 @@ def test_masses_are_learned_for_a_cv_that_reads_a_later_coordinate(gpu):
     "options",
     [
         {"cv": Curved()},
-        {"cv": Curved(), "sampler": "rmhmc", "alpha": 0.5, "bias": 1, "warmup": 1000, "judge": lambda q: q[:, 0]},
+        {
+            "cv": Curved(),
+            "sampler": "rmhmc",
+            "alpha": 0.5,
+            "bias": 1,
+            "warmup": 1000,
+            "reference_cv": lambda q: q[:, 0],
+        },
         {"cv": Curved(), "sampler": "mala", "preset": "paper", "keep_learning": True, "warmup": 1000},
         {"cv": [Curved(), lambda q: q[:, 1]], "bins": 24, "keep_every": 50},
     ],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from torchsamp.errors import InputError
-from torchsamp.formats.config import MAX_CONFIG_BYTES, read_config, write_config
+from torchsamp.formats.runs.config import MAX_CONFIG_BYTES, read_config, write_config
 
 KNOWN = ("step_size", "out", "range", "compile", "max-steps")
 CLEAN = 'step_size = 0.5\nout = "café"\nmax-steps = 3\n'

@@ -9,8 +9,8 @@ from torchsamp.cvs import Coordinates, Distances
 from torchsamp.cvs.descriptors import parse_descriptors
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
-from torchsamp.formats.cv_file import export_torchscript, save_cv
-from torchsamp.formats.models import LoadedCV, load_cv, load_object
+from torchsamp.formats.models.cv_file import export_torchscript, save_cv
+from torchsamp.formats.models.loading import LoadedCV, load_cv, load_object
 from torchsamp.intake.check import check_cv
 from torchsamp.intake.prepare import prepare
 

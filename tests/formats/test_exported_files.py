@@ -8,8 +8,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchsamp.errors import InputError, SamplingWarning
-from torchsamp.formats import export
-from torchsamp.formats.positions import fit_positions, read_configurations, read_positions
+from torchsamp.formats.exports import samples as export
+from torchsamp.formats.structures.positions import fit_positions, read_configurations, read_positions
 from torchsamp.records.samples import Samples
 from torchsamp.report.arviz import to_arviz
 

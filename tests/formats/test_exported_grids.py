@@ -10,10 +10,10 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchsamp import InputError, Profile, SamplingWarning, cvs, read_profile, write_profile
-from torchsamp.formats import colvars, plumed
-from torchsamp.formats.cv_file import describe_descriptors
-from torchsamp.formats.even_grid import EvenGrid
-from torchsamp.formats.plumed_input import each_cv, write_bias_input, write_network_input
+from torchsamp.formats.exports import colvars, plumed
+from torchsamp.formats.exports.even_grid import EvenGrid
+from torchsamp.formats.exports.plumed_input import each_cv, write_bias_input, write_network_input
+from torchsamp.formats.models.cv_file import describe_descriptors
 
 NAN, PI = math.nan, math.pi
 WRITERS = [plumed.write_free_energy, colvars.write_pmf]

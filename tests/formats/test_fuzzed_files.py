@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsamp.errors import InputError
-from torchsamp.formats.config import read_config, write_config
-from torchsamp.formats.positions import read_positions
-from torchsamp.formats.tables import read_profile
+from torchsamp.formats.runs.config import read_config, write_config
+from torchsamp.formats.structures.positions import read_positions
+from torchsamp.formats.tables.profiles import read_profile
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)

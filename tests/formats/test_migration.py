@@ -11,7 +11,7 @@ from scipy import special
 
 import torchsamp
 from torchsamp.cli import main
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.systems import DoubleWell
 
 IN_WARM_UP = ["warmup", "settle", "explore", "refine", "learn", "tune"]

@@ -12,9 +12,9 @@ from models import ROOT
 from torchsamp import InputError, SamplingWarning, Settings
 from torchsamp.cli import main
 from torchsamp.cli.recipe import Recipe
-from torchsamp.formats.molecule_positions import read_structures
-from torchsamp.formats.molecules import _read_named, read_molecule
-from torchsamp.formats.structures import read_structure
+from torchsamp.formats.structures.molecule_positions import read_structures
+from torchsamp.formats.structures.molecules import _read_named, read_molecule
+from torchsamp.formats.structures.pdb_gro import read_structure
 from torchsamp.systems import Molecule
 from torchsamp.systems.peptide import capped_alanines
 

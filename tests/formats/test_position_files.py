@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from torchsamp.errors import InputError, SamplingWarning
-from torchsamp.formats.positions import fit_positions, read_configurations, read_positions
+from torchsamp.formats.structures.positions import fit_positions, read_configurations, read_positions
 
 FRAMES = np.arange(24.0).reshape(2, 4, 3) / 8
 WRITERS = {

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchsamp.errors import InputError
-from torchsamp.formats import tables
-from torchsamp.formats.tables import read_profile, write_profile
+from torchsamp.formats.tables import profiles as tables
+from torchsamp.formats.tables.profiles import read_profile, write_profile
 from torchsamp.records.profile import COLUMNS, Profile
 
 NAN = math.nan

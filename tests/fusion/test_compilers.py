@@ -126,7 +126,9 @@ def test_common_operations_fuse_with_their_first_and_second_derivatives(name):
 
 
 def test_other_parameters_never_recompile(monkeypatch):
-    sample_tilted(replicas=64, warmup=100, steps=20, alpha=0.5, bias=1)  # a boost and a chosen bias change the kernel
+    sample_tilted(
+        replicas=64, warmup=100, steps=20, alpha=0.5, bias=1
+    )  # a diffusion factor and a chosen bias change the kernel
     monkeypatch.setattr("torchsamp.fusion.devices.native._build", None)
     other = {"alpha": 0.3, "step_size": 0.05, "beta": 1.1, "seed": 5, "bias": 0.5, "cv_range": (-3, 3)}
     assert sample_tilted(replicas=100, warmup=50, steps=30, **other).summary["path"] == "fused"

@@ -28,8 +28,8 @@ def step_of_a_peptide():
     molecule = alanine_dipeptide(["amber99sbildn.xml", "amber99_obc.xml"])
     positions = molecule.initial_positions(REPLICAS).double()
     chain = make_chain("rmghmc", positions, "eager", molecule, Distances([(1, 18)]), 1e-4)
-    chain.parks = True
-    chain.park()
+    chain.keeps_unbiased = True
+    chain.add_unbiased()
     chain.set_unbiasing(1.0)
     batch = chain.batch, chain.tuning
     traced = trace(chain.steps.step, batch, chain.shared)

@@ -166,7 +166,7 @@ def test_a_cv_that_is_slow_to_compile_is_fused_in_the_step_alone_and_a_slower_on
 
     small, bulky, looped = map(waves, (10, 1000, 5000))
     assert not looped.bulky and not looped.staged
-    monkeypatch.setattr(placement, "MOST_CV_OPERATIONS", 2000)
+    monkeypatch.setattr(placement, "MAX_CV_OPERATIONS", 2000)
     large = waves(1000)
     assert [(cv.bulky, cv.staged) for cv in (small, bulky, large)] == [(False, False), (True, False), (True, True)]
     assert small.reads == looped.reads == bulky.reads == large.reads == [0, 2]

@@ -154,7 +154,7 @@ def test_single_precision_within_a_potential_hides_no_wrong_force_and_refuses_no
         vet_potential(lambda q: 3 * q[:, 1].detach() - prior.log_prob(q[:, 1]), start)
 
 
-def test_a_judge_needs_no_derivatives():
+def test_a_reference_cv_needs_no_derivatives():
     assert check_cv(lambda q: (q[:, 0] > 0).double(), PLANE, role="judge") == []
     with pytest.raises(InputError, match="judge mixes"):
         check_cv(lambda q: q[:, 0] - q.mean(), PLANE, role="judge")

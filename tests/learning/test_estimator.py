@@ -5,7 +5,7 @@ from models import BETA, Curved, Tilted, assert_means, averages, curved_profile,
 
 from torchsamp.kernels import Estimator, Stream, Target, observe
 from torchsamp.learning.grid import Grid
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 
 
 def observations(potential, z):
@@ -91,11 +91,11 @@ def test_a_range_ten_times_too_wide_changes_neither_the_averages_nor_kappa():
     assert wide.summary["tuning"]["kappa"] == pytest.approx(snug.summary["tuning"]["kappa"], rel=0.03)
 
 
-def test_the_terrain_finds_the_wells_and_spares_the_walls():
-    terrain = Terrain(curved_profile(np.linspace(-2.5, 2.5, 201)), BETA)
-    wells = terrain.places[:, 0]
+def test_the_surface_finds_the_wells_and_spares_the_walls():
+    fes = FreeEnergySurface(curved_profile(np.linspace(-2.5, 2.5, 201)), BETA)
+    wells = fes.places[:, 0]
     assert wells == pytest.approx([-1.1, 1.0], abs=0.2)
-    assert np.ptp(terrain.barriers[terrain.z < wells[0]]) == 0 and terrain.barriers.max() > 2
+    assert np.ptp(fes.barriers[fes.z < wells[0]]) == 0 and fes.barriers.max() > 2
 
 
 def test_a_lone_bin_with_a_noisy_slope_makes_no_deep_well_among_several_cvs():

@@ -253,7 +253,7 @@ def test_an_open_tensorboard_shows_only_the_run_that_overwrote_another(tmp_path,
             time.sleep(0.2)
         return steps(address)
 
-    monkeypatch.setattr("torchsamp.formats.run_folder.FORGETTING_SECONDS", 2.5)
+    monkeypatch.setattr("torchsamp.formats.runs.folder.FORGETTING_SECONDS", 2.5)
     sample_tilted(64, warmup=200, steps=900, out=tmp_path)
     for stale in ("export/bias.dat", "plot.png", "analysis/answers.csv", "analysis/mine.txt"):
         (tmp_path / stale).parent.mkdir(exist_ok=True)

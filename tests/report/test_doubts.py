@@ -197,7 +197,7 @@ def traced_otherwise(function, term):
     [
         ("potential", lambda q: torch.where(q[:, 1] > 0.3, math.nan, 0.0), "the potential"),  # only ever rejected
         ("potential", lambda q: (q[:, 0] - 0.5).relu() ** 2, "the potential"),  # only in the other well
-        ("judge", lambda q: torch.where(q[:, 0] > 0.5, -5.0, 0.0), "the judge"),
+        ("judge", lambda q: torch.where(q[:, 0] > 0.5, -5.0, 0.0), "the reference CV"),
     ],
 )
 def test_a_wrong_kernel_is_dropped_and_the_run_comes_out_right(role, term, named, tmp_path):

@@ -66,7 +66,7 @@ def test_one_replica_or_few_draws_give_a_result_that_says_what_is_missing(replic
 
 
 def test_ten_times_the_steps_take_the_same_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsamp.run.tracing.MOST_POINTS", 16)
+    monkeypatch.setattr("torchsamp.run.tracing.MAX_POINTS", 16)
     monkeypatch.setattr("torchsamp.run.frame_store.MAX_BYTES", 4000)
     for steps in (3000, 30_000):
         result = sample_tilted(512, warmup=200, steps=steps, out=tmp_path / str(steps))

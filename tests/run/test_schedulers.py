@@ -6,7 +6,7 @@ import types
 import pytest
 from models import sample_tilted
 
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.fusion.program import Program
 from torchsamp.run import supervisor
 

@@ -1,4 +1,4 @@
-"""Masses, the bias that a run chooses, and the parked states that undo it."""
+"""Masses, the bias that a run chooses, and the unbiased replicas that undo it."""
 
 import numpy as np
 import pytest

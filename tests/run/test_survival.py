@@ -19,8 +19,8 @@ from models import BETA, Curved, Tilted, assert_means, assert_same, averages, on
 import torchsamp
 from torchsamp import InputError
 from torchsamp.cli import main
-from torchsamp.formats.run_folder import RunFolder
-from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.formats.runs.folder import RunFolder
+from torchsamp.run.grid_statistics import GridStatistics
 from torchsamp.run.loop import Run
 from torchsamp.systems import DoubleWell
 
@@ -69,8 +69,8 @@ def test_a_run_stopped_while_it_narrows_its_bins_ends_as_the_uninterrupted_one(t
     modules, options = {"cv": lambda q: q[:, 0]}, {"steps": 200, "cross_check": False}
     whole = quietly(torchsamp.sample, potential, torch.ones(128, 1), **modules, **options)
     assert np.ptp(whole.profile.z) < 100  # F reaches explore_depth at ±144
-    focus = GridSurvey.focus
-    monkeypatch.setattr(GridSurvey, "focus", lambda *given: (signal.raise_signal(signal.SIGINT), focus(*given))[1])
+    focus = GridStatistics.focus
+    monkeypatch.setattr(GridStatistics, "focus", lambda *given: (signal.raise_signal(signal.SIGINT), focus(*given))[1])
     stop_at(monkeypatch, 1000)
     with pytest.raises(KeyboardInterrupt):
         torchsamp.sample(potential, torch.ones(128, 1), out=tmp_path, **modules, **options)
@@ -102,7 +102,7 @@ def test_a_run_stopped_in_every_phase_ends_as_the_uninterrupted_one(options, tmp
 def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_path, monkeypatch):
     options = {"cv": [Curved(), lambda q: q[:, 1]], "sampler": "mala", "bins": 24, "observables": OBSERVABLES}
     settings = options | {"replicas": 320, "warmup": None, "steps": 300, "keep_every": 70}
-    monkeypatch.setattr("torchsamp.run.warmup.boost.MOST_GAIN", 100)
+    monkeypatch.setattr("torchsamp.run.warmup.diffusion.MAX_GAIN", 100)
     monkeypatch.setattr("torchsamp.report.dashboard.Dashboard.log", lambda *_, **__: None)  # to save time
     whole, advance, stopped = sample_tilted(**settings), Run.advance, []
 
@@ -110,7 +110,7 @@ def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_pa
         advance(run)
         phase = run.warmup.stage
         late = run.phase == "cross-check" and phase.step > phase.ends["cool"] + 100
-        place = run.phase + " late" * late + " duel" * bool(getattr(phase, "duel", None))
+        place = run.phase + " late" * late + " comparison" * bool(getattr(phase, "comparison", None))
         if place not in stopped and (phase or run.production).step > 210 and not run.finished:
             stopped.append(place)
             signal.raise_signal(signal.SIGINT)
@@ -122,7 +122,7 @@ def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_pa
         with pytest.raises(KeyboardInterrupt):
             resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES)
     assert_same(resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES), whole)
-    phases = "settle, explore, refine, cross-check, cross-check late, tune, boost, boost duel, production"
+    phases = "settle, explore, refine, cross-check, cross-check late, tune, diffusion, diffusion comparison, production"
     assert ", ".join(stopped) == phases
 
 

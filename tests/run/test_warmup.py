@@ -29,7 +29,7 @@ def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
         "balance": 1,
         "cap": 50,
         "step_size": 0.02,
-        "judge": Curved(),
+        "reference_cv": Curved(),
         "replicas": 4096,
     }
     results = [sample_tilted(cv=lambda q, warp=warp: warp(Curved()(q)), steps=3000, **options) for warp in warps]
@@ -113,8 +113,8 @@ def test_what_the_user_gives_is_kept():
     assert summary["tuning"]["cap"] >= 45 and summary["tuned"] == ["alpha"] and summary["warmup"] == 3000
 
 
-def test_a_judge_without_sets_gets_them_from_its_own_two_states():
-    summary = sample_tilted(judge=lambda q: 10 * q[:, 0] + 3, steps=2000).summary
+def test_a_reference_cv_without_sets_gets_them_from_its_own_two_states():
+    summary = sample_tilted(reference_cv=lambda q: 10 * q[:, 0] + 3, steps=2000).summary
     q, weight = (tensor.numpy() for tensor in grid(Tilted(), BETA))
     sides = q[:, 0] < 0, q[:, 0] > 0
     low, high = (np.quantile(10 * q[s, 0] + 3, 0.5, weights=weight[s], method="inverted_cdf") for s in sides)

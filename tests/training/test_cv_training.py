@@ -4,8 +4,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchsamp.cvs import Dihedrals
 from torchsamp.errors import InputError, SamplingWarning
-from torchsamp.formats.cv_file import save_cv
-from torchsamp.formats.models import load_cv
+from torchsamp.formats.models.cv_file import save_cv
+from torchsamp.formats.models.loading import load_cv
 from torchsamp.intake.check import check_cv
 from torchsamp.records.samples import Samples
 from torchsamp.training.fitting import train_cv

@@ -34,7 +34,7 @@ def test_the_effective_drift_and_noise_obey_their_identity():
     assert abs(drift).max() > 2
 
 
-@pytest.mark.parametrize(("alpha", "step_size"), [(0, 0.03), (0.8, 0.015)])  # a boost lengthens the step
+@pytest.mark.parametrize(("alpha", "step_size"), [(0, 0.03), (0.8, 0.015)])  # a diffusion factor lengthens the step
 def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha, step_size):
     # One-step RMHMC follows the overdamped dynamics, with a time step of Δt²/2, more closely than MALA does.
     system, sets = DoubleWell(1.2), (-0.9, 0.9)

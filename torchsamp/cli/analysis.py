@@ -11,8 +11,8 @@ import click
 from torchsamp.cli.common import PATH, echo_tables
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.run_folder import plain_name
-from torchsamp.formats.tables import as_text, write_profile
+from torchsamp.formats.runs.folder import plain_name
+from torchsamp.formats.tables.profiles import as_text, write_profile
 from torchsamp.records.settings import Kelvin
 from torchsamp.report.result import load
 from torchsamp.report.text import tables

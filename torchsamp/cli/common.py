@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from torchsamp.cli.recipe import Recipe, anchored
-from torchsamp.formats.config import read_config
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.runs.config import OTHER_NAMES, read_config
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.records.settings import Kelvin, Masses, Rows, Settings, Tempering
 from torchsamp.report.text import Table, aligned, lines
 
@@ -40,7 +40,8 @@ def options_of(cls: Any, only: Collection[str] | None = None) -> Decorator:
                 form = {"type": (float, float), "metavar": "LOW HIGH"}
             elif kind is list:
                 form = {"multiple": True, "callback": lambda _, __, values: list(values) or None}
-            command = click.option(f"--{flag}", field.name, default=None, help=text, **form)(command)
+            flags = (f"--{each}" for each in (flag, OTHER_NAMES.get(field.name)) if each)
+            command = click.option(*flags, field.name, default=None, help=text, **form)(command)
         return command
 
     return decorate

@@ -12,8 +12,8 @@ from torchsamp.cli.common import PATH, options_of, split_options
 from torchsamp.cli.networks import refuse_existing, system_of, training_options
 from torchsamp.cli.recipe import Recipe
 from torchsamp.cli.runs import next_free_folder, sample_into
-from torchsamp.formats.cv_file import save_cv
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.models.cv_file import save_cv
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.language.vocabulary import Vocabulary
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import load

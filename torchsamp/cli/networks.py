@@ -11,10 +11,10 @@ from torchsamp.cli.recipe import SYSTEM_OPTIONS, Recipe
 from torchsamp.cvs import Coordinates, Dihedrals
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError, SamplingWarning
-from torchsamp.formats.cv_file import describe_descriptors, export_torchscript, read_cv, save_cv
-from torchsamp.formats.models import LoadedCV
-from torchsamp.formats.plumed_input import write_network_input
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.exports.plumed_input import write_network_input
+from torchsamp.formats.models.cv_file import describe_descriptors, export_torchscript, read_cv, save_cv
+from torchsamp.formats.models.loading import LoadedCV
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.records.profile import MAX_GRID_CVS
 from torchsamp.records.settings import Settings
 from torchsamp.report import panels
@@ -46,8 +46,8 @@ def training_options(command: Any) -> Any:
 @options_of(Recipe, set(Recipe.names()) - {"replicas"})
 def check_cv(**flags: Any) -> None:
     """Check a CV as every run does first: its shape, its independence of replicas and its derivatives."""
-    (potential, cv, judge), positions = split_options(flags)[0].build(compiled=False)
-    problem = Problem(potential, positions, Settings(), cv=cv, judge=judge)
+    (potential, cv, reference_cv), positions = split_options(flags)[0].build(compiled=False)
+    problem = Problem(potential, positions, Settings(), cv=cv, reference_cv=reference_cv)
     for note in (*problem.warnings, *problem.notes):
         click.echo(f"warning: {note}")
     if not (target := problem.target).has_cv:

@@ -9,13 +9,13 @@ import torch
 
 from torchsamp.cli.common import PATH
 from torchsamp.errors import InputError, warn
-from torchsamp.formats import colvars, plumed
-from torchsamp.formats.conformers import Aligner, write_conformers
-from torchsamp.formats.even_grid import EvenGrid
-from torchsamp.formats.export import Frames, read_topology, write_dcd, write_extxyz, write_npz
-from torchsamp.formats.plumed_input import each_cv, write_bias_input
-from torchsamp.formats.run_folder import CHECKPOINTS, RunFolder, plain_name
-from torchsamp.formats.tables import read_profile
+from torchsamp.formats.exports import colvars, plumed
+from torchsamp.formats.exports.conformers import Aligner, write_conformers
+from torchsamp.formats.exports.even_grid import EvenGrid
+from torchsamp.formats.exports.plumed_input import each_cv, write_bias_input
+from torchsamp.formats.exports.samples import Frames, read_topology, write_dcd, write_extxyz, write_npz
+from torchsamp.formats.runs.folder import CHECKPOINTS, RunFolder, plain_name
+from torchsamp.formats.tables.profiles import read_profile
 from torchsamp.records.profile import Profile
 from torchsamp.records.samples import resampled
 from torchsamp.report.figures import save_overview

@@ -19,12 +19,12 @@ from torchsamp.cli.replicas import default_replicas
 from torchsamp.cvs.descriptors import GRAMMAR
 from torchsamp.engine.ranks import choose_device
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.models import LoadedCV, call_if_factory, load_object
-from torchsamp.formats.molecule_positions import read_structures
-from torchsamp.formats.molecules import read_molecule
-from torchsamp.formats.positions import fit_positions, read_configurations
+from torchsamp.formats.models.loading import LoadedCV, call_if_factory, load_object
+from torchsamp.formats.structures.molecule_positions import read_structures
+from torchsamp.formats.structures.molecules import read_molecule
+from torchsamp.formats.structures.positions import fit_positions, read_configurations
 from torchsamp.language.vocabulary import WORDS, Vocabulary, is_built_in
-from torchsamp.records.settings import MOST_REPLICAS, Checked, option
+from torchsamp.records.settings import MAX_REPLICAS, Checked, option
 from torchsamp.run.sizes import check_size
 from torchsamp.systems import (
     Dimer,
@@ -47,7 +47,7 @@ SYSTEMS: dict[str, Any] = {
 }
 SYSTEM_OPTIONS = ("barrier", "density", "particles", "width", "length", "forcefield")
 #: The options whose values may be, or start with, a path.
-PATHS = ("system", "forcefield", "cv", "judge", "positions", "diffusion", "wall", "descriptors")
+PATHS = ("system", "forcefield", "cv", "reference_cv", "positions", "diffusion", "wall", "descriptors")
 #: A word that may be a file within a longer text, as the reference is in rmsd:heavy@folded.pdb < 0.2.
 _FILE_WITHIN = re.compile(r"[^\s@<>=:{}]+\.[A-Za-z]\w*")
 NAMES = (*SYSTEMS, *WORDS, "adaptive", "constant")
@@ -56,7 +56,7 @@ NAMES = (*SYSTEMS, *WORDS, "adaptive", "constant")
 class Modules(NamedTuple):
     potential: Any
     cv: Any
-    judge: Any
+    reference_cv: Any
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ class Recipe(Checked):
     )
     descriptors: list[str] | None = option(None, list, f"The inputs of a network; may be repeated. {GRAMMAR}")
     cv_output: int | None = option(None, int, "Which output of the network is the CV.", 0)
-    judge: str | None = option(None, str, "A second CV, which decides on transitions and the upper state.")
+    reference_cv: str | None = option(None, str, "A second CV, which decides on transitions and the upper state.")
     positions: str | None = option(None, str, "Start from this .npy, .npz, .pt, XYZ, PDB, GRO or restart file.")
-    replicas: int | None = option(None, int, "[default: 4096 or fewer, by the cost of a step]", 1, MOST_REPLICAS)
+    replicas: int | None = option(None, int, "[default: 4096 or fewer, by the cost of a step]", 1, MAX_REPLICAS)
     barrier: float | None = option(None, float, "h, of the dimer or the double well.", 0)
     density: float | None = option(None, float, "Of the dimer's solvent.")
     particles: int | None = option(None, int, "N, for the dimer.", 2, 4096)
@@ -144,8 +144,10 @@ class Recipe(Checked):
         cvs = [words.find(spec, inputs, self.cv_output) for spec in specs]
         if not networks and self.cv_output is not None:
             cvs = [LoadedCV(cvs[0], None, self.cv_output)]
-        judge = words.find(self.judge) if self.judge else None
-        return Modules(words.restrained(potential, self.wall or ()), cvs[0] if len(cvs) == 1 else cvs or None, judge)
+        reference_cv = words.find(self.reference_cv) if self.reference_cv else None
+        return Modules(
+            words.restrained(potential, self.wall or ()), cvs[0] if len(cvs) == 1 else cvs or None, reference_cv
+        )
 
     def observables(self) -> dict[str, str]:
         found = {}

@@ -14,9 +14,9 @@ from torchsamp.cli.common import PATH, options_of, print_summary, split_options
 from torchsamp.cli.recipe import Recipe, anchored
 from torchsamp.engine.ranks import leads
 from torchsamp.errors import InputError
-from torchsamp.formats.config import write_config
-from torchsamp.formats.run_folder import RunFolder
-from torchsamp.formats.tables import write_profile
+from torchsamp.formats.runs.config import write_config
+from torchsamp.formats.runs.folder import RunFolder
+from torchsamp.formats.tables.profiles import write_profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.figures import save_free_energy
 from torchsamp.systems.adapters import ROOM_TEMPERATURE, Adapter
@@ -40,8 +40,8 @@ def run(config: Path | None, out: Path | None, overwrite: bool, **flags: Any) ->
 
 def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
     settings = Settings.of(options)
-    (potential, cv, judge), positions = recipe.build(settings.compile, soonest=bool(settings.precision))
-    modules = {"cv": cv, "judge": judge, "observables": recipe.observables()}
+    (potential, cv, reference_cv), positions = recipe.build(settings.compile, soonest=bool(settings.precision))
+    modules = {"cv": cv, "reference_cv": reference_cv, "observables": recipe.observables()}
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
     if isinstance(getattr(potential, "unrestrained", potential), Molecule | Adapter) and not options.keys() & {
         "temperature",
@@ -95,8 +95,8 @@ def resume(folder: Path, steps: int | None, precision: float | None, **flags: An
     saved = place.read_checkpoint(quietly=True)
     given = anchored({name: value for name, value in flags.items() if value is not None}, Path())
     recipe, shape = Recipe(**saved["recipe"] | given), tuple(saved["positions"].shape[1:])
-    potential, cv, judge = recipe.modules(recipe.potential(saved)[0], shape, saved)
-    modules = {"cv": cv, "judge": judge, "observables": recipe.observables()}
+    potential, cv, reference_cv = recipe.modules(recipe.potential(saved)[0], shape, saved)
+    modules = {"cv": cv, "reference_cv": reference_cv, "observables": recipe.observables()}
     relocated = {"observable": recipe.observable} if "observable" in given else {}
     result = sampling.carry_on(
         place, potential, modules, (steps, precision), recipe.device, True, returns_samples=False, relocated=relocated
@@ -109,7 +109,7 @@ def resume(folder: Path, steps: int | None, precision: float | None, **flags: An
 @click.argument("config", required=False, type=PATH)
 @click.option("--out", type=PATH, required=True, help="The folder for free_energy.csv and its picture.")
 @overwrite_option
-@options_of(Recipe, set(Recipe.names()) - {"judge", "observable"})
+@options_of(Recipe, set(Recipe.names()) - {"reference_cv", "observable"})
 @options_of(Settings, integration.OPTIONS)
 def integrate(config: Path | None, out: Path, overwrite: bool, **flags: Any) -> None:
     """Compute F by thermodynamic integration.

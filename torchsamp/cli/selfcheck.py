@@ -66,5 +66,5 @@ def _on_device(recipe: Recipe, options: dict[str, Any]) -> Iterator[Finding]:
 
 def _problem(recipe: Recipe, options: dict[str, Any]) -> tuple[Any, torch.Tensor, Settings, dict[str, Any]]:
     settings = Settings.of(options)
-    (potential, cv, judge), positions = dataclasses.replace(recipe, replicas=REPLICAS).build()
-    return potential, positions, settings, {"cv": cv, "judge": judge}
+    (potential, cv, reference_cv), positions = dataclasses.replace(recipe, replicas=REPLICAS).build()
+    return potential, positions, settings, {"cv": cv, "reference_cv": reference_cv}

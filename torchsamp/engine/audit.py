@@ -51,7 +51,7 @@ class Trial(NamedTuple):
         end = {name: torch.stack(pair, 1) for name, pair in pairs.items()}
         end |= {
             **({"the CV's Laplacian": seen.drift} if seen else {}),
-            "the judge": tally.judged,
+            "the reference CV": tally.judged,
             "the step": moved.position - point.position,
         }
         return cls({name: pair[0] for name, pair in pairs.items()}, end, tally.sums[:, OUTCOMES])
@@ -97,7 +97,7 @@ def _trials(chain: Chain) -> tuple[Trial, Callable[[int], Trial]]:
     cost = sum(max(module.cost, module.counts.called) for module in (chain.target.potential, chain.target.cv))
     count = max(len(STRIDES), min(MAX_TRIALS, int(MAX_OPERATIONS / cost)))
     rows = torch.arange(count, device=chain.lengths.device)
-    batch = chain.batch if chain.parks else chain.batch._replace(parked=())
+    batch = chain.batch if chain.keeps_unbiased else chain.batch._replace(unbiased=())
     batch, tuning = map_leaves(lambda leaf: leaf[rows % len(leaf)], (batch, chain.tuning))
     stream = batch.stream._replace(counter=batch.stream.counter + rows.int())
     batch = batch._replace(stream=stream, tally=batch.tally._replace(sums=torch.zeros_like(batch.tally.sums)))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsamp.batch import map_leaves, replicas_last, select
 from torchsamp.engine.frames import Frames
 from torchsamp.engine.ranks import Ranks
-from torchsamp.engine.step import Batch, Parked, Shared, Steps, Weights
+from torchsamp.engine.step import Batch, Shared, Steps, UnbiasedReplica, Weights
 from torchsamp.engine.tally import COLUMNS, Tally, Watch, by_name, from_names
 from torchsamp.fusion.program import Program
 from torchsamp.intake.prepared import Prepared
@@ -32,7 +32,8 @@ class Chain:
     `tuning`, `landscape`, `watch`, `ladder` and `modes` are to be replaced between calls, never changed in place.
 
     Args:
-        parks: whether every step carries a parked state and may swap with it. Otherwise `park` adds one for a while,
+        keeps_unbiased: whether every step carries an unbiased replica and may swap with it. Otherwise `add_unbiased`
+            adds one for a while,
             which `swap` alone touches. A `ladder` needs it.
     """
 
@@ -49,10 +50,15 @@ class Chain:
         *,
         seed: int,
         path: str,
-        judge: Prepared | None = None,
-        parks: bool = False,
+        reference_cv: Prepared | None = None,
+        keeps_unbiased: bool = False,
     ) -> None:
-        self.steps, self.target, self.judge, self.parks = Steps(sampler, judge), sampler.target, judge, parks
+        self.steps, self.target, self.reference_cv, self.keeps_unbiased = (
+            Steps(sampler, reference_cv),
+            sampler.target,
+            reference_cv,
+            keeps_unbiased,
+        )
         self.lengths, self.modes, self._path = self.target.lengths, self.target.modes, path
         self._programs: dict[tuple[str, bool, bool], Program] = {}
         self._place(positions, ranks, seed)
@@ -82,8 +88,8 @@ class Chain:
 
     @property
     def sample(self) -> Point:
-        """The parked point while there are swaps, and otherwise the one that moves."""
-        return self.batch.parked.state.point if self.swapping else self.point
+        """The unbiased point while there are swaps, and otherwise the one that moves."""
+        return self.batch.unbiased.state.point if self.swapping else self.point
 
     @property
     def positions(self) -> Tensor:
@@ -152,18 +158,20 @@ class Chain:
         values = self.lengths.new_tensor([*sets, period or 0, *centre])
         self.watch = Watch(values[0], values[1], values[2], values[3:], map_leaves(self.lengths.new_tensor, states))
 
-    def park(self) -> None:
+    def add_unbiased(self) -> None:
         """Give each replica a second state, at its present position."""
         state, tally = self._fresh(self.point), self.batch.tally
-        self.batch = self.batch._replace(parked=Parked(state, tally.side, tally.wait, torch.zeros_like(tally.side)))
+        self.batch = self.batch._replace(
+            unbiased=UnbiasedReplica(state, tally.side, tally.wait, torch.zeros_like(tally.side))
+        )
 
-    def unpark(self) -> None:
-        """Go on from the parked states alone."""
-        self._start_from(self.batch.parked.state.point)
+    def continue_from_unbiased(self) -> None:
+        """Go on from the unbiased replicas alone."""
+        self._start_from(self.batch.unbiased.state.point)
         self.set_unbiasing(0.0)
 
     def swap(self) -> None:
-        if self.swapping and not self.parks:
+        if self.swapping and not self.keeps_unbiased:
             self.batch = self.steps.swap((self.batch, self.tuning), self.shared)
 
     def advance(self, steps: int) -> None:
@@ -192,9 +200,9 @@ class Chain:
         return sums
 
     def forget_waits(self) -> None:
-        zero, parked = torch.zeros_like(self.batch.tally.wait), self.batch.parked
+        zero, unbiased = torch.zeros_like(self.batch.tally.wait), self.batch.unbiased
         tally = self.batch.tally._replace(wait=zero, longest_wait=zero)
-        self.batch = self.batch._replace(tally=tally, parked=parked and parked._replace(wait=zero))
+        self.batch = self.batch._replace(tally=tally, unbiased=unbiased and unbiased._replace(wait=zero))
 
     def judged(self, point: Point) -> Tensor:
         return self.steps.judged(point, self.watch)
@@ -221,8 +229,10 @@ class Chain:
         def each(state: Any) -> Any:
             return type(state)(*(wrapped(part) if isinstance(part, POINTS) else part for part in state))
 
-        state, parked = self.batch.state, self.batch.parked
-        self.batch = self.batch._replace(state=each(state), parked=parked and parked._replace(state=each(parked.state)))
+        state, unbiased = self.batch.state, self.batch.unbiased
+        self.batch = self.batch._replace(
+            state=each(state), unbiased=unbiased and unbiased._replace(state=each(unbiased.state))
+        )
 
     def state_dict(self) -> dict[str, Any]:
         own = {
@@ -234,8 +244,8 @@ class Chain:
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """A value that the checkpoint lacks stays as a new run has it."""
         self.set_plain(saved["plain"])
-        if "parked.label" in saved["replicas"]:
-            self.park()
+        if "unbiased.label" in saved["replicas"]:
+            self.add_unbiased()
         rows = saved["replicas"] | {"tally.sums": from_names(saved["sums"])}
         own = {name: leaf[self.ranks.own].to(self.lengths.device) for name, leaf in rows.items()}
         self.batch, self.tuning = with_named(self.batch, own), with_named(self.tuning, own, "tuning")
@@ -255,16 +265,16 @@ class Chain:
         return self._programs[key]
 
     def _stepped(self, steps: int) -> Batch:
-        if self.parks:
+        if self.keeps_unbiased:
             return self.stepper((self.batch, self.tuning), self.shared, steps)
-        moved = self.stepper((self.batch._replace(parked=()), self.tuning), self.shared, steps)
-        return moved._replace(parked=self.batch.parked)
+        moved = self.stepper((self.batch._replace(unbiased=()), self.tuning), self.shared, steps)
+        return moved._replace(unbiased=self.batch.unbiased)
 
     def _start_from(self, point: Point) -> None:
         state = self._fresh(point)
         self.batch = Batch(state, self.batch.stream, Tally.empty(point.position), self.batch.beta_ratio)
-        if self.parks:
-            self.park()
+        if self.keeps_unbiased:
+            self.add_unbiased()
 
     def _fresh(self, point: Point) -> Any:
         state, stream = self.steps.start(point, self.batch.stream, self.lengths)
@@ -278,6 +288,6 @@ class Chain:
             gradients = {name: field for name, field in point._asdict().items() if name.endswith("gradient")}
             return self._fresh(point._replace(**{name: x * stretch[: x.shape[-1]] for name, x in gradients.items()}))
 
-        parked = self.batch.parked and self.batch.parked._replace(state=renewed(self.batch.parked.state.point))
+        unbiased = self.batch.unbiased and self.batch.unbiased._replace(state=renewed(self.batch.unbiased.state.point))
         state = renewed(self.point)
-        self.batch = self.batch._replace(state=state, parked=parked)
+        self.batch = self.batch._replace(state=state, unbiased=unbiased)

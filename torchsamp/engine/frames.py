@@ -24,13 +24,15 @@ class Frames(NamedTuple):
     label: Tensor  #: which of a replica's two configurations it is, 0 or 1
     wait: Tensor  #: the steps since it last moved
     beta_ratio: Tensor
-    parked_cv: Tensor  #: of the parked state, or of the moving one if there is none
+    unbiased_cv: Tensor  #: of the unbiased replica, or of the moving one if there is none
 
     @classmethod
     def of(cls, steps: list[int], batches: Sequence[Batch], tuning: Tuning) -> "Frames":
         def fields(batch: Batch) -> tuple[object, ...]:
-            point, tally, parked = batch.state.point, batch.tally, batch.parked
-            label, cv = (parked.label, parked.state.point.cv) if parked else (torch.ones_like(tally.wait), point.cv)
+            point, tally, unbiased = batch.state.point, batch.tally, batch.unbiased
+            label, cv = (
+                (unbiased.label, unbiased.state.point.cv) if unbiased else (torch.ones_like(tally.wait), point.cv)
+            )
             return point, batch.stream, tuning, tally.log_weight, label, tally.wait, batch.beta_ratio, cv
 
         frames = cls(steps, *map_leaves(_joined, *map(fields, batches)))  # type: ignore[arg-type]

@@ -1,8 +1,8 @@
-"""One step of a whole batch, as a pure function: the sampler's move, the tally, and the swap with the parked state.
+"""One step of a whole batch, as a pure function: the sampler's move, the tally, and the swap with the unbiased replica.
 
-A biased chain can give unweighted samples. Each replica has a second state, which is parked. The two are swapped
-whole, with probability min(1, w(moving)/w(parked)), where w is the weight that undoes the bias. That is a Metropolis
-move on the pair, so once the pair is in equilibrium the parked state is an exact sample at every step.
+A biased chain can give unweighted samples. Each replica has a second state, which is set aside. The two are swapped
+whole, with probability min(1, w(moving)/w(other)), where w is the weight that undoes the bias. That is a Metropolis
+move on the pair, so once the pair is in equilibrium the unbiased replica is an exact sample at every step.
 On a ladder of temperatures, w also undoes the mixture of the rungs. The swap then ignores the rung, so the rung is
 drawn afresh straight after it.
 """
@@ -23,7 +23,7 @@ from torchsamp.method.target import Point
 from torchsamp.samplers.base import Sampler
 
 
-class Parked(NamedTuple):
+class UnbiasedReplica(NamedTuple):
     """A swap is no crossing and no move, so a configuration takes its own history along."""
 
     state: Any
@@ -37,14 +37,14 @@ class Batch(NamedTuple):
     stream: Stream
     tally: Tally
     beta_ratio: Tensor  #: the β at which each replica moves, over the true one
-    parked: Any = ()  #: `Parked`, if there is a second state
+    unbiased: Any = ()  #: `UnbiasedReplica`, if there is a second state
 
 
 class Shared(NamedTuple):
     landscape: Any  #: a `Landscape`, or `SeparateBiases`
     watch: Watch
     lengths: Tensor  #: M^(−½)
-    unbiasing: Tensor  #: the share of the bias that the parked state is free of; at 0 there are no swaps
+    unbiasing: Tensor  #: the share of the bias that the unbiased replica is free of; at 0 there are no swaps
     ladder: Any = ()  #: a `Ladder`, if the replicas are tempered
     modes: Any = ()  #: `SoftModes`, if the masses have any
 
@@ -71,7 +71,7 @@ class Steps(NamedTuple):
     """The functions that are compiled. Each takes what belongs to the replicas, and what they share."""
 
     sampler: Sampler
-    judge: Prepared | None
+    reference_cv: Prepared | None
 
     def start(self, point: Point, stream: Stream, lengths: Tensor) -> tuple[Any, Stream]:
         """The sampler's state at a point. It is needed too seldom to repay compiling."""
@@ -88,24 +88,24 @@ class Steps(NamedTuple):
         point, watch = state.point, shared.watch
         weights = Weights.of(point, tuning, shared.landscape, shared.ladder)
         tally = batch.tally.add(first_cv(point), point.energy, self.judged(point, watch), weights.whole, info, watch)
-        batch = Batch(state, stream, tally, batch.beta_ratio, batch.parked)
-        return self.swap((batch, tuning), shared) if batch.parked else batch
+        batch = Batch(state, stream, tally, batch.beta_ratio, batch.unbiased)
+        return self.swap((batch, tuning), shared) if batch.unbiased else batch
 
     def swap(self, inputs: tuple[Batch, Tuning], shared: Shared) -> Batch:
-        (state, stream, tally, beta_ratio, parked), tuning = inputs
-        ours, theirs = (Weights.of(x.point, tuning, shared.landscape, shared.ladder) for x in (state, parked.state))
+        (state, stream, tally, beta_ratio, unbiased), tuning = inputs
+        ours, theirs = (Weights.of(x.point, tuning, shared.landscape, shared.ladder) for x in (state, unbiased.state))
         noise = Stream(stream.key ^ 1, stream.counter).draw(tally.side)[0]  # apart from the step's own
         log_ratio = shared.unbiasing * (ours.of_bias - theirs.of_bias) + (ours.of_ladder - theirs.of_ladder)
-        # A trajectory ends before its state is parked, or its temperature changes.
+        # A trajectory ends before its state is set aside, or its temperature changes.
         at_rest = state.remaining < 1 if hasattr(state, "remaining") else torch.ones_like(beta_ratio, dtype=torch.bool)
         swapped = (noise.uniform.log() < log_ratio) & (shared.unbiasing > 0) & at_rest
-        moving = Parked(state, tally.side, tally.wait, 1 - parked.label)
-        moving, parked = select(swapped, (parked, moving), (moving, parked))
+        moving = UnbiasedReplica(state, tally.side, tally.wait, 1 - unbiased.label)
+        moving, unbiased = select(swapped, (unbiased, moving), (moving, unbiased))
         weights = select(swapped, theirs, ours)
         if shared.ladder:
             beta_ratio = torch.where(at_rest, shared.ladder.draw(weights.energy, noise.spare), beta_ratio)
         tally = tally._replace(side=moving.side, wait=moving.wait, log_weight=weights.whole)
-        return Batch(moving.state, stream, tally, beta_ratio, parked)
+        return Batch(moving.state, stream, tally, beta_ratio, unbiased)
 
     def observe(self, inputs: tuple[Point, Stream, Tuning], shared: tuple[Landscape, Tensor, Any]) -> Observation:
         """A sample on a ladder counts with its probability of being at the true temperature."""
@@ -119,14 +119,14 @@ class Steps(NamedTuple):
         return found._replace(weight=found.used * weights.of_bias.exp())
 
     def judged(self, point: Point, watch: Watch) -> Tensor:
-        if self.judge is not None:
-            return self.judge.run(self._judge, point.position)
+        if self.reference_cv is not None:
+            return self.reference_cv.run(self._reference_cv, point.position)
         return watch.states.at(point.cv) if watch.states else first_cv(point)
 
-    def _judge(self, position: Tensor) -> Tensor:
-        assert self.judge is not None
+    def _reference_cv(self, position: Tensor) -> Tensor:
+        assert self.reference_cv is not None
         with torch.no_grad():
-            return self.judge(self.sampler.target.unflatten(position))
+            return self.reference_cv(self.sampler.target.unflatten(position))
 
     def _with(self, lengths: Tensor, modes: Any = ()) -> Sampler:
         return dataclasses.replace(self.sampler, target=self.sampler.target.with_lengths(lengths, modes))  # type: ignore[type-var]

@@ -34,7 +34,7 @@ def from_names(columns: dict[str, Tensor]) -> Tensor:
 
 
 class States(NamedTuple):
-    """A table over several CVs, which stands in for a judge: see `Terrain.states`."""
+    """A table over several CVs, which stands in for a reference CV: see `FreeEnergySurface.states`."""
 
     lower: Tensor
     width: Tensor
@@ -49,13 +49,13 @@ class States(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """How to read the judge's value, for all replicas."""
+    """How to read the reference CV's value, for all replicas."""
 
     low: Tensor  #: the lower transition set ends here,
     high: Tensor  #: and the upper one starts here
-    period: Tensor  #: the judge's, or 0
+    period: Tensor  #: the reference CV's, or 0
     centre: Tensor  #: a typical value of each observable
-    states: Any = ()  #: `States`, where several CVs have no judge
+    states: Any = ()  #: `States`, where several CVs have no reference CV
 
     def fold(self, value: Tensor) -> Tensor:
         """On a circle, mirror the far arc between the wells onto the near one, so that both are crossed alike."""
@@ -76,7 +76,7 @@ class Tally(NamedTuple):
     wait: Tensor  #: the steps since the last accepted move
     longest_wait: Tensor
     proposed: Tensor  #: the potential at the last proposal, and
-    judged: Tensor  #: the judge's last value, by which a kernel is checked
+    judged: Tensor  #: the reference CV's last value, by which a kernel is checked
     log_weight: Tensor  #: of the state that moves
 
     @classmethod

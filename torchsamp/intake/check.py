@@ -28,13 +28,15 @@ PIECEWISE = {
     **{name: name.lower() for name in ("Abs", "Max", "Min", "Maximum", "Minimum", "Amax", "Amin", "Sort")},
     **dict.fromkeys(("Clamp", "ClampMin", "ClampMax"), "clamp"),
 }
+REFERENCE_CV = "reference CV"
+REFERENCE_ROLES = REFERENCE_CV, "judge"  # the second is the name under which it was released
 
 
 @plain_torch()
 def check_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> list[str]:
     """Raise :class:`InputError` unless ``cv`` can guide a run from ``positions``, and return any warnings.
 
-    Each of several CVs is checked. A "judge" is only ever evaluated, so its derivatives are not.
+    Each of several CVs is checked. A "reference CV" is only ever evaluated, so its derivatives are not.
     """
     return vet_cv(cv, positions, role=role).warnings
 
@@ -62,7 +64,7 @@ def vet_potential(potential: Any, positions: Tensor) -> Prepared:
 
 
 def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
-    """One CV, several or a judge, prepared and checked, with `smooth`, `roughness` and `warnings` set."""
+    """One CV, several or a reference CV, prepared and checked, with `smooth`, `roughness` and `warnings` set."""
     function = prepare(cv, like=positions, role=role)
     if positions.is_meta:
         return function
@@ -77,7 +79,7 @@ def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
             value, slope = _at_start(_output(function, index), positions, name, function.tile)
             _refuse(~value.isfinite(), f"the {name} is not finite at the start", ELSEWHERE)
             points = _neighbourhood(output, start, name)
-            if role == "judge":
+            if role in REFERENCE_ROLES:
                 _check_values(output, points, name)
                 continue
             _check_slope(output, points, slope, name)
@@ -121,7 +123,7 @@ def _at_start(function: Function, positions: Tensor, role: str, most: int) -> tu
     alike = len(positions) > most and bool((positions == positions[0]).all())
     for tile in positions.detach()[: 1 if alike else None].split(most):
         try:
-            if role == "judge":
+            if role in REFERENCE_ROLES:
                 value, gradient = function(tile.clone()), tile.new_zeros(len(tile), 1)
             else:
                 value, gradient = probes.evaluate(function, tile)
@@ -158,7 +160,7 @@ def _neighbourhood(function: Function, start: Tensor, role: str) -> Tensor:
     """Distinct points near the start at which the function is finite."""
     points = start + 1e-3 * probes.length_scale(start) * probes.directions(start, seed=0)
     finite = function(points.clone()).isfinite()
-    if role != "judge":
+    if role not in REFERENCE_ROLES:
         finite &= probes.evaluate(function, points)[1].isfinite().all(1)
     return points[finite]
 

@@ -22,13 +22,13 @@ Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
 #: A calculator's work cannot be counted. Unless it has a `cost`, it is taken for a force field called from Python.
 OWN_FORCES_COST, OWN_FORCES_COST_PER_COORDINATE = 500_000, 10_000
 #: Beyond this, the weights leave the processor's nearest caches, and BLAS does as well with no time to compile.
-MOST_MULTIPLY_ADDS = 150_000
+MAX_MULTIPLY_ADDS = 150_000
 #: The elements in a value and gradient beyond which the tables of a kernel's loops take too much memory. A step
 #: holds a potential once, while a CV is in several kernels, and in the solves many times.
-MOST_ELEMENTS, MOST_CV_ELEMENTS = 5_000_000_000, 100_000_000
+MAX_ELEMENTS, MAX_CV_ELEMENTS = 5_000_000_000, 100_000_000
 #: A C++ compiler takes about a second over 2,000 operations outside loops. These bound those of
 #: a CV's value and gradient, and with a product by its Hessian too, of which the estimators' kernel holds two.
-MOST_CV_OPERATIONS, MOST_CURVATURE_OPERATIONS = 20_000, 10_000
+MAX_CV_OPERATIONS, MAX_CURVATURE_OPERATIONS = 20_000, 10_000
 
 
 def place(prepared: Prepared, start: Tensor) -> None:
@@ -46,7 +46,7 @@ def place(prepared: Prepared, start: Tensor) -> None:
     except Exception as error:  # if it cannot be differentiated at all, the checks will say so
         return prepared.stage(f"its operations cannot be followed ({first_line(error)})")
     prepared.tile = counts.tile(start)
-    if reason := _too_large(counts, MOST_CV_ELEMENTS if is_cv else MOST_ELEMENTS):
+    if reason := _too_large(counts, MAX_CV_ELEMENTS if is_cv else MAX_ELEMENTS):
         prepared.plain_attention &= is_cv  # nothing else needs second derivatives
         return prepared.stage(reason, by_choice=True)
     if start.is_meta:
@@ -63,11 +63,11 @@ def place(prepared: Prepared, start: Tensor) -> None:
         reason = _untraceable(evaluate, start, [])
     if reason:
         return prepared.stage(reason)
-    return _weigh_cv(prepared, evaluate, start) if is_cv else None
+    return _count_cv_cost(prepared, evaluate, start) if is_cv else None
 
 
 def _too_large(counts: costs.Counts, most_elements: int) -> str | None:
-    if counts.multiply_adds > MOST_MULTIPLY_ADDS:
+    if counts.multiply_adds > MAX_MULTIPLY_ADDS:
         return f"its matrix products are large ({counts.multiply_adds:,} multiplications a replica)"
     return f"it is large ({counts.elements:,} operations a replica)" if counts.elements > most_elements else None
 
@@ -82,7 +82,7 @@ def _untraceable(evaluate: Evaluate, start: Tensor, weights: list[Tensor]) -> st
     return None if here == there else "it computes outside torch, as with NumPy, or has a state"
 
 
-def _weigh_cv(prepared: Prepared, evaluate: Evaluate, start: Tensor) -> None:
+def _count_cv_cost(prepared: Prepared, evaluate: Evaluate, start: Tensor) -> None:
     """Its graph shows which coordinates it reads, and how much of it there is to compile."""
     try:
         traced = lower(record(lambda positions, _: evaluate(positions), start, (), prepared.weights()))
@@ -94,8 +94,8 @@ def _weigh_cv(prepared: Prepared, evaluate: Evaluate, start: Tensor) -> None:
     value, *behind = ([n for n, at in zip(traced.outputs, offsets, strict=False) if at < end] for end in ends)
     prepared.reads = inputs_read(graph, value)
     gradient, curvature = (sum(bool(graph.nodes[n].arguments) for n in graph.reachable(part)) for part in behind)
-    prepared.bulky = curvature * prepared.outputs > MOST_CURVATURE_OPERATIONS
-    if gradient > MOST_CV_OPERATIONS:
+    prepared.bulky = curvature * prepared.outputs > MAX_CURVATURE_OPERATIONS
+    if gradient > MAX_CV_OPERATIONS:
         prepared.stage(f"it would take long to compile ({gradient:,} operations a replica)", by_choice=True)
     return None
 

@@ -44,7 +44,7 @@ def prepare(module: Any, *, like: Tensor, role: str) -> Prepared:
         module: a module or a function, which is left as it was. A CV may be a list of them, and a potential
             may be anything with the method ``energy_and_forces``.
         like: positions ``(replicas, ...)``. The copy takes their device and dtype, and is tried on the first.
-        role: "CV", "potential", or for what is never differentiated, a name such as "judge".
+        role: "CV", "potential", or for what is never differentiated, a name such as "reference CV".
     """
     if isinstance(module, Prepared) and module.made_for == (role, like.device, like.dtype, like.shape[1:]):
         return module

@@ -12,7 +12,7 @@ from torchsamp.intake.copying import Function
 STEPS = (1e-5, 1e-3, 1e-7, 1e-4, 1e-2, 1e-6, 1e-8)
 TOLERANCE = 1e-3
 #: A step at which rounding or noise exceeds this share of the derivative can tell nothing.
-MOST_NOISE = 0.05
+MAX_NOISE = 0.05
 
 
 class DetachedError(Exception):
@@ -118,12 +118,12 @@ def _agrees(function: Function, points: Tensor, direction: Tensor, claimed: Tens
         # A smooth function's fourth difference is far smaller than this, so it measures the values' noise.
         noise = (far_behind + far_ahead - 4 * (behind + ahead) + 6 * centre).norm(dim=1).nan_to_num(0, 0).max() / step
         rounding = 10 * precision * ahead.norm(dim=1) / step
-        telling = rounding < MOST_NOISE * size.maximum(estimate.norm(dim=1))
+        informative = rounding < MAX_NOISE * size.maximum(estimate.norm(dim=1))
         # A derivative of zero has no size of its own, so the function's stands in.
-        telling |= (size == 0) & (10 * precision / relative < TOLERANCE)
-        allowed = TOLERANCE * size + rounding + noise.minimum(MOST_NOISE * size)
-        judged |= telling
-        agrees |= telling & ((estimate - claimed).norm(dim=1) <= allowed)
+        informative |= (size == 0) & (10 * precision / relative < TOLERANCE)
+        allowed = TOLERANCE * size + rounding + noise.minimum(MAX_NOISE * size)
+        judged |= informative
+        agrees |= informative & ((estimate - claimed).norm(dim=1) <= allowed)
         if 2 * agrees.sum() > len(points):
             return True
     return bool(2 * agrees.sum() >= judged.sum())

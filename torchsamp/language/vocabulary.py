@@ -17,8 +17,8 @@ from torchsamp.cvs.boxes import Box
 from torchsamp.cvs.descriptors import KINDS, parse_descriptors
 from torchsamp.cvs.regions import Wall
 from torchsamp.errors import InputError
-from torchsamp.formats.models import load_cv
-from torchsamp.formats.molecule_positions import read_reference
+from torchsamp.formats.models.loading import load_cv
+from torchsamp.formats.structures.molecule_positions import read_reference
 from torchsamp.language.atoms import Atoms
 from torchsamp.language.conditions import is_condition, parse_region, parse_wall
 from torchsamp.systems import Dimer, DimerBond

@@ -10,23 +10,23 @@ from torchsamp.records.profile import Array
 
 Mask = NDArray[np.bool_]
 
-#: A stray's means lie this many times their noise from those of the controls, in both looks.
+#: An outlier's means lie this many times their noise from those of the controls, in both measurements.
 FAR = 4.0
-#: Fewer strays than this may have crossed a barrier far above the reach of the check, by luck.
-FEWEST_STRAYS = 5
+#: Fewer outliers than this may have crossed a barrier far above the reach of the check, by luck.
+MIN_OUTLIERS = 5
 #: A state whose V or F lies this many kT above every control's has too little weight to matter.
 TOO_HIGH = 8.0
-#: Or what sets replicas apart in the first look still does in the second, by this many standard errors,
+#: Or what sets replicas apart in the first measurement still does in the second, by this many standard errors,
 ERRORS = 4.0
 #: and by at least this share of the feature's spread.
-LEAST_SHARE = 0.05
+MIN_SHARE = 0.05
 #: A mark's usual range leaves out this share of the controls at either end, since some may have strayed too.
 UNUSUAL = 0.03
 
 
 class Difference(NamedTuple):
     group: Mask  #: the replicas that differ from the others, if any do
-    survival: float  #: the share of the difference that lasts from the first look to the second
+    survival: float  #: the share of the difference that lasts from the first measurement to the second
     shifts: Array  #: of each feature's mean among them
 
 
@@ -36,7 +36,7 @@ def compare(
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
-        sums: (replicas, 2 looks, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
+        sums: (replicas, 2 measurements, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
             features are the indicators of the wells, βF, V, any others that matter, and the `marks`.
         marks: the number of those that matter to nobody, but may tell states apart sharply.
         usable: the replicas to compare.
@@ -49,17 +49,17 @@ def compare(
     usable = usable | (control & (not usable[control].any()))
     kept = usable & (energies < energies[control & usable].max(0) + TOO_HIGH).all(1) | (usable & control)
     halves, control, end = halves[kept], control[kept], halves.shape[-1] - marks
-    looks, whole = halves.mean(2), halves.mean((1, 2))
+    observes, whole = halves.mean(2), halves.mean((1, 2))
     spread = np.sqrt((squares[kept].mean((0, 1, 2)) - whole.mean(0) ** 2).clip(0))
     noise = np.sqrt((np.diff(halves, axis=2) ** 2).mean((0, 1, 2)) / 2) + 1e-3 * spread + 1e-300
-    scaled, least = looks / noise, LEAST_SHARE * spread[wells:end]
+    scaled, least = observes / noise, MIN_SHARE * spread[wells:end]
     rest = np.stack(
         [_unexplained(part, wells) for part in halves[..., :end].reshape(len(halves), 4, -1).swapaxes(0, 1)]
     )
     rest_by_look = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
 
     candidates = (
-        _strays(scaled[..., wells:end], control, jointly),
+        _outliers(scaled[..., wells:end], control, jointly),
         _marked(scaled[..., end:], control, rest_by_look, least),
         _lasting(rest, rest_by_look, least),
     )
@@ -71,11 +71,11 @@ def compare(
     return Difference(members, survival, whole[group].mean(0) - whole[~group].mean(0))
 
 
-def _strays(looks: Array, control: Mask, jointly: bool) -> tuple[Mask, float]:
+def _outliers(observes: Array, control: Mask, jointly: bool) -> tuple[Mask, float]:
     """The replicas that are far from every control."""
-    distance = np.abs(looks[:, None] - looks[control])
-    stray = (distance.max(3).min(1) > FAR).all(1) if jointly else (distance.min(1) > FAR).all(1).any(1)
-    return stray & (stray.sum() >= FEWEST_STRAYS), 1.0
+    distance = np.abs(observes[:, None] - observes[control])
+    outlier = (distance.max(3).min(1) > FAR).all(1) if jointly else (distance.min(1) > FAR).all(1).any(1)
+    return outlier & (outlier.sum() >= MIN_OUTLIERS), 1.0
 
 
 def _marked(marks: Array, control: Mask, rest_by_look: Array, least: Array) -> tuple[Mask, float]:
@@ -86,7 +86,7 @@ def _marked(marks: Array, control: Mask, rest_by_look: Array, least: Array) -> t
     marks = np.concatenate([marks, -marks], 2)
     beyond = marks - np.quantile(marks[control], 1 - UNUSUAL, axis=(0, 1))
     found = np.zeros_like(control), 0.0
-    for first, second in beyond[..., (beyond > FAR).all(1).sum(0) >= FEWEST_STRAYS].T:
+    for first, second in beyond[..., (beyond > FAR).all(1).sum(0) >= MIN_OUTLIERS].T:
         group = (first > FAR) & (second > FAR / 2)
         ours, others = rest_by_look[:, group], rest_by_look[:, ~group]
         shifts, variances = ours.mean(1) - others.mean(1), (ours.mean(0).var(0, ddof=1), others.mean(0).var(0))

@@ -2,46 +2,44 @@
 
 import numpy as np
 
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import Array
 
 #: The wells are resolved if this many bins lie within that many kT of the lowest.
-FEWEST_BINS, BOTTOM = 8, 2.0
+MIN_BINS, BOTTOM = 8, 2.0
 #: The new range leaves out this much probability at either end, and then takes in that many of the old bins more.
 TAIL, MARGIN = 1e-3, 2
 #: A well that is narrower than a bin leaves no trace in the mean force. It catches replicas, though, so that its bin
 #: has this many times the usual count, overall and among its neighbours.
 CROWDED = 5.0
 #: Narrowing must at least gain this factor, to be worth a new search.
-LEAST_GAIN = 4
+MIN_GAIN = 4
 #: A tail ends at this many widths of the first well from any well, whatever its weight, so that the bins resolve them.
 MAX_TAIL = 16
 #: F must rise like this power of the distance for a tail to count as having finite weight, which needs more than 1.
 MIN_TAIL_POWER = 1.25
 
 
-def narrower_range(terrain: Terrain, axis: int, well: float, least_gain: float) -> tuple[float, float] | None:
+def narrower_range(fes: FreeEnergySurface, axis: int, well: float, least_gain: float) -> tuple[float, float] | None:
     """All that has weight along one CV, or None if the bins resolve the wells or could not do much better.
 
     Args:
         well: the arc length of the first well's bottom, from when the bins still resolved it.
         least_gain: the factor by which the range must shrink.
     """
-    others = tuple(other for other in range(terrain.known.ndim) if other != axis)
-    bottom = (terrain.known & (terrain.free_energy < BOTTOM)).any(others)
-    if not 0 < bottom.sum() < FEWEST_BINS:
+    others = tuple(other for other in range(fes.known.ndim) if other != axis)
+    bottom = (fes.known & (fes.free_energy < BOTTOM)).any(others)
+    if not 0 < bottom.sum() < MIN_BINS:
         return None
-    mass, count = (
-        (table * terrain.known).sum(others) for table in (np.exp(-terrain.free_energy), terrain.profile.count)
-    )
+    mass, count = ((table * fes.known).sum(others) for table in (np.exp(-fes.free_energy), fes.profile.count))
     wells = [
-        *np.unravel_index(terrain.wells.cells, terrain.grid.shape)[axis],
+        *np.unravel_index(fes.wells.cells, fes.grid.shape)[axis],
         *np.flatnonzero(count > CROWDED * np.maximum(np.median(count[count > 0]), _running_median(count))),
     ]
-    lower, width = terrain.grid.lower[axis], terrain.grid.width[axis]
+    lower, width = fes.grid.lower[axis], fes.grid.width[axis]
     first, last = min(wells), max(wells)
     low, high = np.searchsorted(mass.cumsum() / mass.sum(), [TAIL, 1 - TAIL])
-    speed = np.exp(0.5 * terrain.log_sigma2.flat[terrain.wells.cells[0]] / terrain.known.ndim)
+    speed = np.exp(0.5 * fes.log_sigma2.flat[fes.wells.cells[0]] / fes.known.ndim)
     longest = round(MAX_TAIL * well * speed / width)
     first -= max(min(first - low, longest if _converges(mass[first::-1]) else len(mass)), 0) + MARGIN
     last += max(min(high - last, longest if _converges(mass[last:]) else len(mass)), 0) + 1 + MARGIN
@@ -49,7 +47,7 @@ def narrower_range(terrain: Terrain, axis: int, well: float, least_gain: float) 
 
 
 def _running_median(values: Array) -> Array:
-    return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, FEWEST_BINS), 2 * FEWEST_BINS + 1), 1)
+    return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, MIN_BINS), 2 * MIN_BINS + 1), 1)
 
 
 def _converges(tail: Array) -> bool:

@@ -11,13 +11,13 @@ from torchsamp.records.profile import Array, Profile
 
 #: The two estimates disagree if they differ by this many kT, beyond this many standard errors. The errors come from
 #: few groups of replicas, and are compared in many places, hence the wide margin.
-LEAST_DIFFERENCE, ERRORS, FEWEST_GROUPS = 0.05, 6.0, 8
+MIN_DIFFERENCE, ERRORS, MIN_GROUPS = 0.05, 6.0, 8
 #: The histogram is read over boxes of bins that hold about this many samples. Fewer than that tell nothing.
-SMOOTH_COUNT, LEAST_COUNT = 2500, 10
+SMOOTH_COUNT, MIN_COUNT = 2500, 10
 #: Where both are right, the histogram is used if its error is below this share of the other's, as among stiff bonds.
 SHARPER = 0.7
 #: A bin is left out where the second difference of the energy exceeds this many kT.
-MOST_BEND = 1.0
+MAX_BEND = 1.0
 
 
 class Reconciled(NamedTuple):
@@ -50,7 +50,7 @@ def _resolved(grid: Grid, energy: Array) -> Any:
     for axis, circle in enumerate(grid.periodic):
         ends = [energy.take([end], axis) if circle else np.nan for end in (-1, 0)]
         bend += np.abs(np.diff(energy, 2, axis, *ends))
-    return bend < MOST_BEND
+    return bend < MAX_BEND
 
 
 def coarse_reach(grid: Grid) -> int:
@@ -69,7 +69,7 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
     """
     grid, beta, visits = estimator.grid, estimator.beta, estimator.visits()
     known = np.isfinite(profile.free_energy)
-    if known.sum() < 4 or visits[known].sum() < LEAST_COUNT:
+    if known.sum() < 4 or visits[known].sum() < MIN_COUNT:
         return Reconciled(profile, 0.0)
     curves, counts = (table.reshape(-1, *grid.shape) for table in estimator.replicates())
     cases = [(visits, profile.free_energy), *zip(counts, curves, strict=True)][: 1 if len(curves) < 2 else None]
@@ -79,22 +79,24 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
         return np.array([ratio for ratio, _ in found]), found[0][1]
 
     ratios, count = surpluses(coarse_reach(grid))
-    telling = known & (count > max(0.02 * count.max(), 10 * LEAST_COUNT))
+    informative = known & (count > max(0.02 * count.max(), 10 * MIN_COUNT))
     disagrees = False
-    if len(curves) >= FEWEST_GROUPS and telling.any():
+    if len(curves) >= MIN_GROUPS and informative.any():
         error = np.sqrt((len(curves) - 1) * ratios[1:].var(0))
-        allowed = LEAST_DIFFERENCE + ERRORS * error + _binning_error(grid, beta * profile.free_energy, telling)
-        disagrees = bool((np.abs(ratios[0]) > allowed)[telling].any())
+        allowed = MIN_DIFFERENCE + ERRORS * error + _binning_error(grid, beta * profile.free_energy, informative)
+        disagrees = bool((np.abs(ratios[0]) > allowed)[informative].any())
     elif not always:
         return Reconciled(profile, 0.0)
 
     size = (SMOOTH_COUNT * visits.sum() / (visits**2).sum()) ** (1 / len(grid.shape))
     fine, count = surpluses(min(int(size / 2), 2 * coarse_reach(grid)))
-    used = known & (count >= LEAST_COUNT) if disagrees or always else telling  # else the force serves better there
+    used = known & (count >= MIN_COUNT) if disagrees or always else informative  # else the force serves better there
     shifts = [grid.filled(np.where(used, -ratio / beta, np.nan)) for ratio in fine]
     mended = np.array([curve + shift for (_, curve), shift in zip(cases, shifts, strict=True)]).reshape(len(cases), -1)
     if not (disagrees or always):
-        errors = (_typical_error(each.reshape(len(curves), -1)[:, telling.ravel()]) for each in (mended[1:], curves))
+        errors = (
+            _typical_error(each.reshape(len(curves), -1)[:, informative.ravel()]) for each in (mended[1:], curves)
+        )
         if next(errors) >= SHARPER * next(errors):
             return Reconciled(profile, 0.0)
     columns = {
@@ -102,7 +104,7 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
         "free_energy_stderr": jackknife(mended[1:], int(np.nanargmin(mended[0]))).reshape(grid.shape),
         "mean_force": profile.mean_force + grid.gradient(shifts[0]).reshape(profile.mean_force.shape),
     }
-    disagreement = float(np.ptp(ratios[0][telling])) if disagrees else 0.0
+    disagreement = float(np.ptp(ratios[0][informative])) if disagrees else 0.0
     return Reconciled(dataclasses.replace(profile, **columns), disagreement)  # type: ignore[arg-type]
 
 

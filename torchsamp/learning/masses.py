@@ -10,9 +10,9 @@ from torchsamp.records.profile import Array
 #: A replica whose squared forces exceed the median replica's by this factor is still on a wall, and is left out.
 OUTLIER = 100.0
 #: A length is at most this many times the coordinate's spread so far, which for a soft one grows window by window.
-MOST_SPREADS = 4.0
+MAX_SPREADS = 4.0
 #: A coordinate that feels no force gets at most this many times the longest other length: it may have no bound.
-MOST_UNFORCED = 30.0
+MAX_UNFORCED = 30.0
 MAX_SOFT_MODES = 8
 MIN_STRETCH = 4.0  # a direction that is less soft than this does not repay a dearer step
 MIN_RESTORING = 0.3  # the correlation of force and displacement; without one, a direction is flat and has no scale
@@ -85,7 +85,7 @@ def _log_stretches(modes: Array) -> Array:
 
 def _length(force: Array, spread: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.fmin(np.fmin(1 / force, np.sqrt(spread / force)), MOST_SPREADS * spread)
+        return np.fmin(np.fmin(1 / force, np.sqrt(spread / force)), MAX_SPREADS * spread)
 
 
 def _calm(force2: Array) -> Any:
@@ -120,7 +120,7 @@ def thermal_lengths(force2: Array, first: Array, second: Array, shape: tuple[int
     spread = np.sqrt(share_among_axes((second[calm].mean(0) - first[calm].mean(0) ** 2).clip(0), shape))
     lengths = _length(force, spread)
     if (force > 0).any():
-        lengths = np.where(force > 0, lengths, np.minimum(spread, MOST_UNFORCED * lengths[force > 0].max()))
+        lengths = np.where(force > 0, lengths, np.minimum(spread, MAX_UNFORCED * lengths[force > 0].max()))
     return np.where(spread > 0, lengths, np.nan)
 
 

@@ -1,4 +1,4 @@
-"""The wells of a table, their basins, and the replicas' travels between them."""
+"""The wells of a table, their basins, and the replicas' hops between them."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import Array
 
 #: A dip counts as a well if it is this many kT deep, and lies no more than this many above the lowest.
-LEAST_DEPTH, MOST_HEIGHT = 0.5, 12.0
-MOST_WELLS = 16
+MIN_DEPTH, MAX_HEIGHT = 0.5, 12.0
+MAX_WELLS = 16
 #: A well's core, which a replica must reach to have visited it, goes half way up to its pass, and at most this far.
 CORE_DEPTH = 2.0
 
@@ -47,8 +47,8 @@ class Wells(NamedTuple):
                     dips.append((levels[cell] - levels[shallow], shallow, levels[cell], across))
                     lake[shallow] = deep
 
-        real = [dip for dip in sorted(dips, reverse=True) if dip[0] > LEAST_DEPTH and levels[dip[1]] < MOST_HEIGHT]
-        real = sorted(real[: MOST_WELLS - 1], key=lambda dip: levels[dip[1]])
+        real = [dip for dip in sorted(dips, reverse=True) if dip[0] > MIN_DEPTH and levels[dip[1]] < MAX_HEIGHT]
+        real = sorted(real[: MAX_WELLS - 1], key=lambda dip: levels[dip[1]])
         cells, passes = [root(int(flat.argmin())), *(dip[1] for dip in real)], [dip[2] for dip in real]
         passes.insert(0, max(passes, default=np.inf))
         number, spill = {cell: i for i, cell in enumerate(cells)}, {dip[1]: dip[3] for dip in dips}
@@ -107,7 +107,7 @@ class Hops:
         self.counts = saved["counts"].to(self.last.device) * (ranks.rank == 0)
 
 
-class Travels:
+class WellTracker:
     """The wells of one free-energy surface, and the replicas' hops from core to core.
 
     Attributes:
@@ -135,7 +135,7 @@ class Travels:
         return {"grid": self.grid._asdict(), **tables, "hops": self.hops.state_dict(ranks)}
 
     @classmethod
-    def from_state_dict(cls, saved: dict[str, Any], ranks: Any, device: torch.device) -> "Travels":
-        travels = cls(Grid(**saved["grid"]), saved["places"].numpy(), saved["basin"], saved["core"], 0, device)
-        travels.hops.load_state_dict(saved["hops"], ranks)
-        return travels
+    def from_state_dict(cls, saved: dict[str, Any], ranks: Any, device: torch.device) -> "WellTracker":
+        tracker = cls(Grid(**saved["grid"]), saved["places"].numpy(), saved["basin"], saved["core"], 0, device)
+        tracker.hops.load_state_dict(saved["hops"], ranks)
+        return tracker

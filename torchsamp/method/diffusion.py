@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsamp.batch import dot, widen
 
 #: A direction gets half of ln a where its gradient stands at an angle of this squared sine to the earlier ones.
-#: Its boost thus fades smoothly where gradients become parallel, and the direction is lost.
+#: Its diffusion factor thus fades smoothly where gradients become parallel, and the direction is lost.
 PARALLEL = 0.01
 
 

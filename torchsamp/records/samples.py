@@ -132,7 +132,7 @@ def join(parts: Iterable[Samples], frames: int | None = None) -> Samples | None:
 class Traces(NamedTuple):
     """The CV of the first few replicas through the whole run, thinned to a bounded length.
 
-    In production they follow the samples: under a bias that the run chose, the parked states, swaps included.
+    In production they follow the samples: under a bias that the run chose, the unbiased replicas, swaps included.
 
     Attributes:
         step: ``(points,)``, counted from the start of warm-up.

@@ -15,9 +15,9 @@ import torch
 
 from torchsamp.errors import InputError
 
-MOST_STEPS = 10**9  # warm-up and production together must fit the noise's 32-bit counter
-MOST_REPLICAS = 2**24
-MOST_BINS = 100_000
+MAX_STEPS = 10**9  # warm-up and production together must fit the noise's 32-bit counter
+MAX_REPLICAS = 2**24
+MAX_BINS = 100_000
 MAX_HEAT = 100  # a larger number is most likely a temperature in kelvin
 TINY, HUGE = 1e-30, 1e30
 ZERO_CELSIUS = 273.15
@@ -97,17 +97,17 @@ class Settings(Checked):
     bias: float | None = option(
         None,
         float,
-        "Lower the barriers of F by this share, and weigh the samples. [default: chosen, and no weights]",
+        "Lower the barriers of F by this share, and weight the samples. [default: chosen, and no weights]",
         0,
         1,
     )
-    warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MOST_STEPS)
+    warmup: int | None = option(None, int, "Steps of learning and tuning. [default: until settled]", 0, MAX_STEPS)
     steps: int | None = option(
         None,
         int,
         "Steps of production, or with a precision their limit. [default: 50000, or more if crossing is slow]",
         1,
-        MOST_STEPS,
+        MAX_STEPS,
     )
     seed: int = option(0, int, "The seed of all noise.", 0, 2**63 - 1)
 
@@ -127,7 +127,7 @@ class Settings(Checked):
         None, tuple, "A transition goes from below LOW to above HIGH, or back. [default: from the wells]"
     )
     bins: int | None = option(
-        None, int, "Along each CV. [default: 256; 96 for two CVs, 24 for three, 72 for more]", 4, MOST_BINS
+        None, int, "Along each CV. [default: 256; 96 for two CVs, 24 for three, 72 for more]", 4, MAX_BINS
     )
     min_count: int | None = option(None, int, "N_min, the samples that a bin needs. [default: 20]", 1)
     update_every: int | None = option(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchsamp.errors import warn
-from torchsamp.formats.cells import numbered
+from torchsamp.formats.tables.cells import numbered
 from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report import cards

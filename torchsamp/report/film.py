@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchsamp.formats.run_folder import plain_name
+from torchsamp.formats.runs.folder import plain_name
 from torchsamp.report import panels
 from torchsamp.report.cards import SHEET_SIZE
 from torchsamp.report.charts import Drawing

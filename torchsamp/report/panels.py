@@ -27,7 +27,7 @@ Wells = tuple[int, list[dict[str, Any]]]
 
 MAX_WELLS, MAX_BARS, MAX_TRACES = 4, 8, 3  # more would crowd a card, so the least are left out
 MIN_VISITED_SHARE = 2e-3  # of the fullest bin; the walls beyond, which only warm-up climbed, stay blank
-FAINTEST, LEAST_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
+FAINTEST, MIN_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
 _GREEK = {"phi": "φ", "psi": "ψ", "chi": "χ"}
 
 
@@ -44,7 +44,7 @@ def curve(name: str, profile: Profile, boost: Array | None = None, earlier: Sequ
         return _values(name, each, boost, np.isfinite(each.free_energy) & (between | bool(each.period)))
 
     now, earlier = values(profile), earlier if name != "boost" else ()
-    opacities = np.linspace(FAINTEST, LEAST_FAINT, len(earlier) + 1)[1:]
+    opacities = np.linspace(FAINTEST, MIN_FAINT, len(earlier) + 1)[1:]
     curves = [
         Curve(each.z, values(each), GREY, opacity=x, thin=True) for each, x in zip(earlier, opacities, strict=True)
     ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Samples, Traces, stored_frames
 from torchsamp.records.settings import MassArray
@@ -35,7 +35,7 @@ class Result:
         positions: the final ones, (replicas, ...), on the input's device and in its dtype. After a run that was
             given a bias they follow the biased distribution: `samples` carries weights.
         profile: F and its companions, as measured in this run. With more than three CVs, it is that of the first.
-        boost: the a that the run used, at `profile.z`.
+        diffusion_factor: the a that the run used, at `profile.z`. `boost` is another name for it.
         summary: what summary.json holds.
         samples: the kept samples, or None without `keep_every`.
         traces: the CV of a few replicas.
@@ -54,6 +54,10 @@ class Result:
     profiles: dict[str, Profile] = field(default_factory=dict)
     frames: Samples | None = None
     _about: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def diffusion_factor(self) -> Array:
+        return self.boost
 
     def average(self, quantity: Any, temperature: Any = None) -> Average:
         """Its `mean` and `stderr`. That of a region is its probability, and that of an angle is circular."""

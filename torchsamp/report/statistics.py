@@ -69,7 +69,7 @@ def estimate(whole: Moments, early: Moments, start: Array, centre: float = 0.0) 
     """From moments about `centre`, over the whole of production and over its early part.
 
     R-hat is the nested one of Margossian et al. (arXiv:2110.13017), which does not punish chains for being
-    short. A superchain is the replicas that began production at like values `start` of the judge, so R-hat
+    short. A superchain is the replicas that began production at like values `start` of the reference CV, so R-hat
     is 1 once they have forgotten where they began.
     """
     weight, first, second = whole

@@ -97,7 +97,7 @@ def upper_state(summary: Mapping[str, Any]) -> str:
         return f"(the well at {along} = {_place(summary['wells'][number - 1])})"
     if not sets:
         return ""
-    along = "the judge" if summary.get("judged") else names[0]
+    along = "the reference CV" if summary.get("judged") else names[0]
     return f"({along} nearer to {sets[1]:.3g} than to {sets[0]:.3g})"
 
 

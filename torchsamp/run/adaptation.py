@@ -13,14 +13,14 @@ from torchsamp.errors import InputError, warn
 from torchsamp.learning.grid import resampled
 from torchsamp.learning.rungs import Rungs
 from torchsamp.learning.step_size import ACCEPTANCE
-from torchsamp.learning.terrain import Terrain, on_even_grid
+from torchsamp.learning.surface import FreeEnergySurface, on_even_grid
 from torchsamp.method.ladder import Ladder
 from torchsamp.method.landscape import DRIFT, Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
-from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.run.bin_statistics import BinStatistics
+from torchsamp.run.grid_statistics import GridStatistics
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
-from torchsamp.run.survey import Survey
 
 #: The shape of the diffusion, with the values at which a is 1.
 PLAIN = {"alpha": 0.0, "balance": 1.0}
@@ -30,7 +30,7 @@ CAP = 30.0
 #: The persistent uniform goes round in about the time that the friction takes to renew the momentum. Faster, its
 #: rejections would turn the replica back sooner than the friction does.
 DRIFT_PER_DAMPING = 1.0
-#: The two transition sets of the table `Terrain.states`.
+#: The two transition sets of the table `FreeEnergySurface.states`.
 STATE_SETS = (-0.75, 0.75)
 #: The shares of a full stride that each replica takes in turn, where some places are too stiff for a full one.
 #: Every turn keeps the equilibrium, and whose turn it is never depends on the positions, so the chain stays exact.
@@ -47,14 +47,22 @@ class Adaptation:
     rungs: of the ladder, if there is one.
     """
 
-    def __init__(self, problem: Problem, chain: Chain, survey: Survey, pace: Pace, stored: Profile | None) -> None:
-        self.problem, self.chain, self.ranks, self.survey, self.stored = problem, chain, chain.ranks, survey, stored
+    def __init__(
+        self, problem: Problem, chain: Chain, bin_stats: BinStatistics, pace: Pace, stored: Profile | None
+    ) -> None:
+        self.problem, self.chain, self.ranks, self.bin_stats, self.stored = (
+            problem,
+            chain,
+            chain.ranks,
+            bin_stats,
+            stored,
+        )
         self.pace = pace
         self.rungs: Rungs | None = None
         self.preset, self.bias = problem.preset, problem.settings.bias or 0.0
         self.cycle = 0
         if stored:
-            _check_stored(stored, survey.terrain.grid.periods, chain.point.cv)
+            _check_stored(stored, bin_stats.fes.grid.periods, chain.point.cv)
             own_unit = "kT" if stored.unit == "kT" and problem.beta == 1 else problem.units["energy"]
             if stored.unit and stored.unit != own_unit and (own_unit or stored.unit == "kT"):
                 warn(
@@ -64,9 +72,9 @@ class Adaptation:
         self.parameters, self.free = self._initial_parameters()
         if not self.is_plain(self.parameters):
             problem.require_hessian()
-        self.rule_terrain = survey.terrain  # the one that the diffusion follows
-        self.use_scout(1e-3)
-        chain.landscape = survey.landscape(0.0)
+        self.diffusion_fes = bin_stats.fes  # the one that the diffusion follows
+        self.use_plain_tuning(1e-3)
+        chain.landscape = bin_stats.landscape(0.0)
         if problem.tempering.first:  # with all its rungs at the true temperature, so that one kernel serves throughout
             count = problem.tempering.rung_count(problem.target.dimension)
             self.use_ladder(Rungs(np.ones(count), np.zeros(count), 0.0))
@@ -92,21 +100,21 @@ class Adaptation:
         shaped = self.preset.literal or any(np.any(values[name] != value) for name, value in PLAIN.items())
         return not shaped or bool(np.all(values["cap"] == 1))
 
-    def use_scout(self, step_size: float, *, damping: float = 0.05, leaps: float = 5, bias: float = 0) -> None:
+    def use_plain_tuning(self, step_size: float, *, damping: float = 0.05, leaps: float = 5, bias: float = 0) -> None:
         """Move with D = I."""
         self.chain.set_plain(True)
-        self.chain.tuning = scout_tuning(self.chain.point.energy, step_size, damping, leaps, bias)
+        self.chain.tuning = plain_tuning(self.chain.point.energy, step_size, damping, leaps, bias)
 
     def steer(self, sums: Tensor, weighted: bool = False, rate: float = 1.0) -> None:
-        """Adapt the step size to one tick's sums. If `weighted`, it suits the wells, whatever the bias adds."""
+        """Adapt the step size to the latest sums. If `weighted`, it suits the wells, whatever the bias adds."""
         weight = sums[:, WEIGHT] if weighted else torch.ones_like(sums[:, WEIGHT])
         *outcomes, total = self.ranks.sum(torch.cat([weight @ sums[:, OUTCOMES], weight.sum()[None]])).tolist()
         scale, target = self.ranks.replicas / (total or 1), ACCEPTANCE[self.pace.sampler]
         self.pace.step = self.pace.step.update(scale * outcomes[0], scale * sum(outcomes), target, rate)
 
-    def scout(self, bias: float = 1.0) -> None:
+    def use_exploration_tuning(self, bias: float = 1.0) -> None:
         """Move with D = I, at the pace that warm-up has measured."""
-        self.use_scout(self.pace.step.value, damping=self.pace.damping, leaps=self.pace.leaps, bias=bias)
+        self.use_plain_tuning(self.pace.step.value, damping=self.pace.damping, leaps=self.pace.leaps, bias=bias)
 
     def use_ladder(self, rungs: Rungs) -> None:
         self.rungs = rungs
@@ -121,7 +129,7 @@ class Adaptation:
 
     @property
     def allows_soft_modes(self) -> bool:
-        return not self.problem.asks_for_boost
+        return not self.problem.asks_for_diffusion_factor
 
     def use_soft_modes(self, modes: Array) -> None:
         if len(modes) or self.chain.modes:
@@ -136,7 +144,7 @@ class Adaptation:
 
     @property
     def unbiasing(self) -> float:
-        """The share of production's bias that its parked states are free of, or 0 if it swaps with none."""
+        """The share of production's bias that its unbiased replicas are free of, or 0 if it swaps with none."""
         return 1.0 if self.rungs else self.bias * self.problem.chooses_bias
 
     def use_parameters(self, **trial: Any) -> None:
@@ -172,7 +180,7 @@ class Adaptation:
         if "friction" in values and self.problem.masses != "equal":
             values.setdefault("drift", np.minimum(DRIFT_PER_DAMPING * values["friction"] * values["step_size"], DRIFT))
         if self.preset.scale and self.problem.settings.diffusion != "constant":
-            values["scale"] = self.preset.scale(self.rule_terrain, values["alpha"], self.problem.target.dimension)
+            values["scale"] = self.preset.scale(self.diffusion_fes, values["alpha"], self.problem.target.dimension)
         return values
 
     def reported(self) -> dict[str, float]:
@@ -187,24 +195,24 @@ class Adaptation:
         A large a on the walls of F keeps replicas out of them. It is allowed there only within a range that the user
         chose, or while `searching`, since what seems a wall may be the flank of a barrier.
         """
-        beta, terrain = self.problem.beta, self.survey.terrain
+        beta, fes = self.problem.beta, self.bin_stats.fes
         if not self.problem.target.on_grid:  # the biases stay as warm-up left them
             return
         if self.stored:
-            terrain = Terrain(on_even_grid(self.stored, self.problem.bins, terrain.profile), beta)
-        self.rule_terrain = terrain
-        tables = self.preset.rule(terrain, bool(searching or self.stored or self.problem.ranges[0]))
-        self._use_tables(terrain, barrier=terrain.barriers / beta, **tables)
+            fes = FreeEnergySurface(on_even_grid(self.stored, self.problem.bins, fes.profile), beta)
+        self.diffusion_fes = fes
+        tables = self.preset.rule(fes, bool(searching or self.stored or self.problem.ranges[0]))
+        self._use_tables(fes, barrier=fes.barriers / beta, **tables)
 
     def choose_bias(self) -> None:
         """Where there is a barrier, flatten it whole: a crossing then costs about the same at any height."""
         if self.problem.chooses_bias:
-            self.bias = float(any(travels.count > 1 for travels in self.survey.travels))
+            self.bias = float(any(tracker.count > 1 for tracker in self.bin_stats.trackers))
 
     def relearn(self) -> None:
         """Let the diffusion follow the bins. A bias stays as it is, or the samples' weights would not undo it."""
-        assert isinstance(self.survey, GridSurvey)
-        self.survey.read()
+        assert isinstance(self.bin_stats, GridStatistics)
+        self.bin_stats.read()
         if self.bias:
             self._use_rule_beside_bias()
         else:
@@ -215,14 +223,14 @@ class Adaptation:
     def place_sets(self) -> None:
         """Watch the user's transition sets, or else the wells."""
         chain, sets = self.chain, self.problem.transition_sets
-        if not sets and chain.judge:
+        if not sets and chain.reference_cv:
             sets = _two_clusters(
                 *(self.ranks.gather(x).double().numpy() for x in (chain.judged(chain.point), chain.log_weight()))
             )
         sums = torch.stack([first_cv(chain.point), chain.point.energy], 1).cpu().double().sum(0)
         centre = (self.ranks.sum(sums) / self.ranks.replicas).tolist()
         self._watch(
-            sets or (STATE_SETS if self.problem.judged_by_wells else self.survey.terrain.transition_sets()),
+            sets or (STATE_SETS if self.problem.states_are_wells else self.bin_stats.fes.transition_sets()),
             (*centre, 0),
         )
 
@@ -232,48 +240,45 @@ class Adaptation:
             "bias": self.bias,
             "cycle": self.cycle,
             "rungs": self.rungs and [np.asarray(part).tolist() for part in self.rungs],
-            "rule_terrain": self.rule_terrain.profile.state_dict(),
+            "diffusion_fes": self.diffusion_fes.profile.state_dict(),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.parameters, self.bias, self.cycle = saved["parameters"], saved["bias"], saved.get("cycle", 0)
         if rungs := saved.get("rungs"):
             self.rungs = Rungs(np.array(rungs[0]), np.array(rungs[1]), rungs[2])
-        self.rule_terrain = Terrain(Profile.from_state_dict(saved["rule_terrain"]), self.problem.beta)
+        self.diffusion_fes = FreeEnergySurface(Profile.from_state_dict(saved["diffusion_fes"]), self.problem.beta)
 
     def _use_rule_beside_bias(self) -> None:
         """All tables share one grid, which is therefore still that of the bias."""
         if self.stored:
             return
-        old, terrain = self.chain.landscape, self.survey.terrain
+        old, fes = self.chain.landscape, self.bin_stats.fes
         lower, width = (part.reshape(-1).tolist() for part in (old.lower, old.width))
-        grid = terrain.grid._replace(lower=tuple(lower), width=tuple(width))
-        tables = {
-            name: resampled(table, terrain.profile, grid.axes)
-            for name, table in self.preset.rule(terrain, True).items()
-        }
+        grid = fes.grid._replace(lower=tuple(lower), width=tuple(width))
+        tables = {name: resampled(table, fes.profile, grid.axes) for name, table in self.preset.rule(fes, True).items()}
         new = Landscape.of(self.chain.lengths, beta=self.problem.beta, z=grid.axes, periodic=grid.periodic, **tables)
-        self.rule_terrain, self.chain.landscape = terrain, old._replace(height=new.height, offset=new.offset)
+        self.diffusion_fes, self.chain.landscape = fes, old._replace(height=new.height, offset=new.offset)
 
     def _watch(self, sets: tuple[float, float], centre: tuple[float, ...]) -> None:
-        terrain, states = self.survey.terrain, ()
-        if self.problem.judged_by_wells:
-            lower, width, _, periodic = map(np.array, terrain.grid)
-            states = States(lower, width, periodic, terrain.states())  # type: ignore[assignment, arg-type]
-        self.chain.set_watch(sets, self.problem.judge_period, centre, states)
+        fes, states = self.bin_stats.fes, ()
+        if self.problem.states_are_wells:
+            lower, width, _, periodic = map(np.array, fes.grid)
+            states = States(lower, width, periodic, fes.states())  # type: ignore[assignment, arg-type]
+        self.chain.set_watch(sets, self.problem.reference_period, centre, states)
 
-    def _use_tables(self, terrain: Terrain, **tables: Any) -> None:
-        like, grid = self.chain.lengths, terrain.grid
-        self.chain.landscape = Landscape.of(like, beta=self.problem.beta, z=terrain.z, periodic=grid.periodic, **tables)
+    def _use_tables(self, fes: FreeEnergySurface, **tables: Any) -> None:
+        like, grid = self.chain.lengths, fes.grid
+        self.chain.landscape = Landscape.of(like, beta=self.problem.beta, z=fes.z, periodic=grid.periodic, **tables)
 
 
-def scout_tuning(like: Tensor, step_size: float, damping: float, leaps: float, bias: float) -> Tuning:
+def plain_tuning(like: Tensor, step_size: float, damping: float, leaps: float, bias: float) -> Tuning:
     drift = min(DRIFT_PER_DAMPING * damping, DRIFT)
     return Tuning.of(like, step_size=step_size, friction=damping / step_size, leaps=leaps, bias=bias, drift=drift)
 
 
 def _two_clusters(values: Array, log_weight: Array) -> tuple[float, float]:
-    """Transition sets for a judge, a tenth of the way in from the weighted medians of its best split in two."""
+    """Transition sets for a reference CV, a tenth of the way in from the weighted medians of its best split in two."""
     order, sizes = np.argsort(values), np.arange(1, len(values))
     if not len(sizes):
         return float(values[0]), float(values[0])

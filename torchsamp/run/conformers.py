@@ -20,7 +20,7 @@ def conformers(
     """The most probable first, each with its free energy above that one. `wells` are the summary's, of each surface."""
     shape = frames.potential.shape
     cv = frames.cv.double().view(math.prod(shape), len(surfaces), -1)
-    basins = [each.basin[each.travels.grid.locate(part)[0]] for each, part in zip(surfaces, cv.unbind(1), strict=True)]
+    basins = [each.basin[each.tracker.grid.locate(part)[0]] for each, part in zip(surfaces, cv.unbind(1), strict=True)]
     combinations, which = np.unique(np.column_stack(basins), axis=0, return_inverse=True)
     log_weight, which = frames.log_weight.double().numpy(), which.reshape(shape)
     ensemble = Ensemble(np.exp(log_weight - log_weight.max()), evidence.beta, False)
@@ -30,8 +30,8 @@ def conformers(
     else:
         estimates = {number: ensemble.estimate(1.0 * (which == number)) for number in likeliest}
     ranked = sorted((item for item in estimates.items() if item[1].mean >= MIN_PROBABILITY), key=lambda x: -x[1].mean)
-    periods = np.array([period or np.inf for each in surfaces for period in each.travels.grid.periods])
-    widths = np.array([width for each in surfaces for width in each.travels.grid.width])
+    periods = np.array([period or np.inf for each in surfaces for period in each.tracker.grid.periods])
+    widths = np.array([width for each in surfaces for width in each.tracker.grid.width])
     found = []
     for number, estimate in ranked:
         place = [z for own, well in zip(wells, combinations[number], strict=True) for z in own[well]["place"]]

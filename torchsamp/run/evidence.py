@@ -9,16 +9,16 @@ import numpy as np
 
 from torchsamp.engine.tally import FIRST, OBSERVABLES, SECOND, TRANSITIONS, WEIGHT
 from torchsamp.learning.grid import resampled
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.learning.waits import longest_well_sampled, shortest_stall
-from torchsamp.learning.wells import Travels
+from torchsamp.learning.wells import WellTracker
 from torchsamp.records.profile import Array
 from torchsamp.report.evidence import Evidence, HiddenMotion, State
 from torchsamp.report.statistics import Estimate, Moments, estimate, rates
 from torchsamp.run import inspection
+from torchsamp.run.bin_statistics import Reading
 from torchsamp.run.production import Production
 from torchsamp.run.quantities import components, free_name, periods
-from torchsamp.run.survey import Reading
 from torchsamp.run.warmup.findings import Findings
 
 MAX_UNDERCOUNT = 5  # a larger factor would rest on the noise of the counts
@@ -29,8 +29,8 @@ class Surface(NamedTuple):
     """What production found on one free-energy surface."""
 
     reading: Reading
-    terrain: Terrain  #: of its profile
-    travels: Travels
+    fes: FreeEnergySurface  #: of its profile
+    tracker: WellTracker
     groups: Any  #: for each well that production followed, the number of the reported well that it is part of
     sightings: Array  #: how often a replica that was last seen in the core of one reported well was next seen in each
     names: list[str]  #: of the reported wells' probabilities
@@ -42,7 +42,7 @@ class Surface(NamedTuple):
     @property
     def basin(self) -> Any:
         """The reported well of each cell."""
-        return self.groups[self.travels.basin.cpu().numpy()]
+        return self.groups[self.tracker.basin.cpu().numpy()]
 
 
 class Collected(NamedTuple):
@@ -53,12 +53,19 @@ class Collected(NamedTuple):
 
 def collect(production: Production, found: Findings, warmup: int, rerun: str) -> Collected:
     """Every rank must call it. `rerun` says how to learn a CV that this run's misses."""
-    problem, survey, chain, adaptation = production.problem, production.survey, production.chain, production.adaptation
+    problem, bin_stats, chain, adaptation = (
+        production.problem,
+        production.bin_stats,
+        production.chain,
+        production.adaptation,
+    )
     sums, surfaces, replicas = production.gathered(), list(_surfaces(production)), chain.ranks.replicas
-    (first, terrain, *_), target = surfaces[0], problem.target
+    (first, fes, *_), target = surfaces[0], problem.target
     wells = [well for number, surface in enumerate(surfaces) for well in _wells(surface, number)]
     crossings, moves = float(sums["totals"][:, TRANSITIONS].sum()), rates(sums["totals"].sum(0))
-    if len(surfaces[0].names) == 2 and not (problem.judge or problem.transition_sets):  # every step saw their hops
+    if len(surfaces[0].names) == 2 and not (
+        problem.reference_cv or problem.transition_sets
+    ):  # every step saw their hops
         wells[:2] = [
             well._replace(entries=crossings / 2, undercount=1.0) if crossings / 2 > well.entries else well
             for well in wells[:2]
@@ -78,47 +85,49 @@ def collect(production: Production, found: Findings, warmup: int, rerun: str) ->
         cv_names=dict(zip(problem.cv_keys, problem.cv_names, strict=True)),
         upper_state=State("upper_state", crossings / 2, 0.0, 0.0),
         wells=wells,
-        cv_gap=float(chain.watch.high - chain.watch.low) * (not (problem.judge or problem.judged_by_wells)),
+        cv_gap=float(chain.watch.high - chain.watch.low) * (not (problem.reference_cv or problem.states_are_wells)),
         acceptance=moves["acceptance"],
         failed_solves=sum(moves["rejections"].values()) - moves["rejections"]["metropolis"],
         non_finite=moves["non_finite"],
         longest_wait=int(sums["longest_wait"].max()),
-        stalls=survey.stalls(max(min_wait, longest_well_sampled(replicas, production.step))),
+        stalls=bin_stats.stalls(max(min_wait, longest_well_sampled(replicas, production.step))),
         shortest_step=adaptation.shortest_step,
         profile=first.profile if target.on_grid else None,
         marginals=[surface.reading.profile for surface in surfaces if target.has_cv and not target.on_grid],
         outside_range=max(surface.reading.outside for surface in surfaces) * target.has_cv,
-        long_tail=target.on_grid and terrain.has_long_tail,
+        long_tail=target.on_grid and fes.has_long_tail,
         smooth_cv=target.cv.smooth,
         force_mismatch=mismatch,
-        jumps=bool(mismatch) and target.cv.smooth and inspection.meets_jumps(chain, _reach(terrain)),
+        jumps=bool(mismatch) and target.cv.smooth and inspection.meets_jumps(chain, _reach(fes)),
         seams=inspection.seams(chain, [surface.reading.profile for surface in surfaces]) if finished else {},
         rounding=inspection.rounding(chain),
         turned=problem.isomers.turned(chain) if problem.isomers else (),
-        searched=found.has_searched([terrain] if target.on_grid else survey.terrains, problem.settings),
+        searched=found.has_searched([fes] if target.on_grid else bin_stats.all_fes, problem.settings),
         unconfined=found.unconfined,
         cut_short=found.cut_short,
         cross_check=("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check,
-        hidden_motion=HiddenMotion(found.strays, found.shifts, found.hidden_coordinate, rerun) if hidden else None,
+        hidden_motion=HiddenMotion(found.outliers, found.shifts, found.hidden_coordinate, rerun) if hidden else None,
     )
     return Collected(evidence, surfaces, sums["totals"])
 
 
-def energy_on(travels: Travels, terrain: Terrain) -> Array:
+def energy_on(tracker: WellTracker, fes: FreeEnergySurface) -> Array:
     """βF in each cell of the grid on which production follows the wells, and infinite where it is unknown."""
-    known = resampled(1.0 * terrain.known, terrain.profile, travels.grid.axes).ravel() > 0.5
-    return np.where(known, resampled(terrain.free_energy, terrain.profile, travels.grid.axes).ravel(), np.inf)
+    known = resampled(1.0 * fes.known, fes.profile, tracker.grid.axes).ravel() > 0.5
+    return np.where(known, resampled(fes.free_energy, fes.profile, tracker.grid.axes).ravel(), np.inf)
 
 
 def _surfaces(production: Production) -> Iterator[Surface]:
-    problem, survey = production.problem, production.survey
-    for key, reading, travels in zip(problem.cv_keys, survey.readings(), survey.travels, strict=False):
-        terrain = Terrain(reading.profile, problem.beta)
+    problem, bin_stats = production.problem, production.bin_stats
+    for key, reading, tracker in zip(problem.cv_keys, bin_stats.readings(), bin_stats.trackers, strict=False):
+        fes = FreeEnergySurface(reading.profile, problem.beta)
         other = reading.reconciled.profile
-        groups = _merged_wells(travels, [terrain] + [Terrain(other, problem.beta)] * (other is not reading.profile))
+        groups = _merged_wells(
+            tracker, [fes] + [FreeEnergySurface(other, problem.beta)] * (other is not reading.profile)
+        )
         member = np.equal.outer(np.arange(groups.max() + 1), groups).astype(int)
         names = [free_name(f"well {n + 1}" + f" of {key}" * (key != "cv"), problem) for n in range(len(member))]
-        yield Surface(reading, terrain, travels, groups, member @ travels.hops.matrix(survey.ranks) @ member.T, names)
+        yield Surface(reading, fes, tracker, groups, member @ tracker.hops.matrix(bin_stats.ranks) @ member.T, names)
 
 
 def _undercounts(sightings: Array) -> Array:
@@ -133,12 +142,12 @@ def _undercounts(sightings: Array) -> Array:
     return 1 / (1 - forgotten).clip(1 / MAX_UNDERCOUNT)
 
 
-def _merged_wells(travels: Travels, terrains: list[Terrain]) -> Any:
+def _merged_wells(tracker: WellTracker, all_fes: list[FreeEnergySurface]) -> Any:
     """Dips of warm-up's F that none of production's estimates keeps apart were noise, and count as one well."""
     labels = []
-    for terrain in terrains:
-        cells = terrain.grid.cells_of(travels.places)
-        labels.append(np.where(terrain.known.flat[cells], terrain.wells.basin[cells], -1 - np.arange(travels.count)))
+    for fes in all_fes:
+        cells = fes.grid.cells_of(tracker.places)
+        labels.append(np.where(fes.known.flat[cells], fes.wells.basin[cells], -1 - np.arange(tracker.count)))
     pairs = list(zip(*labels, strict=True))
     return np.array([list(dict.fromkeys(pairs)).index(pair) for pair in pairs])
 
@@ -181,18 +190,18 @@ def _estimates(production: Production, sums: dict[str, Any], surfaces: list[Surf
 
 
 def _wells(surface: Surface, number: int) -> list[State]:
-    reading, terrain, travels, groups, sightings, names = surface
-    energy, bias = energy_on(travels, terrain), reading.log_weight.ravel()[terrain.grid.cells_of(travels.grid.centres)]
+    reading, fes, tracker, groups, sightings, names = surface
+    energy, bias = energy_on(tracker, fes), reading.log_weight.ravel()[fes.grid.cells_of(tracker.grid.centres)]
     expected, occupancy = (
         ((mass := np.bincount(surface.basin, np.exp(-height), len(names))) / (mass.sum() or 1)).tolist()
         for height in (energy, energy + bias)
     )
-    places = [travels.places[np.argmax(groups == well)].tolist() for well in range(len(names))]
+    places = [tracker.places[np.argmax(groups == well)].tolist() for well in range(len(names))]
     columns = names, surface.transitions.sum(0).tolist(), expected, occupancy, places, _undercounts(sightings).tolist()
     return [State(*fields)._replace(surface=number) for fields in zip(*columns, strict=True)]
 
 
-def _reach(terrain: Terrain) -> float:
+def _reach(fes: FreeEnergySurface) -> float:
     """How far to look for a jump along a CV: a quarter of what is known of it, which from a well reaches the next."""
-    spans = (np.ptp(at) * width for at, width in zip(terrain.known.nonzero(), terrain.grid.width, strict=True))
+    spans = (np.ptp(at) * width for at, width in zip(fes.known.nonzero(), fes.grid.width, strict=True))
     return float(min(spans)) / 4

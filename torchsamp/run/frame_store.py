@@ -9,7 +9,7 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.frames import Frames
 
 MAX_BYTES = 24 * 10**6  # a run's folder holds two checkpoints, and so twice this
-MAX_SAMPLES = 2**18  # more would only slow a small system's checkpoints, and the answers
+MAX_SAMPLES = 2**20  # more would only slow a small system's checkpoints, and the answers
 MIN_FRAMES = 32  # a large batch keeps only its first replicas, so that each has a trajectory
 
 
@@ -22,20 +22,20 @@ class FrameStore:
         self._width = target.dimension + target.cvs + 3 + len(observables)
         samples = min(MAX_BYTES // (self._width * chain.lengths.element_size()), MAX_SAMPLES)
         self.replicas = min(ranks.replicas, max(samples // MIN_FRAMES, 1))
-        self._capacity = 2 * max(samples // self.replicas // 2, 1)
+        self.capacity = 2 * max(samples // self.replicas // 2, 1)
         self._own = slice(min(ranks.own.start, self.replicas), min(ranks.own.stop, self.replicas))
         self._rows: Tensor | None = None  # (frames, replicas, width)
         self._steps: list[int] = []
-        self._looks, self._stride = 0, 1
+        self._observations, self._stride = 0, 1
 
     def add(self, frames: Frames, observed: Tensor, steps: list[int]) -> None:
         """`observed` has a column for each observable, and `steps` are those of production."""
         point, rows = frames.point, None
         for index, step in enumerate(steps):
-            self._looks += 1
-            if len(self._steps) == self._capacity and self._looks % self._stride == 0:
+            self._observations += 1
+            if len(self._steps) == self.capacity and self._observations % self._stride == 0:
                 self._thin()
-            if self._looks % self._stride == 0:
+            if self._observations % self._stride == 0:
                 if rows is None:
                     fields = point.position, point.cv, point.energy, frames.log_weight, frames.label, observed
                     count = self._own.stop - self._own.start
@@ -59,14 +59,14 @@ class FrameStore:
             "log_weight": rest[..., 1].contiguous(),
             "labels": rest[..., 2].to(torch.uint8),
             "observables": {name: rest[..., 3 + i].contiguous() for i, name in enumerate(self._observables)},
-            "looks": self._looks,
+            "observations": self._observations,
             "stride": self._stride,
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         if not saved:
             return
-        self._steps, self._looks, self._stride = saved["step"].tolist(), saved["looks"], saved["stride"]
+        self._steps, self._observations, self._stride = saved["step"].tolist(), saved["observations"], saved["stride"]
         position = self._chain.target.flatten(saved["positions"])
         columns = [saved[name] for name in ("cv", "potential", "log_weight", "labels")]
         others = (x.flatten(0, 1).to(position) for x in (*columns, *map(saved["observables"].get, self._observables)))
@@ -75,10 +75,10 @@ class FrameStore:
 
     def _block(self) -> Tensor:
         if self._rows is None:
-            self._rows = self._chain.lengths.new_empty(self._capacity, self._own.stop - self._own.start, self._width)
+            self._rows = self._chain.lengths.new_empty(self.capacity, self._own.stop - self._own.start, self._width)
         return self._rows
 
     def _thin(self) -> None:
         block = self._block()
-        block[: self._capacity // 2] = block[1::2].clone()
+        block[: self.capacity // 2] = block[1::2].clone()
         self._steps, self._stride = self._steps[1::2], 2 * self._stride

@@ -17,7 +17,7 @@ from torchsamp.report.evidence import Rounding
 WALKERS, STRIDES = 4, 24
 HALVINGS = 16
 #: A jump counts from this many kT, where V lies less than that many above a replica's own. So many look for one.
-LEAST_JUMP, THERMAL, MOST_PROBED = 0.05, 5.0, 4096
+MIN_JUMP, THERMAL, MAX_PROBED = 0.05, 5.0, 4096
 #: V is computed again in float64 for this many replicas: of a large model, and of a small one.
 RECOMPUTED = 6, 32
 
@@ -97,7 +97,7 @@ def meets_jumps(chain: Chain, reach: float) -> bool:
     jump does the difference keep its size.
     """
     target, beta = chain.target.with_lengths(torch.ones_like(chain.lengths)), chain.landscape.beta
-    position = chain.point.position[:: max(1, len(chain.point.position) // MOST_PROBED)]
+    position = chain.point.position[:: max(1, len(chain.point.position) // MAX_PROBED)]
     start = target.evaluate(position)
     rows = torch.arange(len(position), device=position.device)
     sign, gradient = 1 - 2 * (rows % 2), start.cv_gradient.view(len(rows), target.cvs, -1)[rows, rows // 2 % target.cvs]
@@ -116,4 +116,4 @@ def meets_jumps(chain: Chain, reach: float) -> bool:
         near, far = select(nearer, (near, middle), (middle, far))
     thermal = beta * (near.energy - start.energy) < THERMAL
     noise = 16 * torch.finfo(beta.dtype).eps * beta * start.energy.abs()
-    return bool(chain.ranks.sum((thermal & (unexplained(near, far) > LEAST_JUMP + noise)).sum()) >= 2)
+    return bool(chain.ranks.sum((thermal & (unexplained(near, far) > MIN_JUMP + noise)).sum()) >= 2)

@@ -14,27 +14,27 @@ from torchsamp.engine.step import Batch
 from torchsamp.errors import InputError
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
-from torchsamp.records.settings import MOST_STEPS, MassArray
+from torchsamp.records.settings import MAX_STEPS, MassArray
 from torchsamp.report.checks import diagnose
 from torchsamp.report.checks.precision import planned_steps
 from torchsamp.report.result import Result
 from torchsamp.run.adaptation import STEPS_PER_TURN, Adaptation
 from torchsamp.run.evidence import collect
-from torchsamp.run.grid_survey import GridSurvey
-from torchsamp.run.marginal_survey import MarginalSurvey
+from torchsamp.run.grid_statistics import GridStatistics
+from torchsamp.run.marginal_statistics import MarginalStatistics
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
-from torchsamp.run.sizes import first_steps_for_precision, steps_per_observation
+from torchsamp.run.sizes import STEPS, first_steps_for_precision, steps_per_observation
 from torchsamp.run.summary import along_each_cv, summarise
 from torchsamp.run.tracing import Tracing
 from torchsamp.run.warmup.marks import Marks
-from torchsamp.run.warmup.schedule import Warmup, tick_of
+from torchsamp.run.warmup.schedule import Warmup, update_interval_of
 
 WRAP_EVERY = 2000
-#: Where the bins only sharpen the reported F, production looks this many times more rarely than warm-up. A batch
-#: below that size looks more often, since its frames would otherwise leave most of their store empty.
-THINNING, SMALL_BATCH, SMALL_BATCH_THINNING = 5, 512, 2
+#: Where the bins only sharpen the reported F, production observes up to this many times more rarely than warm-up.
+THINNINGS = 1, 2, 5
+MIN_STEPS_PER_LAUNCH = 2560  # of all replicas together; with fewer, a kernel's launch costs as much as its work
 #: Production's step is checked after this many steps, and then each time that their number has grown fourfold.
 FIRST_AUDIT = 4000
 MAX_SAMPLES, MAX_NUMBERS = 2**13, 2**20  # in the frames that are processed together, which then stay in the caches
@@ -50,18 +50,18 @@ class Run:
     def __init__(self, problem: Problem, ranks: Ranks, stored: Profile | None) -> None:
         self.problem, self.settings, self.ranks, self.stored = problem, problem.settings, ranks, stored
         settings, sampler = problem.settings, problem.sampler(plain=True)
-        options: dict[str, Any] = {"seed": settings.seed, "path": problem.path, "judge": problem.judge}
-        self.chain = chain = Chain(sampler, problem.positions, ranks, parks=problem.parks, **options)
-        self.survey = (GridSurvey if problem.target.on_grid else MarginalSurvey)(problem, chain)
+        options: dict[str, Any] = {"seed": settings.seed, "path": problem.path, "reference_cv": problem.reference_cv}
+        self.chain = chain = Chain(sampler, problem.positions, ranks, keeps_unbiased=problem.keeps_unbiased, **options)
+        self.bin_stats = (GridStatistics if problem.target.on_grid else MarginalStatistics)(problem, chain)
         self.update_every = settings.update_every or problem.preset.update_every
-        between, tick = (
+        between, update_interval = (
             steps_per_observation(problem.target, settings.sampler),
-            tick_of(self.update_every, settings.warmup),
+            update_interval_of(self.update_every, settings.warmup),
         )
-        self.pace = Pace(settings.sampler, problem.beta, ranks.replicas, between, tick)
-        self.adaptation = Adaptation(problem, chain, self.survey, self.pace, stored)
-        self.warmup = Warmup(problem, chain, self.survey, self.adaptation, self.pace)
-        self.production = Production(problem, chain, self.survey, self.adaptation)
+        self.pace = Pace(settings.sampler, problem.beta, ranks.replicas, between, update_interval)
+        self.adaptation = Adaptation(problem, chain, self.bin_stats, self.pace, stored)
+        self.warmup = Warmup(problem, chain, self.bin_stats, self.adaptation, self.pace)
+        self.production = Production(problem, chain, self.bin_stats, self.adaptation)
         self._frames_at_once = min(MAX_SAMPLES, MAX_NUMBERS // problem.target.dimension) // ranks.replicas or 1
         self.tracing, self.step = Tracing(), 0
         self.rerun = "torchsamp.discover_cv(potential, positions, cv=cv), which is torchsamp discover in Python"
@@ -109,40 +109,42 @@ class Run:
             self._begin_production()
 
     def _take_steps(self, steps: int) -> None:
-        """Meanwhile look at the replicas now and then."""
+        """Meanwhile observe the replicas now and then."""
         stage, end, taken = self.warmup.stage, self.step + steps, dict[int, Batch]()
-        every = min(stage.look_every(), self.pace.tick) if stage else self._production_interval()
+        every = min(stage.observe_every(), self.pace.update_interval) if stage else self._production_interval()
         while self.step < end:
             (self.warmup if stage else self.production).advance(part := min(end - self.step, every - self.step % every))
             self.step += part
             if self.step % every == 0:
                 if stage:
-                    stage.glance()
+                    stage.at_observation()
                 taken[self.step] = self.chain.batch
             if taken and (len(taken) == self._frames_at_once or self.step == end):
-                self._look(taken)
+                self._observe(taken)
                 taken = {}
 
-    def _look(self, taken: dict[int, Batch]) -> None:
+    def _observe(self, taken: dict[int, Batch]) -> None:
         stage, chain = self.warmup.stage, self.chain
-        if stage and not stage.looks:
+        if stage and not stage.observes:
             return
         frames = Frames.of(list(taken), list(taken.values()), chain.tuning)
         if not stage or stage.binned:
             if not (stage and self.pace.relaxing):
-                self.survey.observe(frames)
+                self.bin_stats.observe(frames)
             self.tracing.extend(frames, unweighted=not stage and chain.swapping)
         if stage:
-            stage.look(frames)
+            stage.observe(frames)
         else:
-            self.production.look(frames, self.warmup.elapsed)
+            self.production.observe(frames, self.warmup.elapsed)
 
     def _production_interval(self) -> int:
-        """An observable is averaged at the looks alone, and so gets them often, unless the CV is slow anyway."""
+        """Rarely, but so that a default run fills its store of frames. Observables are averaged at these steps too."""
         longest, usual = (self.settings.keep_learning and self.update_every) or BLOCK, self.pace.observe_every
-        factor = THINNING if self.ranks.replicas >= SMALL_BATCH else SMALL_BATCH_THINNING
-        thinned = longest >= BLOCK and (not self.problem.observables or (usual * factor >= BLOCK and factor < THINNING))
-        return min(usual * (factor if thinned else 1), longest)
+        wanted = max(STEPS / self.production.frames.capacity, MIN_STEPS_PER_LAUNCH / self.ranks.replicas, usual)
+        thinned = longest >= BLOCK and (not self.problem.observables or 2 * usual >= BLOCK)
+        return min(
+            max(usual * factor for factor in THINNINGS if usual * factor <= wanted) if thinned else usual, longest
+        )
 
     def _begin_production(self) -> None:
         self.chain.set_unbiasing(self.adaptation.unbiasing)
@@ -163,19 +165,19 @@ class Run:
             evidence = collect(self.production, self.warmup.findings, self.warmup.elapsed, self.rerun).evidence
             steps = planned_steps(evidence, diagnose(evidence), first_steps_for_precision(self.pace.transition))
             if steps > self.production.step:
-                self.production.extend_to(min(steps, MOST_STEPS))
+                self.production.extend_to(min(steps, MAX_STEPS))
 
     def result(self) -> Result:
         """The result so far, without the kept samples and the frames. Every rank must call it."""
-        chain, summary, survey = self.chain, dict[str, Any](), self.survey
+        chain, summary, bin_stats = self.chain, dict[str, Any](), self.bin_stats
         if self.production.step:
             summary, profiles = summarise(self.production, self.warmup.findings, self.warmup.elapsed, self.rerun)
         else:
-            profiles = survey.report()
+            profiles = bin_stats.report()
         boost = np.ones(profiles[0].shape)
-        if isinstance(survey, GridSurvey) and not chain.plain:
+        if isinstance(bin_stats, GridStatistics) and not chain.plain:
             tuning = Tuning.of(chain.point.energy[:1], **self.adaptation.resolved())
-            boost = np.exp(survey.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
+            boost = np.exp(bin_stats.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
         positions = self.ranks.gather(
             chain.target.unflatten((chain.sample if self.warmup.done else chain.point).position)
         )
@@ -232,4 +234,4 @@ class Run:
 
     @property
     def _parts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("chain", "survey", "adaptation", "warmup", "production")}
+        return {name: getattr(self, name) for name in ("chain", "bin_stats", "adaptation", "warmup", "production")}

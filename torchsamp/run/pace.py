@@ -6,14 +6,14 @@ from typing import Any
 
 from torchsamp.learning.step_size import StepSize
 
-#: The friction renews the momentum in this many passages, and at most this much of it in a step.
-PASSAGES_PER_RENEWAL, MOST_DAMPING = 2.0, 0.05
-#: A trajectory of RMHMC is this share of a passage.
-PASSAGE_PER_TRAJECTORY = 0.25
-#: A passage is binned about this often, at one of these intervals, which all divide a block of production.
-SAMPLES_PER_PASSAGE, INTERVALS = 6, (1, 2, 5, 10, 20, 50, 100)
-PASSAGES_PER_TRANSITION = 10  # between the dimer's 4 and a peptide's 25
-MAX_FILLING_TICKS = 50  # a small batch would otherwise wait very long for a large grid to fill
+#: The friction renews the momentum in this many crossing times, and at most this much of it in a step.
+CROSSINGS_PER_RENEWAL, MAX_DAMPING = 2.0, 0.05
+#: A trajectory of RMHMC is this share of a crossing time.
+CROSSINGS_PER_TRAJECTORY = 0.25
+#: A crossing time is binned about this often, at one of these intervals, which all divide a block of production.
+SAMPLES_PER_CROSSING, INTERVALS = 6, (1, 2, 5, 10, 20, 50, 100)
+CROSSINGS_PER_TRANSITION = 10  # between the dimer's 4 and a peptide's 25
+MAX_FILLING_INTERVALS = 50  # a small batch would otherwise wait very long for a large grid to fill
 
 
 @dataclass
@@ -22,9 +22,11 @@ class Pace:
     beta: float
     replicas: int
     fewest_between: float = 1.0  #: the steps between two observations, for them to cost little beside those
-    tick: int = 200  #: the steps between two updates, which are the only times that warm-up waits for the device
+    update_interval: int = (
+        200  #: the steps between two updates, which are the only times that warm-up waits for the device
+    )
     step: StepSize = field(default_factory=StepSize)
-    passage: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
+    crossing_time: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
     transition: float = 0.0  #: the steps between two transitions under that bias
     relaxing: int = 0  #: the steps that replicas still get to follow its last change, before warm-up bins them again
 
@@ -40,39 +42,45 @@ class Pace:
 
     @property
     def damping(self) -> float:
-        return min(MOST_DAMPING, 1 / max(PASSAGES_PER_RENEWAL * self.passage, 1))
+        return min(MAX_DAMPING, 1 / max(CROSSINGS_PER_RENEWAL * self.crossing_time, 1))
 
     @property
     def leaps(self) -> float:
-        return max(2.0, PASSAGE_PER_TRAJECTORY * self.passage)
+        return max(2.0, CROSSINGS_PER_TRAJECTORY * self.crossing_time)
 
     @property
     def observe_every(self) -> int:
         """Successive samples of a replica are much alike, so a large batch or a slow CV is binned only now and then."""
-        wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.passage / SAMPLES_PER_PASSAGE)
+        wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.crossing_time / SAMPLES_PER_CROSSING)
         return max(interval for interval in INTERVALS if interval <= wanted)
 
     @property
     def expected_transition(self) -> float:
         """As measured, or before that a guess, for the time that a run shows as left."""
-        return self.transition or PASSAGES_PER_TRANSITION * self.passage
+        return self.transition or CROSSINGS_PER_TRANSITION * self.crossing_time
 
     def steps_across(self, span: float) -> float:
         """An arc length."""
         return min((span / self.stride) ** self.stride_power, 1e4)
 
     def measure(self, span: float) -> None:
-        self.passage = self.steps_across(span)
+        self.crossing_time = self.steps_across(span)
 
-    def span_of(self, passages: float, samples: int) -> float:
-        """The steps of so many passages, and no fewer than it takes this batch to bin that many samples."""
+    def span_of(self, crossing_times: float, samples: int) -> float:
+        """The steps of so many crossing times, and no fewer than it takes this batch to bin that many samples."""
         filling = samples * self.observe_every / self.replicas
-        return max(passages * self.passage, self.tick, min(filling, MAX_FILLING_TICKS * self.tick))
+        return max(
+            crossing_times * self.crossing_time,
+            self.update_interval,
+            min(filling, MAX_FILLING_INTERVALS * self.update_interval),
+        )
 
     def state_dict(self) -> dict[str, Any]:
-        times = {name: getattr(self, name) for name in ("passage", "transition", "relaxing")}
+        times = {name: getattr(self, name) for name in ("crossing_time", "transition", "relaxing")}
         return times | {"step_size": self.step.value, "ceiling": self.step.ceiling}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.step = StepSize(saved["step_size"], saved["ceiling"])
-        self.passage, self.transition, self.relaxing = (saved.get(x, 0) for x in ("passage", "transition", "relaxing"))
+        self.crossing_time, self.transition, self.relaxing = (
+            saved.get(x, 0) for x in ("crossing_time", "transition", "relaxing")
+        )

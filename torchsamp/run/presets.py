@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 
 
 class Preset(NamedTuple):
     #: The tables of ln a = ln balance + α·height + offset. They may follow the walls of F if the flag says so.
-    rule: Callable[[Terrain, bool], dict[str, Any]]
-    scale: Callable[[Terrain, ArrayLike, int], Any] | None  #: κ from α and the dimension, unless it is 1
+    rule: Callable[[FreeEnergySurface, bool], dict[str, Any]]
+    scale: Callable[[FreeEnergySurface, ArrayLike, int], Any] | None  #: κ from α and the dimension, unless it is 1
     fixed: dict[str, dict[str, float]]  #: for each sampler, the parameters that are not tuned
     bins: tuple[int, ...]  #: along each CV, for one CV and for each greater number that it can take
     min_count: tuple[int, ...]
@@ -20,15 +20,15 @@ class Preset(NamedTuple):
     range_attribute: str | None  #: that of the CV which gives the bins' range
 
 
-def _paper_rule(terrain: Terrain, up_the_walls: bool) -> dict[str, Any]:
-    tables = {"height": terrain.free_energy, "offset": -terrain.log_sigma2}
-    return tables if up_the_walls else {name: terrain.without_walls(table) for name, table in tables.items()}
+def _paper_rule(fes: FreeEnergySurface, up_the_walls: bool) -> dict[str, Any]:
+    tables = {"height": fes.free_energy, "offset": -fes.log_sigma2}
+    return tables if up_the_walls else {name: fes.without_walls(table) for name, table in tables.items()}
 
 
 _UNBOUNDED = {"balance": 1.0, "cap": 1e30}
 PRESETS = {
     None: Preset(
-        rule=lambda terrain, _: {"height": terrain.barriers},
+        rule=lambda fes, _: {"height": fes.barriers},
         scale=None,
         fixed={},
         bins=(256, 96, 24),
@@ -39,7 +39,7 @@ PRESETS = {
     ),
     "paper": Preset(
         rule=_paper_rule,
-        scale=Terrain.paper_scale,
+        scale=FreeEnergySurface.paper_scale,
         fixed={
             "mala": {"alpha": 1.4} | _UNBOUNDED,
             "rmhmc": {"alpha": 1.0, "leaps": 1.0} | _UNBOUNDED,

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsamp.engine.ranks import on_own_device
 from torchsamp.engine.tally import OBSERVABLES
 from torchsamp.errors import InputError, first_line
-from torchsamp.intake.check import vet_cv, vet_potential
+from torchsamp.intake.check import REFERENCE_CV, vet_cv, vet_potential
 from torchsamp.intake.placement import STIFF_PART
 from torchsamp.intake.prepare import prepare_observable, prepare_wrapping
 from torchsamp.language.vocabulary import Vocabulary
@@ -52,7 +52,7 @@ class Problem:
         ranges, periodic: of each CV. A range is None where the run is to find it.
         cv_keys, cv_names: of each CV: its key among a summary's observables, and what the user calls it.
         tempering: the ladder that the run starts with or may come to.
-        chooses_bias: whether the run chooses a bias, and then undoes it with parked states.
+        chooses_bias: whether the run chooses a bias, and then undoes it with unbiased replicas.
         masses: "learned", "equal" or "given".
         distrust: what was said each time that a compiled step proved wrong.
     """
@@ -66,23 +66,23 @@ class Problem:
         settings: Settings,
         *,
         cv: Any = None,
-        judge: Any = None,
+        reference_cv: Any = None,
         observables: Mapping[str, Any] | None = None,
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.positions, self.settings, self.preset = checked_positions(positions), settings, PRESETS[settings.preset]
         self.notes = [*getattr(potential, "notes", ())]
         words = Vocabulary.of(potential, tuple(self.positions.shape[1:]), (saved or {}).get("structure"))
-        cv, judge = _parsed(cv, words), _parsed(judge, words)
+        cv, reference_cv = _parsed(cv, words), _parsed(reference_cv, words)
         observables = {name: _parsed(given, words) for name, given in dict(observables or {}).items()}
         cv = self._default_cv(potential, saved) if cv is None else None if cv is NO_CV else cv
         # A molecule's own check comes first, since it knows why the energy of a wrong structure is absurd.
         if not saved and isinstance(getattr(potential, "unrestrained", potential), Molecule | OpenMMPotential):
-            potential.check_start(self.positions, _descriptions(cv, judge, observables or {}))
+            potential.check_start(self.positions, _descriptions(cv, reference_cv, observables or {}))
         prepared = vet_potential(potential, self.positions), None if cv is None else vet_cv(cv, self.positions)
-        self.judge = None if judge is None else vet_cv(judge, self.positions, role="judge")
+        self.reference_cv = None if reference_cv is None else vet_cv(reference_cv, self.positions, role=REFERENCE_CV)
         #: Those that a step calls, by their role.
-        self.modules = {module.role: module for module in (*prepared, self.judge) if module is not None}
+        self.modules = {module.role: module for module in (*prepared, self.reference_cv) if module is not None}
         reads = saved["reads"] if saved else None
         self.target = Target(*prepared, self.positions, reads=reads)
         self.substeps = self._split(potential, saved)
@@ -122,14 +122,18 @@ class Problem:
         self._refuse_what_needs_a_grid()
         self._place_bins(cv)
         self.transition_sets = settings.transition_sets or getattr(
-            self.judge or self.target.cv, "transition_sets", None
+            self.reference_cv or self.target.cv, "transition_sets", None
         )
-        circle = getattr(self.judge, "periodic_range", None) if self.judge else self.periodic[0] and self.ranges[0]
+        circle = (
+            getattr(self.reference_cv, "periodic_range", None)
+            if self.reference_cv
+            else self.periodic[0] and self.ranges[0]
+        )
         #: Whether the wells of several CVs decide on the upper state.
-        self.judged_by_wells = (
-            self.target.on_grid and self.target.cvs > 1 and not self.judge and not self.transition_sets
+        self.states_are_wells = (
+            self.target.on_grid and self.target.cvs > 1 and not self.reference_cv and not self.transition_sets
         )
-        self.judge_period = circle[1] - circle[0] if circle and not self.judged_by_wells else None
+        self.reference_period = circle[1] - circle[0] if circle and not self.states_are_wells else None
         if circle and settings.transition_sets:
             _check_sets_on_circle(settings.transition_sets, circle)
 
@@ -151,13 +155,13 @@ class Problem:
         return bool(self.settings.step_size or self.settings.preset or self.settings.diffusion != "adaptive")
 
     @property
-    def asks_for_boost(self) -> bool:
+    def asks_for_diffusion_factor(self) -> bool:
         settings = self.settings
         shaped = settings.preset or settings.alpha or settings.balance not in (None, 1)
         return bool(shaped and settings.diffusion != "constant" and settings.cap != 1)
 
     @property
-    def parks(self) -> bool:
+    def keeps_unbiased(self) -> bool:
         """Whether each replica carries a second state, which is an exact sample without a weight."""
         return self.chooses_bias or self.tempering.first is not None
 
@@ -190,7 +194,7 @@ class Problem:
         """Give the target the potential's stiff part if substeps are wanted or pay, and return their number."""
         settings, whole = self.settings, self.target
         wanted = saved["substeps"] if saved else settings.substeps
-        unsuited = self.pinned or self.asks_for_boost or settings.sampler == "mala" or whole.potential.staged
+        unsuited = self.pinned or self.asks_for_diffusion_factor or settings.sampler == "mala" or whole.potential.staged
         if wanted == 1 or (unsuited and not wanted):
             return 1
         stiff = potential.stiff_part() if callable(getattr(potential, "stiff_part", None)) else None
@@ -210,7 +214,7 @@ class Problem:
         return wanted or SUBSTEPS
 
     def _require_plain(self, option: str) -> None:
-        if self.asks_for_boost:
+        if self.asks_for_diffusion_factor:
             raise InputError(f"{option} needs a constant diffusion. Leave it out, or alpha, balance and preset.")
 
     def _refuse_what_needs_a_grid(self) -> None:
@@ -218,7 +222,7 @@ class Problem:
         if settings.precision and not target.has_cv:
             raise InputError("precision (--precision) is that of a CV's wells, and there is no CV. Give one, or steps.")
         table = settings.diffusion not in ("adaptive", "constant")
-        if not target.on_grid and (self.asks_for_boost or table or settings.keep_learning):
+        if not target.on_grid and (self.asks_for_diffusion_factor or table or settings.keep_learning):
             raise InputError(
                 f"alpha, balance, preset, keep_learning and a table as diffusion need 1 to {MAX_GRID_CVS} CVs, and "
                 f"this run has {target.cvs * target.has_cv}. Leave them out, or choose CVs with cv= (--cv)."
@@ -284,7 +288,7 @@ class Problem:
                 self.target.hessian(point.position)(point.cv_gradient)
             except RuntimeError as error:
                 raise InputError(
-                    f"a boost needs the CV's second derivatives ({first_line(error)}). "
+                    f"a diffusion factor needs the CV's second derivatives ({first_line(error)}). "
                     "Leave out alpha, balance and preset, or use the sampler mala."
                 ) from error
 
@@ -335,11 +339,11 @@ def _cv_names(target: Target, keys: list[str]) -> list[str]:
     return [name if name and names.count(name) == 1 else key for name, key in zip(names, keys, strict=True)]
 
 
-def _descriptions(cv: Any, judge: Any, observables: Mapping[str, Any]) -> dict[str, Any]:
+def _descriptions(cv: Any, reference_cv: Any, observables: Mapping[str, Any]) -> dict[str, Any]:
     """What each built-in descriptor says of itself, by its role in words."""
     cvs = list(cv) if isinstance(cv, list | tuple) else [cv]
     roles = {"the CV" if len(cvs) == 1 else f"CV {number}": part for number, part in enumerate(cvs, 1)}
-    roles |= {"the reference CV": judge} | {f"the observable {name}": part for name, part in observables.items()}
+    roles |= {"the reference CV": reference_cv} | {f"the observable {name}": part for name, part in observables.items()}
     return {role: part.describe() for role, part in roles.items() if callable(getattr(part, "describe", None))}
 
 

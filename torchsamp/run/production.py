@@ -13,12 +13,12 @@ from torchsamp.learning.wells import Hops
 from torchsamp.method.target import Function, Point
 from torchsamp.records.samples import Samples, followed
 from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.bin_statistics import BinStatistics
 from torchsamp.run.frame_store import FrameStore
 from torchsamp.run.problem import Problem
 from torchsamp.run.quantities import on_circle, periods
 from torchsamp.run.sizes import HOST_OPERATIONS, STEPS, default_steps, first_steps_for_precision
 from torchsamp.run.store import SampleStore
-from torchsamp.run.survey import Survey
 
 BLOCK = 100  # the kernel's sums, in the positions' dtype, move to float64 after this many steps
 #: The host takes in the frames of one of these numbers of blocks at a time: the first beside which that costs little.
@@ -33,15 +33,15 @@ class Production:
         `own_centre`: the wells' indicators, the CVs after the first, the user's observables, the `monitor`, and the
         cosine and the sine of each quantity that is periodic.
     early, own_early: with a second axis of 2, what those sums were after the last two powers of two of blocks.
-    start: the judge's value of each replica when production began.
+    start: the reference CV's value of each replica when production began.
     monitor: the slowest motion that a ladder is to mix, if no CV follows it.
     """
 
     own_early: Tensor
 
-    def __init__(self, problem: Problem, chain: Chain, survey: Survey, adaptation: Adaptation) -> None:
+    def __init__(self, problem: Problem, chain: Chain, bin_stats: BinStatistics, adaptation: Adaptation) -> None:
         self.problem, self.settings, self.chain, self.ranks = problem, problem.settings, chain, chain.ranks
-        self.survey, self.adaptation, self.periods = survey, adaptation, periods(problem)
+        self.bin_stats, self.adaptation, self.periods = bin_stats, adaptation, periods(problem)
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
         self.monitor: Function | None = None
@@ -58,8 +58,8 @@ class Production:
         """Of `own`, each with its kind, which keeps it apart from any name that a user gives."""
         wells = [
             f"well {number}" + f" of {key}" * (key != "cv")
-            for key, travels in zip(self.problem.cv_keys, self.survey.travels, strict=False)
-            for number in range(1, travels.count + 1)
+            for key, tracker in zip(self.problem.cv_keys, self.bin_stats.trackers, strict=False)
+            for number in range(1, tracker.count + 1)
         ]
         observables = [f"observable {name}" for name in (*self.problem.further_cvs, *self.problem.observables)]
         circles = (f"{part} {name}" for name in self.periods for part in ("cos", "sin"))
@@ -75,14 +75,14 @@ class Production:
     def begin(self, transition_time: float) -> None:
         chain, self.length = self.chain, self.planned_length(transition_time)
         chain.forget_waits()
-        self.survey.clear_histogram()
-        self.survey.watch_wells()
-        self.survey.clear_waits()
+        self.bin_stats.clear_histogram()
+        self.bin_stats.watch_wells()
+        self.bin_stats.clear_waits()
         self.start = sum(self._wide(chain.watch.fold(chain.judged(point))) for point in (chain.point, chain.sample)) / 2  # type: ignore[assignment]
         self._clear_own()
-        total = self.ranks.sum(self._own_values(chain.point, self.survey.basins(chain.point.cv)).sum(0))
+        total = self.ranks.sum(self._own_values(chain.point, self.bin_stats.basins(chain.point.cv)).sum(0))
         self.own_centre = total.nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
-        self.own_centre[: sum(travels.count for travels in self.survey.travels)] = 0
+        self.own_centre[: sum(tracker.count for tracker in self.bin_stats.trackers)] = 0
 
     def extend_to(self, steps: float) -> None:
         self.length = max(self._within_limit(steps), self.step)
@@ -102,12 +102,12 @@ class Production:
             if self.step % BLOCK == 0:
                 self.totals += self.chain.take_sums()
 
-    def look(self, frames: Frames, warmup: int) -> None:
-        values = self._own_values(frames.point, self.survey.follow(frames))
+    def observe(self, frames: Frames, warmup: int) -> None:
+        values = self._own_values(frames.point, self.bin_stats.follow(frames))
         for frame in frames.split(self._own_terms(values, frames.log_weight)):
             self.own += frame  # one by one, so that no sum depends on how the frames were grouped
-        self.survey.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
-        first = sum(travels.count for travels in self.survey.travels) + len(self.problem.further_cvs)
+        self.bin_stats.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
+        first = sum(tracker.count for tracker in self.bin_stats.trackers) + len(self.problem.further_cvs)
         observed = values[:, first : first + len(self.problem.observables)].to(frames.log_weight)
         self.frames.add(frames, observed, [step - warmup for step in frames.steps])
         if ladder := self.chain.ladder:
@@ -127,7 +127,9 @@ class Production:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
         chain, own = self.chain, self.own
         if not (looked := self.ranks.sum(own[..., 0].sum(0)).to(own) != 0).all():
-            now = self._own_terms(self._own_values(chain.point, self.survey.basins(chain.point.cv)), chain.log_weight())
+            now = self._own_terms(
+                self._own_values(chain.point, self.bin_stats.basins(chain.point.cv)), chain.log_weight()
+            )
             own = torch.where(looked[:, None], own, now)
         sums = {
             "totals": self.totals + self._wide(chain.batch.tally.sums),
@@ -180,7 +182,7 @@ class Production:
         log_weight = torch.zeros_like(point.energy) if chain.swapping else chain.log_weight()
         fields = [chain.target.unflatten(point.position), point.cv, point.energy, log_weight]
         gathered = [self.ranks.gather(field, self.settings.keep_replicas)[None] for field in fields]
-        label = self.ranks.gather(chain.batch.parked.label, self.settings.keep_replicas) if chain.swapping else None
+        label = self.ranks.gather(chain.batch.unbiased.label, self.settings.keep_replicas) if chain.swapping else None
         return followed(Samples(torch.tensor([self.step]), *gathered), label if label is None else label[None].byte())
 
     def _clear_own(self) -> None:
@@ -196,8 +198,8 @@ class Production:
             values |= {name: self._wide(x) for name, x in self.problem.observed(positions, len(self.start)).items()}
             values |= {None: self._wide(self.monitor(positions))} if self.monitor else {}
         wells = (
-            basin[:, None] == torch.arange(travels.count, device=basin.device)
-            for basin, travels in zip(basins, self.survey.travels, strict=True)
+            basin[:, None] == torch.arange(tracker.count, device=basin.device)
+            for basin, tracker in zip(basins, self.bin_stats.trackers, strict=True)
         )
         circles = (on_circle(values[name], ends) for name, ends in self.periods.items())
         return torch.column_stack([torch.cat([*wells], 1).to(cv), *list(values.values())[1:], *circles])

@@ -30,7 +30,7 @@ class Stopwatch:
         stage, step, started = run.warmup.stage, run.step, time.perf_counter()
         compiled = run.chain.stepper.settled
         yield
-        if compiled and stage and stage.looks and stage is run.warmup.stage:
+        if compiled and stage and stage.observes and stage is run.warmup.stage:
             self.seconds, self.steps = self.seconds + time.perf_counter() - started, self.steps + run.step - step
 
     def time_left(self, run: Run) -> float | None:

@@ -6,18 +6,18 @@ from torchsamp.engine.memory import available_memory
 from torchsamp.errors import InputError
 from torchsamp.learning.estimator import bytes_needed
 from torchsamp.method.target import FEW_COORDINATES, Target
-from torchsamp.records.settings import MOST_REPLICAS
+from torchsamp.records.settings import MAX_REPLICAS
 
 #: Production takes this many steps, or for a slow system as many as each replica needs for that many transitions,
 STEPS, TRANSITIONS = 50_000, 40
 #: within this many operations in all: a few minutes of two processor cores.
-MOST_OPERATIONS = 2e12
+MAX_OPERATIONS = 2e12
 #: A batch that is larger than this uses up the budget sooner, but its replicas still get that many transitions.
 USUAL_REPLICAS, MIN_TRANSITIONS = 256, 12
 #: With a precision, production first takes so many steps, or as many as each replica needs for that many transitions.
 FIRST_STEPS, FIRST_TRANSITIONS = 2000, 8
 #: A model that costs more operations than this takes fewer steps, down to the least.
-COSTLY, FEWEST_STEPS = 1e6, 5000
+COSTLY, MIN_STEPS = 1e6, 5000
 #: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
 OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
 #: What the sampler itself spends on each coordinate, in a step and in a substep.
@@ -28,7 +28,7 @@ MIN_SUBSTEP_SAVING = 1.4  # by the counts; a smaller one is lost again, since a 
 #: The host's work for a batch of frames costs about this many operations, and for one reading of F that many a cell.
 HOST_OPERATIONS, READING_OPERATIONS = 5e7, 1e5
 #: So that the profile's table can be read back.
-MOST_CELLS = 490_000
+MAX_CELLS = 490_000
 
 
 def step_cost(target: Target, sampler: str, plain: bool, substeps: int = 1) -> float:
@@ -52,9 +52,9 @@ def substeps_pay(whole: Target, split: Target) -> bool:
 
 
 def default_steps(cost: float, replicas: int, transition_time: float) -> int:
-    least = max(FEWEST_STEPS, STEPS * min(1, COSTLY / cost))
+    least = max(MIN_STEPS, STEPS * min(1, COSTLY / cost))
     wishes = (TRANSITIONS, replicas), (MIN_TRANSITIONS, min(replicas, USUAL_REPLICAS))
-    steps = max(least, *(min(count * transition_time, MOST_OPERATIONS / (cost * batch)) for count, batch in wishes))
+    steps = max(least, *(min(count * transition_time, MAX_OPERATIONS / (cost * batch)) for count, batch in wishes))
     return 1000 * math.ceil(steps / 1000)
 
 
@@ -65,7 +65,7 @@ def first_steps_for_precision(transition_time: float) -> int:
 
 def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:
     """Refuse a batch that cannot fit, before its memory is taken."""
-    most = MOST_REPLICAS
+    most = MAX_REPLICAS
     if on_cpu:
         most = min(most, available_memory() // bytes_per_replica(coordinates, itemsize))
     if replicas > most:
@@ -73,17 +73,17 @@ def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> 
 
 
 def bytes_per_replica(coordinates: int, itemsize: int) -> int:
-    """A bound: three copies of the largest state, RMHMC's with its parked one, and the sums in float64."""
+    """A bound: three copies of the largest state, RMHMC's with its unbiased one, and the sums in float64."""
     return 3 * (12 * coordinates + 50) * itemsize + 1000
 
 
 def check_grid(bins: int, cvs: int) -> None:
     def fits(count: int) -> bool:
-        return count**cvs <= MOST_CELLS and bytes_needed(count**cvs, cvs) <= memory
+        return count**cvs <= MAX_CELLS and bytes_needed(count**cvs, cvs) <= memory
 
     memory = available_memory()
     if not fits(bins):
-        most = next((count for count in range(min(bins, math.ceil(MOST_CELLS ** (1 / cvs))), 4, -1) if fits(count)), 4)
+        most = next((count for count in range(min(bins, math.ceil(MAX_CELLS ** (1 / cvs))), 4, -1) if fits(count)), 4)
         raise InputError(
             f"{bins:,} bins along each of {cvs} CV(s) do not fit in the memory. Use at most {most:,} bins (--bins)."
         )

@@ -4,7 +4,7 @@ import shutil
 
 from torchsamp.engine.memory import available_memory
 from torchsamp.errors import InputError
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.records.samples import FrameBuffer, Samples, followed, labels_of
 from torchsamp.run.problem import Problem
 

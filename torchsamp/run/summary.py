@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsamp.engine.tally import OBSERVABLES, TRANSITIONS
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import PER_CV, Profile
 from torchsamp.records.samples import stored_frames
 from torchsamp.report import statistics
@@ -64,8 +64,8 @@ def summarise(
         "well_transitions": surfaces[0].transitions.tolist(),
         "steps_per_effective_sample": replicas * steps / (observables["upper_state"]["ess"] or math.nan),
         "transition_time": {"mean": time, "stderr": error, "count": int(crossings.sum())},
-        "transition_sets": None if problem.judged_by_wells else [float(chain.watch.low), float(chain.watch.high)],
-        "judged": problem.judge is not None,
+        "transition_sets": None if problem.states_are_wells else [float(chain.watch.low), float(chain.watch.high)],
+        "judged": problem.reference_cv is not None,
         **statistics.rates(totals.sum(0)),
         "longest_wait": evidence.longest_wait,
         "outside_range": evidence.outside_range,
@@ -170,8 +170,8 @@ def _profiles(evidence: Evidence, surfaces: list[Surface], diagnostics: list[Dia
 
 def _wells(surface: Surface, profile: Profile, evidence: Evidence, floors: dict[str, float]) -> list[dict[str, Any]]:
     """Each at the least F of its basin."""
-    grid, basin, wells = surface.travels.grid, surface.basin, []
-    energy = energy_on(surface.travels, Terrain(profile, evidence.beta))
+    grid, basin, wells = surface.tracker.grid, surface.basin, []
+    energy = energy_on(surface.tracker, FreeEnergySurface(profile, evidence.beta))
     for number, well in enumerate(well for well in evidence.wells if well.name in surface.names):
         own, estimate = np.where(basin == number, energy, np.inf), evidence.estimates[well.name]
         place = grid.centres[own.argmin()].tolist() if np.isfinite(own).any() else well.place

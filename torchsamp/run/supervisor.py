@@ -12,9 +12,9 @@ import torch
 
 from torchsamp.engine.tally import TRANSITIONS
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.config import write_config
-from torchsamp.formats.run_folder import RunFolder
-from torchsamp.formats.tables import write_profile
+from torchsamp.formats.runs.config import write_config
+from torchsamp.formats.runs.folder import RunFolder
+from torchsamp.formats.tables.profiles import write_profile
 from torchsamp.fusion.program import around_compiling
 from torchsamp.records.samples import stored_frames
 from torchsamp.report.dashboard import Dashboard, Snapshot

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsamp.engine.frames import Frames
 from torchsamp.records.samples import Traces
 
-TRACED_REPLICAS, MOST_POINTS = 4, 4096
+TRACED_REPLICAS, MAX_POINTS = 4, 4096
 
 
 class Tracing:
@@ -16,12 +16,12 @@ class Tracing:
 
     def extend(self, frames: Frames, unweighted: bool) -> None:
         count = len(next(iter(self.points.values()))[1]) if self.points else TRACED_REPLICAS
-        cv = frames.split(frames.parked_cv if unweighted else frames.point.cv)[:, :count]
+        cv = frames.split(frames.unbiased_cv if unweighted else frames.point.cv)[:, :count]
         log_weight = frames.split(frames.log_weight)[:, :count]
         for index, step in enumerate(frames.steps):
             if step % self.every == 0:
                 self.points[step] = cv[index].clone(), log_weight[index] * (not unweighted) + 0
-        while len(self.points) > MOST_POINTS:
+        while len(self.points) > MAX_POINTS:
             self.every *= 2
             self.points = {step: point for step, point in self.points.items() if step % self.every == 0}
 

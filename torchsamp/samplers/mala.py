@@ -13,7 +13,7 @@ from torchsamp.method.target import FEW_COORDINATES, Point, Target
 from torchsamp.samplers.base import Info, Outcome, Site, metropolis, standing
 
 #: The bound on each coordinate of the drift, in standard deviations of the noise.
-MOST_DRIFT = 1.5
+MAX_DRIFT = 1.5
 
 
 class State(NamedTuple):
@@ -49,7 +49,7 @@ class MALA:
             if not self.plain:
                 gradient = gradient - widen(diffusion.apply(diffusion.divergence(bending), -1, 1 / beta), gradient)
             whole = diffusion.apply(gradient, 0.5, -0.5 * beta * spread)
-            return whole if self.literal else whole.clamp(-MOST_DRIFT, MOST_DRIFT)
+            return whole if self.literal else whole.clamp(-MAX_DRIFT, MAX_DRIFT)
 
         here = Site.at(self.target, state.point, tuning, landscape, self.plain)
         move = here.diffusion.apply(drift(here, state.bending) + noise.normal, 0.5, spread)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsamp.cvs.descriptors import names_of
 from torchsamp.cvs.network import NeuralCV
-from torchsamp.learning.comparison import FEWEST_STRAYS
+from torchsamp.learning.comparison import MIN_OUTLIERS
 from torchsamp.training.dataset import over_frames, seamless
 from torchsamp.training.objectives import SlowMode
 
@@ -39,7 +39,7 @@ def slowest(features: Tensor, lag: int = 1, labels: Tensor | None = None, count:
     return (modes - modes.mean((0, 1))) / modes.std((0, 1)).clamp(min=1e-300), decays
 
 
-def telling_lag(features: Tensor, labels: Tensor | None) -> int:
+def informative_lag(features: Tensor, labels: Tensor | None) -> int:
     """In frames: long enough for the fast motions to be forgotten, while most of the slowest is still there."""
     lag = 1
     while 2 * lag <= len(features) // MIN_LAGS and slowest(features, 2 * lag, labels)[1][0] < MAX_DECAY:
@@ -61,7 +61,7 @@ def typical_replicas(features: Tensor, labels: Tensor | None = None) -> Tensor:
             slowest(features[:, kept], 1, labels if labels is None else labels[:, kept])[0][..., 0].square().mean(0)
         )
         carriers = squares > CARRIES
-        if carriers.sum() >= FEWEST_STRAYS or squares[carriers].sum() < squares.sum() / 2:
+        if carriers.sum() >= MIN_OUTLIERS or squares[carriers].sum() < squares.sum() / 2:
             break
         kept = kept[~carriers]
     return kept

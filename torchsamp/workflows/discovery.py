@@ -12,8 +12,8 @@ from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.engine.ranks import Ranks
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.cv_file import save_cv
-from torchsamp.formats.run_folder import RunFolder
+from torchsamp.formats.models.cv_file import save_cv
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import prepare
 from torchsamp.records.profile import MAX_GRID_CVS

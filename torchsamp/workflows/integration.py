@@ -15,7 +15,7 @@ from torchsamp.engine.tally import OUTCOMES
 from torchsamp.errors import InputError, warn
 from torchsamp.intake.modes import plain_torch
 from torchsamp.learning.estimator import GROUPS, Estimator
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
@@ -28,10 +28,10 @@ from torchsamp.workflows.sampling import start, until_right
 
 OPTIONS = ("beta", "temperature", "cv_range", "periodic", "bins", "warmup", "steps", "step_size", "seed", "compile")
 #: The steps between two samples, and in warm-up between two corrections of the step sizes.
-TICK = 20
+UPDATE_INTERVAL = 20
 ACCEPTANCE = 0.6
 #: The replicas of a run that finds the range, or the histogram.
-SCOUTS = 1024
+EXPLORERS = 1024
 ONE_CV = "integrate takes one CV. For several, use sample (torchsamp run), which gives F too."
 
 
@@ -95,14 +95,14 @@ def _at_levels(problem: Problem, cv_range: tuple[float, float], progress: bool |
     first = settings.step_size or 0.5 * problem.beta * length**2
     step_size = np.full(levels, first)
     chain.tuning = Tuning.of(chain.point.cv, step_size=first)
-    ticks = range(0, warmup + (settings.steps or 0), TICK)
-    for step in progress_bar(progress, ranks, iterable=ticks, unit=" steps", unit_scale=TICK):
-        chain.advance(TICK)
+    intervals = range(0, warmup + (settings.steps or 0), UPDATE_INTERVAL)
+    for step in progress_bar(progress, ranks, iterable=intervals, unit=" steps", unit_scale=UPDATE_INTERVAL):
+        chain.advance(UPDATE_INTERVAL)
         if step >= warmup:
             estimator.add(map_leaves(chain.batch.state.arrived.mul, chain.observe()))
         elif not settings.step_size:
             accepted = np.bincount(level, chain.take_sums()[:, OUTCOMES.start].cpu().numpy(), levels)
-            acceptance = ranks.sum(torch.tensor(accepted)).numpy() * levels / (replicas * TICK)
+            acceptance = ranks.sum(torch.tensor(accepted)).numpy() * levels / (replicas * UPDATE_INTERVAL)
             step_size = (step_size * np.exp(acceptance - ACCEPTANCE)).clip(max=first * levels**2)
             chain.tuning = Tuning.of(chain.point.cv, step_size=step_size[level])
     audit(chain)
@@ -117,14 +117,14 @@ def _at_levels(problem: Problem, cv_range: tuple[float, float], progress: bool |
 def _sample(problem: Problem, **options: Any) -> Result:
     options |= {"beta": problem.beta, "seed": problem.settings.seed, "compile": problem.settings.compile}
     options |= {"bias": 1, "alpha": 0, "balance": 1, "cross_check": False}
-    positions = problem.positions[torch.arange(SCOUTS) % len(problem.positions)]
+    positions = problem.positions[torch.arange(EXPLORERS) % len(problem.positions)]
     return start(problem.target.potential, positions, {"cv": problem.target.cv}, options, {}, None, False, False)
 
 
 def _find_range(problem: Problem) -> tuple[float, float]:
     """Up to 4 kT above the highest barrier."""
-    terrain = Terrain(_sample(problem, steps=1, warmup=6000).profile, problem.beta)
-    z = terrain.z[terrain.known & (terrain.height < terrain.barriers.max() + 4)]
+    fes = FreeEnergySurface(_sample(problem, steps=1, warmup=6000).profile, problem.beta)
+    z = fes.z[fes.known & (fes.height < fes.barriers.max() + 4)]
     if len(z) < 2:
         raise InputError("the CV's range could not be found. Give it as cv_range (--cv-range LOW HIGH).")
     return float(z[0]), float(z[-1])

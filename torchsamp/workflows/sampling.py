@@ -11,8 +11,8 @@ from torch import Tensor
 from torchsamp.engine.audit import WrongKernel
 from torchsamp.engine.ranks import Ranks, choose_device
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.run_folder import RunFolder
-from torchsamp.formats.tables import read_profile
+from torchsamp.formats.runs.folder import RunFolder
+from torchsamp.formats.tables.profiles import read_profile
 from torchsamp.intake.modes import plain_torch
 from torchsamp.method.target import Function
 from torchsamp.records.profile import Profile
@@ -36,6 +36,7 @@ def sample(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
+    reference_cv: Function | None = None,
     **options: Any,
 ) -> Result:
     """Sample exp(−βV) with one Markov chain for each replica.
@@ -46,7 +47,7 @@ def sample(
             passes all of them.
         cv: ξ, of the same form, or several as a list or as one module's outputs. The default is `potential.cv`,
             which for the dimer is its bond, or a molecule's rotatable torsions. With none, the run tempers.
-        judge: a second CV that decides on transitions and on the upper state.
+        reference_cv: a second CV that decides on transitions and on the upper state. `judge` is another name for it.
         observables: further functions of the positions to average, by name.
         out: a folder for TensorBoard's events, the checkpoints and the results.
         overwrite: whether to replace a run that `out` holds.
@@ -54,7 +55,7 @@ def sample(
         **options: `sampler`, `beta` or `temperature`, `warmup`, `steps`, `seed`, `bias` and the other fields of
             `Settings`. `diffusion` may also be a `Profile`.
     """
-    modules = {"cv": cv, "judge": judge, "observables": observables}
+    modules = _modules(cv, reference_cv, judge, observables)
     result = start(potential, positions, modules, options, {"system": FROM_PYTHON}, out, overwrite, progress)
     return _with_warnings(result)
 
@@ -70,12 +71,13 @@ def resume(
     device: torch.device | str = "auto",
     progress: bool | None = None,
     precision: float | None = None,
+    reference_cv: Function | None = None,
 ) -> Result:
     """Continue the run in `folder`, given the same modules.
 
     `steps`, a new total for production, and `precision` say when it is to end. Either replaces both of the run's own.
     """
-    modules = {"cv": cv, "judge": judge, "observables": observables}
+    modules = _modules(cv, reference_cv, judge, observables)
     return _with_warnings(carry_on(RunFolder(folder), potential, modules, (steps, precision), str(device), progress))
 
 
@@ -210,6 +212,12 @@ def locked(folder: RunFolder | None, writes: bool) -> Iterator[None]:
     finally:
         if folder:
             folder.unlock()
+
+
+def _modules(cv: Any, reference_cv: Any, judge: Any, observables: Any) -> dict[str, Any]:
+    if reference_cv is not None and judge is not None:
+        raise InputError("reference_cv and judge are two names for one argument. Give only reference_cv.")
+    return {"cv": cv, "reference_cv": judge if reference_cv is None else reference_cv, "observables": observables}
 
 
 def _with_warnings(result: Result) -> Result:

@@ -80,7 +80,7 @@ def check_build(
 def check_steps(
     potential: Any, positions: Tensor, settings: Settings, modules: dict[str, Any], host: GpuOnHost | None = None
 ) -> Iterator[Finding]:
-    """Each kernel that a run would build: the plain step, the boosted one, and the observation."""
+    """Each kernel that a run would build: the plain step, that with a diffusion factor, and the observation."""
     cost = prepare(potential, like=positions, role="potential").cost
     positions = positions[: max(MIN_REPLICAS, int(MAX_OPERATIONS / cost))]
     problem = Problem(potential, positions, settings, **modules)
@@ -99,7 +99,7 @@ def check_steps(
         for chain in pair:
             _make_up_tables(chain, problem, step_size, axes)
             chain.advance(STEPS)
-        name = f"{settings.sampler}, the {'plain' if plain else 'boosted'} step"
+        name = f"{settings.sampler}, the {'plain step' if plain else 'step with a diffusion factor'}"
         yield from verdict(name, pair[0].stepper, *(chain.batch for chain in pair))
         if not (pair[1].batch.tally.sums[:, OUTCOMES.start] > 0).double().mean() > 0.3:
             yield Finding(False, f"{name}: too few replicas move to tell")
@@ -110,7 +110,11 @@ def check_steps(
 
 def _chain(problem: Problem) -> Chain:
     positions, ranks = problem.positions, Ranks(len(problem.positions), problem.positions.device)
-    options: dict[str, Any] = {"path": problem.path, "judge": problem.judge, "parks": problem.parks}
+    options: dict[str, Any] = {
+        "path": problem.path,
+        "reference_cv": problem.reference_cv,
+        "keeps_unbiased": problem.keeps_unbiased,
+    }
     return Chain(problem.sampler(plain=True), positions, ranks, seed=0, **options)
 
 
@@ -154,7 +158,7 @@ def _make_up_tables(chain: Chain, problem: Problem, step_size: float, axes: tupl
         chain.point.energy, step_size=step_size, friction=0.2 / step_size, leaps=2, bias=1, **boost
     )
     chain.set_watch((z[0][7], z[0][8]), None)
-    chain.set_unbiasing(float(chain.parks))
+    chain.set_unbiasing(float(chain.keeps_unbiased))
 
 
 def _verdict(

@@ -11,7 +11,7 @@ from torchsamp.cvs import Concatenate, Dihedrals
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.errors import InputError
 from torchsamp.intake.copying import private_copy
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import Profile
 from torchsamp.records.samples import Samples, followed, labels_of
 from torchsamp.report.result import Result
@@ -19,9 +19,9 @@ from torchsamp.training.fitting import train_angles, train_cv
 from torchsamp.training.selection import (
     feature_names,
     fewest_descriptors,
+    informative_lag,
     slow_count,
     standard_features,
-    telling_lag,
     typical_replicas,
 )
 
@@ -49,9 +49,8 @@ class Lesson(NamedTuple):
         )
         if angles and len(self.descriptors) == self.outputs and options.keys() <= ANGLE_OPTIONS:
             return train_angles(self.samples, self.inputs, lag=self.lag, **options)
-        return train_cv(
-            self.samples, **{"descriptors": self.inputs, "lag": self.lag, "outputs": self.outputs} | options
-        )
+        own: dict[str, Any] = {"descriptors": self.inputs, "lag": self.lag, "outputs": self.outputs}
+        return train_cv(self.samples, **own | options)
 
 
 def lesson_from(
@@ -76,7 +75,7 @@ def lesson_from(
     features = torch.cat([columns[index] for index in chosen] or columns, 2)
     kept = typical_replicas(features, labels)
     features, labels = features[:, kept], labels if labels is None else labels[:, kept]
-    lag = lag or telling_lag(features, labels)
+    lag = lag or informative_lag(features, labels)
     outputs = len(chosen) or slow_count(features, lag, labels, min(most_outputs, features.shape[2]))
     chosen = chosen or fewest_descriptors([each[:, kept] for each in columns], lag, labels, outputs)
     positions, cv, potential = (field[:, kept] for field in frames[1:4])
@@ -85,8 +84,6 @@ def lesson_from(
 
 
 def _highest_barrier(profile: Profile, beta: float) -> float:
-    terrain = Terrain(profile, beta)
-    wells = zip(terrain.wells.cells[1:], terrain.wells.passes[1:], strict=True)
-    return max(
-        (top - terrain.height[cell] for cell, top in wells if terrain.height[cell] < MAX_WELL_HEIGHT), default=0.0
-    )
+    fes = FreeEnergySurface(profile, beta)
+    wells = zip(fes.wells.cells[1:], fes.wells.passes[1:], strict=True)
+    return max((top - fes.height[cell] for cell, top in wells if fes.height[cell] < MAX_WELL_HEIGHT), default=0.0)

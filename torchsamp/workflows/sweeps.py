@@ -17,7 +17,7 @@ from torchsamp.engine.ranks import Ranks
 from torchsamp.engine.tally import COLUMNS, TRANSITIONS, by_name, from_names
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.run_folder import RunFolder, pack, unpack
+from torchsamp.formats.runs.folder import RunFolder, pack, unpack
 from torchsamp.intake.modes import plain_torch
 from torchsamp.method.landscape import Tuning
 from torchsamp.method.target import Function
@@ -129,7 +129,7 @@ class _Sweep:
         stride = (run.update_every or BLOCK) if run.settings.keep_learning else ROUND
         for done in range(0, ROUND, stride):
             if run.settings.keep_learning:
-                run.survey.observe(Frames.of([run.step], [chain.batch], chain.tuning))
+                run.bin_stats.observe(Frames.of([run.step], [chain.batch], chain.tuning))
                 adaptation.relearn()
             values = self._values()
             own = {name: value[self.point[run.ranks.own]] for name, value in values.items()}

@@ -19,7 +19,7 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
 from torchsamp.learning.comparison import Difference, Mask, compare
 from torchsamp.records.profile import Array
-from torchsamp.run.adaptation import scout_tuning
+from torchsamp.run.adaptation import plain_tuning
 from torchsamp.run.quantities import components, on_circle, periods
 from torchsamp.run.sizes import STEPS
 from torchsamp.run.tempering import CHECK_HEAT
@@ -27,37 +27,37 @@ from torchsamp.run.warmup.marks import Marks, marks_of, softest_span
 from torchsamp.run.warmup.stage import SPARSE, Stage
 
 HEATED, CONTROLS = 256, 128
-#: The parts, each with its length in passages, and at least and at most in steps. A look has two halves.
+#: The parts, each with its length in crossing times, and at least and at most in steps. A measurement has two halves.
 STAGES = {
     "heat": (80, 2000, 50_000),
     "cool": (10, 400, 8000),
-    "look": (16, 400, 12_000),
-    "second look": (16, 400, 12_000),  # if nothing lasts even until then, the check ends here
+    "measurement": (16, 400, 12_000),
+    "second measurement": (16, 400, 12_000),  # if nothing lasts even until then, the check ends here
     "wander": (60, 1200, 40_000),
     "slide": (6, 200, 5000),
-    "last look": (16, 400, 12_000),
+    "last measurement": (16, 400, 12_000),
 }
-#: The hidden motion may be far slower than the CV. So in heating, a passage lasts at least as long as that of the
+#: The hidden motion may be far slower than the CV. So in heating, a crossing time lasts at least as long as that of the
 #: softest coordinate, as far as this many operations in all allow.
-MOST_OPERATIONS = 1.5e11
+MAX_OPERATIONS = 1.5e11
 CONTROLS_SHARE = 0.25  # of the heating
 WANDER_TRANSITIONS = 2  # of the slowest among many CVs, at least
 #: Without a bias the friction is this much stronger, which averages V sooner.
 COLD_FRICTION = 4.0
-#: A look takes about this many samples.
+#: A measurement takes about this many samples.
 SAMPLES = 64
 #: A given warm-up gives it at most this share of what is left.
-MOST_SHARE = 0.7
+MAX_SHARE = 0.7
 MAX_TAIL_HEIGHT = 4.0  # kT above the highest well, beyond which a copy counts as out on a long tail
 MAX_OVERTIME_OPERATIONS = 4e9  # about a second; a check that costs less is made even if warm-up has no room for it
 
 
 class CrossCheck(Stage):
-    """The run's own replicas rest meanwhile. The looks are unbiased, so that each copy slides to its own well."""
+    """The run's own replicas rest meanwhile. The copies are measured with no bias, each in its own well."""
 
     name = "cross-check"
     share = 1.0
-    binned = looks = False
+    binned = observes = False
 
     STATE = "ends names may_temper"
 
@@ -79,23 +79,28 @@ class CrossCheck(Stage):
         if (rungs := self.adaptation.rungs) and rungs.hottest >= CHECK_HEAT:
             self.findings.cross_check = "tempered"  # the run's own replicas have been as hot
             return False
-        ticks = [
-            math.ceil(min(max(passages * self.pace.passage, least), most) / self.pace.tick)
-            for passages, least, most in STAGES.values()
+        intervals = [
+            math.ceil(min(max(crossing_times * self.pace.crossing_time, least), most) / self.pace.update_interval)
+            for crossing_times, least, most in STAGES.values()
         ]
-        if not self.problem.target.on_grid:  # the wells of many CVs take long to mix, and always last a second look
-            ticks[2:5] = (
-                ticks[2],
+        if not self.problem.target.on_grid:  # the wells of many CVs mix slowly, and would outlast the second
+            intervals[2:5] = (
+                intervals[2],
                 0,
-                max(ticks[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.tick)),
+                max(intervals[4], math.ceil(WANDER_TRANSITIONS * self.pace.transition / self.pace.update_interval)),
             )
-        ticks[3] *= self.deadline is None  # a given warm-up gains nothing by an early end
-        spare = (math.inf if self.deadline is None else MOST_SHARE * self.deadline / self.pace.tick) - sum(ticks)
-        ticks[0] += int(max(min(self._heating_of_the_softest() / self.pace.tick - ticks[0], spare), 0))
+        intervals[3] *= self.deadline is None  # a given warm-up gains nothing by an early end
+        spare = (math.inf if self.deadline is None else MAX_SHARE * self.deadline / self.pace.update_interval) - sum(
+            intervals
+        )
+        intervals[0] += int(
+            max(min(self._heating_of_the_softest() / self.pace.update_interval - intervals[0], spare), 0)
+        )
         self.ends = {
-            stage: self.pace.tick * end for stage, end in zip(STAGES, itertools.accumulate(ticks), strict=True)
+            stage: self.pace.update_interval * end
+            for stage, end in zip(STAGES, itertools.accumulate(intervals), strict=True)
         }
-        self.may_temper = bool(self.problem.tempering.rescue_limit) and spare >= sum(ticks) / 2
+        self.may_temper = bool(self.problem.tempering.rescue_limit) and spare >= sum(intervals) / 2
         return spare >= 0 and self.ranks.size <= CONTROLS // 2
 
     def skip(self) -> None:
@@ -103,18 +108,18 @@ class CrossCheck(Stage):
         if not self.ends or self.ranks.size > CONTROLS // 2 or self.chain.stepper.path != "fused":
             return
         cost = (HEATED + CONTROLS) * self.limit() * self.problem.step_cost()
-        if cost > MAX_OVERTIME_OPERATIONS or not self.findings.has_searched(self.survey.terrains, self.settings):
+        if cost > MAX_OVERTIME_OPERATIONS or not self.findings.has_searched(self.bin_stats.all_fes, self.settings):
             return
         self.begin()
-        every = min(self.look_every(), self.pace.tick)
+        every = min(self.observe_every(), self.pace.update_interval)
         ended = False
         while not ended:
-            steps = min(period - self.step % period for period in (every, self.pace.tick))
+            steps = min(period - self.step % period for period in (every, self.pace.update_interval))
             self.advance(steps)
             self.step += steps
             if self.step % every == 0:
-                self.glance()
-            ended = self.step % self.pace.tick == 0 and self._next_stage()
+                self.at_observation()
+            ended = self.step % self.pace.update_interval == 0 and self._next_stage()
         self.end(True)
 
     def begin(self) -> None:
@@ -126,25 +131,26 @@ class CrossCheck(Stage):
         hot, controls = self.chains
         pace, like = self.pace, hot.point.energy
         hot.set_heat(CHECK_HEAT)
-        slow = dataclasses.replace(pace, passage=max(pace.passage, self.ends["heat"] / STAGES["heat"][0]))
-        hot.tuning = scout_tuning(like, pace.step.value, slow.damping, slow.leaps, 0)
-        controls.tuning = scout_tuning(controls.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
+        slow = dataclasses.replace(pace, crossing_time=max(pace.crossing_time, self.ends["heat"] / STAGES["heat"][0]))
+        hot.tuning = plain_tuning(like, pace.step.value, slow.damping, slow.leaps, 0)
+        controls.tuning = plain_tuning(controls.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
 
-    def look_every(self) -> int:
+    def observe_every(self) -> int:
         return max(self.pace.observe_every, SPARSE)
 
     def limit(self) -> int:
-        return self.ends["last look"]
+        return self.ends["last measurement"]
 
     def advance(self, steps: int) -> None:
         for chain in self.chains[: 1 if self.step < self._controls_start else None]:
             chain.advance(steps)
 
-    def glance(self) -> None:
-        every, length = self.look_every(), self.ends["look"] - self.ends["cool"]
-        for number, start in ((0, self.ends["cool"]), (1, self.ends["look"]), (1, self.ends["slide"])):
+    def at_observation(self) -> None:
+        every, length = self.observe_every(), self.ends["measurement"] - self.ends["cool"]
+        for number, start in ((0, self.ends["cool"]), (1, self.ends["measurement"]), (1, self.ends["slide"])):
             inside = (
-                start < self.step <= start + length and not self.ends["second look"] < self.step <= self.ends["slide"]
+                start < self.step <= start + length
+                and not self.ends["second measurement"] < self.step <= self.ends["slide"]
             )
             if inside and self.step // every % max(length // every // SAMPLES, 1) == 0:
                 assert self.sums is not None and self.centre is not None
@@ -167,27 +173,27 @@ class CrossCheck(Stage):
         chain = self.chains[0]
         if ended in ("heat", "wander"):
             chain.set_heat(1)
-            chain.tuning = scout_tuning(
+            chain.tuning = plain_tuning(
                 chain.point.energy, pace.step.value, COLD_FRICTION * pace.damping, pace.leaps / 2, 0
             )
         if ended == "cool":
             values = self._features()
             self.centre = chain.ranks.gather(values)[self._heated :].nanmedian(0).values.nan_to_num().to(values.device)
             self.sums = values.new_zeros(len(values), 2, 2, 3, values.shape[1])
-        if ended == "second look":
+        if ended == "second measurement":
             assert self.sums is not None
-            if self.step > self.ends["look"] and not self._compared().group.any():
+            if self.step > self.ends["measurement"] and not self._compared().group.any():
                 return True
             self.sums[:, 1] = 0
             chain.ladder = self.chain.ladder
-            chain.tuning = scout_tuning(chain.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
-        return ended == "last look"
+            chain.tuning = plain_tuning(chain.point.energy, pace.step.value, pace.damping, pace.leaps, 1)
+        return ended == "last measurement"
 
     def end(self, evident: bool) -> None:
         findings, found, (copies,) = self.findings, self._compared(), self.chains
-        findings.cross_check, findings.strays = "made", int(found.group.sum())
+        findings.cross_check, findings.outliers = "made", int(found.group.sum())
         findings.shifts = dict(zip(self.names, found.shifts[self._wells + 1 :].tolist(), strict=False))
-        if not findings.strays:
+        if not findings.outliers:
             return
         findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
         positions, group = copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
@@ -210,11 +216,11 @@ class CrossCheck(Stage):
     @property
     def _controls_start(self) -> int:
         """They move for the end of the heating only: they have been round the wells, and only need to part ways."""
-        return round((1 - CONTROLS_SHARE) * self.ends["heat"] / self.pace.tick) * self.pace.tick
+        return round((1 - CONTROLS_SHARE) * self.ends["heat"] / self.pace.update_interval) * self.pace.update_interval
 
     @property
     def _wells(self) -> int:
-        return sum(travels.count for travels in self.survey.travels)
+        return sum(tracker.count for tracker in self.bin_stats.trackers)
 
     def _compared(self) -> Difference:
         assert self.sums is not None
@@ -241,10 +247,10 @@ class CrossCheck(Stage):
     def _on_long_tail(self, sums: Array) -> Mask:
         """Heat drives copies far out along such a tail. They are slow to come back, yet in no hidden state."""
         assert self.centre is not None
-        terrain, column = self.survey.terrain, self._wells
+        fes, column = self.bin_stats.fes, self._wells
         free_energy = sums[..., 1, column] / sums[..., 0, column].clip(1) + float(self.centre[column])
-        far = free_energy.max((1, 2)) > terrain.free_energy.flat[terrain.wells.cells].max() + MAX_TAIL_HEIGHT
-        return far & (self.problem.target.on_grid and terrain.has_long_tail)
+        far = free_energy.max((1, 2)) > fes.free_energy.flat[fes.wells.cells].max() + MAX_TAIL_HEIGHT
+        return far & (self.problem.target.on_grid and fes.has_long_tail)
 
     def _fork(self, positions: Tensor, salt: int) -> Chain:
         seed = int(np.random.default_rng([self.settings.seed, salt]).integers(2**62))
@@ -252,15 +258,17 @@ class CrossCheck(Stage):
 
     def _features(self) -> Tensor:
         """For `compare`: the wells, F, V and the rest of what a run reports, and then the marks."""
-        (chain,), survey, device = self.chains, self.survey, self.ranks.device
+        (chain,), bin_stats, device = self.chains, self.bin_stats, self.ranks.device
         if not self.tables:
-            columns = ((t.free_energy.ravel(), t.profile.mean_force.reshape(t.grid.size, -1)) for t in survey.terrains)
+            columns = (
+                (t.free_energy.ravel(), t.profile.mean_force.reshape(t.grid.size, -1)) for t in bin_stats.all_fes
+            )
             self.tables = [torch.tensor(np.column_stack(each), device=device) for each in columns]
         cv = chain.point.cv.to(device).double().reshape(len(chain.point.cv), -1)
-        surfaces = zip(self.tables, survey.terrains, survey.on_surfaces(cv), strict=True)
-        table = torch.stack([table[terrain.grid.locate(part)[0]] for table, terrain, part in surfaces]).mean(0)
-        basins = zip(survey.basins(cv), survey.travels, strict=True)
-        wells = [basin[:, None] == torch.arange(travels.count, device=device) for basin, travels in basins]
+        surfaces = zip(self.tables, bin_stats.all_fes, bin_stats.on_surfaces(cv), strict=True)
+        table = torch.stack([table[fes.grid.locate(part)[0]] for table, fes, part in surfaces]).mean(0)
+        basins = zip(bin_stats.basins(cv), bin_stats.trackers, strict=True)
+        wells = [basin[:, None] == torch.arange(tracker.count, device=device) for basin, tracker in basins]
         problem, circles = self.problem, periods(self.problem)
         values = {"potential": chain.point.energy, **dict(zip(["cv", *problem.further_cvs], cv.T, strict=True))}
         with torch.no_grad():
@@ -276,5 +284,5 @@ class CrossCheck(Stage):
 
     def _heating_of_the_softest(self) -> float:
         """In steps."""
-        (passages, _, most), cost = STAGES["heat"], (HEATED + CONTROLS) * self.problem.step_cost()
-        return min(passages * self.pace.steps_across(softest_span(self.chain)), MOST_OPERATIONS / cost, most)
+        (crossing_times, _, most), cost = STAGES["heat"], (HEATED + CONTROLS) * self.problem.step_cost()
+        return min(crossing_times * self.pace.steps_across(softest_span(self.chain)), MAX_OPERATIONS / cost, most)

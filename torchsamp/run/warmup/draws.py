@@ -34,15 +34,19 @@ class Draws:
         self.ranks = chain.ranks.first(replicas if replicas <= MAX_REPLICAS else MAX_REPLICAS // 2)
         self.start(0, False)
 
-    def start(self, looks: int, with_positions: bool) -> None:
-        """For a window of about so many looks. With none, nothing is kept."""
+    def start(self, observations: int, with_positions: bool) -> None:
+        """For a window of about so many observations. With none, nothing is kept."""
         samples = min(MAX_SAMPLES, MAX_NUMBERS // self.chain.target.dimension if with_positions else MAX_SAMPLES)
-        self.capacity = max(samples // self.ranks.replicas, MIN_FRAMES) * bool(looks)
-        self.stride, self.looks, self.with_positions = math.ceil(looks / (self.capacity or 1)) or 1, 0, with_positions
+        self.capacity = max(samples // self.ranks.replicas, MIN_FRAMES) * bool(observations)
+        self.stride, self.observations, self.with_positions = (
+            math.ceil(observations / (self.capacity or 1)) or 1,
+            0,
+            with_positions,
+        )
         self.rows: list[Tensor] = []  # each is (replicas, frames, numbers)
 
     def add(self, frames: Frames) -> None:
-        first, self.looks = self.looks, self.looks + len(frames.steps)
+        first, self.observations = self.observations, self.observations + len(frames.steps)
         chosen = slice(-first % self.stride, max(2 * self.capacity * self.stride - first, 0), self.stride)
         if not frames.steps[chosen]:
             return
@@ -67,7 +71,7 @@ class Draws:
         return Window(rows[..., 0].flatten().numpy(), rows[..., 1].flatten().numpy(), position, force)
 
     def state_dict(self) -> dict[str, Any]:
-        plan = {name: getattr(self, name) for name in ("capacity", "stride", "looks", "with_positions")}
+        plan = {name: getattr(self, name) for name in ("capacity", "stride", "observations", "with_positions")}
         return {"plan": plan, "rows": self._gathered()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:

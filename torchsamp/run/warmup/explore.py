@@ -4,17 +4,17 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsamp.learning.focus import BOTTOM, LEAST_GAIN
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.focus import BOTTOM, MIN_GAIN
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import Profile
-from torchsamp.run.grid_survey import GridSurvey
-from torchsamp.run.marginal_survey import MarginalSurvey
+from torchsamp.run.grid_statistics import GridStatistics
+from torchsamp.run.marginal_statistics import MarginalStatistics
 from torchsamp.run.sizes import READING_OPERATIONS
 from torchsamp.run.warmup.draws import Window
 from torchsamp.run.warmup.findings import MIN_SEARCH_HEIGHT
 from torchsamp.run.warmup.stage import Windowed
 
-PASSAGES = 2.0  # in a window
+CROSSING_TIMES = 2.0  # in a window
 MAX_WINDOWS = 50
 #: Older samples lose this share of their weight in each window. Replicas that the rising bias drags along overstate F,
 #: and would stand still for good if that were kept.
@@ -45,7 +45,7 @@ class Explore(Windowed):
     overrun = 0.25  # a search that stops too low leaves the whole run in doubt
     STATE = "began_at well read_at calm previous"
 
-    survey: GridSurvey
+    bin_stats: GridStatistics
     began_at = 0  # the search with the present range
     well = 0.0  # the arc length of the first well's bottom
     read_at = calm = 0
@@ -55,33 +55,33 @@ class Explore(Windowed):
         self.own = {"start": self.chain.point.position}
         self._follow()
         self.adaptation.place_sets()
-        self.open(self._span(PASSAGES))
+        self.open(self._span(CROSSING_TIMES))
 
     def limit(self) -> int:
         return self.began_at + max(super().limit(), round(MAX_WINDOWS * self._span(0)))
 
-    def tick(self, sums: Tensor) -> bool:
+    def adapt(self, sums: Tensor) -> bool:
         self.adaptation.steer(sums)
         if self.step - self.read_at < self._read_every():
-            self.survey.grow_grid()
-            self.adaptation.scout()
+            self.bin_stats.grow_grid()
+            self.adaptation.use_exploration_tuning()
             return False
         self.read_at = self.step
         self._follow()
-        return self.elapsed >= self._span(PASSAGES) or self._boundless() or self._last_chance()
+        return self.elapsed >= self._span(CROSSING_TIMES) or self._boundless() or self._last_chance()
 
     def close(self, window: Window) -> bool:
-        terrain, depth, boundless = self.survey.terrain, self.settings.explore_depth, self._boundless()
-        earlier = self.previous and Terrain(Profile.from_state_dict(self.previous), self.problem.beta)
-        self.calm = self.calm + 1 if earlier and terrain.resembles(earlier, depth, STEADY) else 0
-        self.previous = terrain.profile.state_dict()
-        self.survey.estimator.fade(FADING)
+        fes, depth, boundless = self.bin_stats.fes, self.settings.explore_depth, self._boundless()
+        earlier = self.previous and FreeEnergySurface(Profile.from_state_dict(self.previous), self.problem.beta)
+        self.calm = self.calm + 1 if earlier and fes.resembles(earlier, depth, STEADY) else 0
+        self.previous = fes.profile.state_dict()
+        self.bin_stats.estimator.fade(FADING)
         self.balance_ladder(window)
-        self.open(self._span(PASSAGES))
-        ended = boundless or self.calm >= (CALM_IF_ENCLOSED if terrain.enclosed(depth - 2) else CALM)
+        self.open(self._span(CROSSING_TIMES))
+        ended = boundless or self.calm >= (CALM_IF_ENCLOSED if fes.enclosed(depth - 2) else CALM)
         if not (ended or self._last_chance()):
             return False
-        if not (self.own and self.survey.focus(self.well, LEAST_GAIN if ended else 1)):
+        if not (self.own and self.bin_stats.focus(self.well, MIN_GAIN if ended else 1)):
             self.findings.unconfined = boundless
             return ended
         if not ended:
@@ -101,7 +101,7 @@ class Explore(Windowed):
 
     def can_yield(self) -> bool:
         """With a margin, since production's F must still show it."""
-        return self.survey.terrain.enclosed(MIN_SEARCH_HEIGHT + 1)
+        return self.bin_stats.fes.enclosed(MIN_SEARCH_HEIGHT + 1)
 
     def end(self, evident: bool) -> None:
         self.findings.explored = evident
@@ -117,16 +117,16 @@ class Explore(Windowed):
     def _min_count(self) -> int:
         return self.settings.min_count or (HASTY_COUNT if self.problem.target.cvs > 1 else self.problem.min_count)
 
-    def _span(self, passages: float) -> float:
-        return self.pace.span_of(passages, self.survey.terrain.grid.size * self._min_count)
+    def _span(self, crossing_times: float) -> float:
+        return self.pace.span_of(crossing_times, self.bin_stats.fes.grid.size * self._min_count)
 
     def _read_every(self) -> float:
-        window, step = self._span(PASSAGES), self.ranks.replicas * self.problem.step_cost()
-        return min(max(window / MAX_READS, READING_OPERATIONS * self.survey.terrain.grid.size / step), window / 2)
+        window, step = self._span(CROSSING_TIMES), self.ranks.replicas * self.problem.step_cost()
+        return min(max(window / MAX_READS, READING_OPERATIONS * self.bin_stats.fes.grid.size / step), window / 2)
 
     def _boundless(self) -> bool:
-        reach = self.survey.terrain.span(self.settings.explore_depth)
-        return bool(self.survey.growing) and reach > self._horizon * self.well > 0
+        reach = self.bin_stats.fes.span(self.settings.explore_depth)
+        return bool(self.bin_stats.growing) and reach > self._horizon * self.well > 0
 
     def _last_chance(self) -> bool:
         """Bins that are too wide for a well keep the search from settling, so at its limit it tries narrower ones."""
@@ -137,14 +137,14 @@ class Explore(Windowed):
         self.chain.restart(self.own["start"].to(self.chain.lengths))
 
     def _follow(self) -> None:
-        self.survey.read(min_count=self._min_count)
-        terrain, depth = self.survey.terrain, self.settings.explore_depth
-        self.chain.landscape = self.survey.landscape((terrain.height + LURE * ~terrain.known).clip(max=depth))
-        reach = terrain.span(max(depth, BOTTOM))
+        self.bin_stats.read(min_count=self._min_count)
+        fes, depth = self.bin_stats.fes, self.settings.explore_depth
+        self.chain.landscape = self.bin_stats.landscape((fes.height + LURE * ~fes.known).clip(max=depth))
+        reach = fes.span(max(depth, BOTTOM))
         if not self.well or reach < NEAR * self.well:
-            self.well = max(self.well, terrain.span(BOTTOM))
+            self.well = max(self.well, fes.span(BOTTOM))
         self.pace.measure(reach)
-        self.adaptation.scout()
+        self.adaptation.use_exploration_tuning()
 
 
 class ExploreMarginals(Windowed):
@@ -153,7 +153,7 @@ class ExploreMarginals(Windowed):
     name, share, overrun = "explore", 0.35, 0.25
     STATE = "calm"
 
-    survey: MarginalSurvey
+    bin_stats: MarginalStatistics
     calm = 0
 
     def wanted(self) -> bool:
@@ -165,15 +165,15 @@ class ExploreMarginals(Windowed):
     def begin(self) -> None:
         self._follow()
 
-    def tick(self, sums: Tensor) -> bool:
+    def adapt(self, sums: Tensor) -> bool:
         self.adaptation.steer(sums)
-        self.adaptation.scout()
+        self.adaptation.use_exploration_tuning()
         return self.elapsed >= self.length
 
     def close(self, window: Window) -> bool:
-        filled = self.survey.histogram_error(MIN_SEARCHED_SHARE) < MAX_MARGINAL_ERROR
-        self.survey.learn(MARGINAL_RATE)
-        self.calm = self.calm + 1 if not self.survey.widen() and filled else 0
+        filled = self.bin_stats.histogram_error(MIN_SEARCHED_SHARE) < MAX_MARGINAL_ERROR
+        self.bin_stats.learn(MARGINAL_RATE)
+        self.calm = self.calm + 1 if not self.bin_stats.widen() and filled else 0
         self.balance_ladder(window)
         self._follow()
         return self.calm > CALM_IF_ENCLOSED
@@ -184,11 +184,11 @@ class ExploreMarginals(Windowed):
     def end(self, evident: bool) -> None:
         self.findings.explored = evident
         self.findings.cut_short += [self.name] * (not evident)
-        self.findings.notes += self.survey.unfinished_tails(self.problem.cv_names)
-        self.survey.narrow()
+        self.findings.notes += self.bin_stats.unfinished_tails(self.problem.cv_names)
+        self.bin_stats.narrow()
 
     def _follow(self) -> None:
-        self.chain.landscape = self.survey.landscape(self.survey.searching_bias())
-        self.pace.measure(self.survey.longest_span(self.settings.explore_depth))
-        self.adaptation.scout()
-        self.open(self.pace.span_of(PASSAGES, self.survey.samples_to_fill) * MARGINAL_GROWTH**self.windows)
+        self.chain.landscape = self.bin_stats.landscape(self.bin_stats.searching_bias())
+        self.pace.measure(self.bin_stats.longest_span(self.settings.explore_depth))
+        self.adaptation.use_exploration_tuning()
+        self.open(self.pace.span_of(CROSSING_TIMES, self.bin_stats.samples_to_fill) * MARGINAL_GROWTH**self.windows)

@@ -33,21 +33,21 @@ class Last(Stage):
         adaptable = "step_size" in self.adaptation.free and self.settings.sampler != "rmhmc"
         self.shortening = adaptable and self.deadline != 0 and self._stalls()
         self.settling = min(self.pace.relaxing, SETTLING_TRANSITIONS * self.pace.transition)
-        self.survey.clear_waits()
+        self.bin_stats.clear_waits()
         self.chain.set_unbiasing(self.adaptation.unbiasing)
 
-    def look_every(self) -> int:
+    def observe_every(self) -> int:
         return max(self.pace.observe_every, SPARSE)
 
     def limit(self) -> int:
         return round(2 * len(STEP_CYCLES) * MAX_WINDOW + self.settling)
 
-    def look(self, frames: Frames) -> None:
+    def observe(self, frames: Frames) -> None:
         if self.shortening:
-            self.survey.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
+            self.bin_stats.count_waits(frames, self.adaptation.at_shortest_step(frames.tuning))
 
     def update(self, sums: Tensor) -> bool:
-        self.survey.grow_grid()
+        self.bin_stats.grow_grid()
         adaptation = self.adaptation
         # After a change, replicas first have to find their way further in.
         window = min(max(REPLICA_STEPS / self.ranks.replicas, MIN_WINDOW), MAX_WINDOW) * (1 + bool(adaptation.cycle))
@@ -56,10 +56,10 @@ class Last(Stage):
             if self.shortening:
                 adaptation.cycle += self.step != self.deadline
                 self.opened_at = self.step
-                self.survey.fade()  # replicas that were trapped have spoiled the mean force there
-                self.survey.clear_waits()
+                self.bin_stats.fade()  # replicas that were trapped have spoiled the mean force there
+                self.bin_stats.clear_waits()
         return self.deadline is None and not self.shortening and self.step >= self.settling
 
     def _stalls(self) -> bool:
         min_wait = shortest_stall(self.adaptation.resolved(), ACCEPTANCE[self.settings.sampler], MIN_WINDOW)
-        return self.survey.stalls(min_wait).share > MAX_STALLED
+        return self.bin_stats.stalls(min_wait).share > MAX_STALLED

@@ -3,12 +3,12 @@
 import numpy as np
 from torch import Tensor
 
-from torchsamp.learning.terrain import Terrain
-from torchsamp.run.grid_survey import GridSurvey
+from torchsamp.learning.surface import FreeEnergySurface
+from torchsamp.run.grid_statistics import GridStatistics
 from torchsamp.run.warmup.refine import MIN_TRANSITIONS_PER_REPLICA
 from torchsamp.run.warmup.stage import Stage
 
-MOST_STEPS = 30_000
+MAX_STEPS = 30_000
 #: The wells are looked for anew after about this many samples, within these bounds in steps.
 SAMPLES, INTERVALS = 20_000, (200, 2000)
 #: The samples of the first so many intervals are faded out, and the phase lasts at least that many.
@@ -25,7 +25,7 @@ class Learn(Stage):
 
     STATE = "checked_at faded transitions"
 
-    survey: GridSurvey
+    bin_stats: GridStatistics
     checked_at: int = 0
     faded: bool = False
     transitions: float = 0.0  #: of the mean replica, since the early samples were faded
@@ -35,7 +35,7 @@ class Learn(Stage):
         self.adaptation.place_sets()
 
     def limit(self) -> int:
-        return MOST_STEPS
+        return MAX_STEPS
 
     def update(self, sums: Tensor) -> bool:
         if "step_size" in self.adaptation.free:
@@ -43,8 +43,8 @@ class Learn(Stage):
         self._follow()
         self.transitions += self.mean_transitions(sums)
         interval = min(max(SAMPLES / self.ranks.replicas, INTERVALS[0]), INTERVALS[1])
-        if not self.faded and self.step >= min(FADED * interval, (self.deadline or MOST_STEPS) / 3):
-            self.survey.estimator.fade()
+        if not self.faded and self.step >= min(FADED * interval, (self.deadline or MAX_STEPS) / 3):
+            self.bin_stats.estimator.fade()
             self.faded, self.transitions = True, 0.0
         if self.step - self.checked_at < interval:
             return False
@@ -55,16 +55,16 @@ class Learn(Stage):
 
     def end(self, evident: bool) -> None:
         self.findings.cut_short += [self.name] * (not evident)
-        self.survey.watch_wells()
+        self.bin_stats.watch_wells()
 
     def _follow(self) -> None:
         if "step_size" in self.adaptation.free:
             self.adaptation.parameters["step_size"] = self.pace.step.value
-        self.survey.read()
+        self.bin_stats.read()
         self.adaptation.use_rule(searching=True)
         self.adaptation.use_parameters()
 
     def _sharp(self) -> bool:
-        profile, beta = self.survey.estimator.profile(), self.problem.beta
-        error = beta * np.nan_to_num(profile.free_energy_stderr[Terrain(profile, beta).wells.cells])
+        profile, beta = self.bin_stats.estimator.profile(), self.problem.beta
+        error = beta * np.nan_to_num(profile.free_energy_stderr[FreeEnergySurface(profile, beta).wells.cells])
         return bool(error.max() < max(SHARP, self.ranks.replicas**-0.5))

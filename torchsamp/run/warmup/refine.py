@@ -10,36 +10,36 @@ from torch import Tensor
 from torchsamp.engine.frames import Frames
 from torchsamp.learning.focus import BOTTOM
 from torchsamp.learning.memory import relaxations_of_features
-from torchsamp.run.grid_survey import GridSurvey
-from torchsamp.run.marginal_survey import MarginalSurvey
+from torchsamp.run.grid_statistics import GridStatistics
+from torchsamp.run.marginal_statistics import MarginalStatistics
 from torchsamp.run.tempering import FIRST_HEAT
 from torchsamp.run.warmup.draws import Window, masses_from
 from torchsamp.run.warmup.marks import Marks, softest_span
 from torchsamp.run.warmup.stage import Windowed
 
-FIRST_PASSAGES, FIRST_TICKS = 4, 4  # the first window lasts so many of each, at least
+FIRST_CROSSING_TIMES, FIRST_INTERVALS = 4, 4  # the first window lasts so many of each, at least
 FULL_RATE_UPDATES = 10  # of the step size, after which it follows the mean acceptance ever more closely
 SETTLING_SHARE = 0.25  # of a window, in which the replicas follow a new bias before the histogram counts
 MIN_TRANSITIONS_PER_REPLICA = 6.0  # three round trips, shared by two configurations, leave e⁻⁶ of their start
 MIN_TRANSITIONS = 60  # of all replicas together, or the populations would be a guess
 MIN_WINDOW_TRANSITIONS = 2.0  # of the mean replica, for a window's histogram to be near equilibrium
 MIN_RELAXATIONS = 8.0  # of the slowest exchange, which no pair of wells may show by itself
-MIN_SWAPS = 80  # that the parked states must have been offered
-#: Without its transitions, a histogram is believed after this many passages: the bias may be what holds replicas back.
+MIN_SWAPS = 80  # that the unbiased replicas must have been offered
+#: A histogram with too few transitions is believed after this many crossing times: the bias may be what hinders them.
 PATIENCE, MIN_PATIENT_STEPS = 20.0, 2000
 #: The masses were learned in a well, whose stiffness the bias takes away. They are learned once more under it, and
 #: kept if a length changes by more than the first of these, in its logarithm. None changes by more than the second.
 MIN_MASS_CHANGE, MAX_MASS_CHANGE = 0.2, 0.7
 MARGINAL_RATE = 2 / 3  # of a window's correction, which holds half of all samples so far
 MAX_IMBALANCE = 1.0  # between the rungs, in the logarithm of their occupancies
-LADDER_PATIENCE = 5  # times the usual limit, since no passage measures the motion that a ladder is to mix
+LADDER_PATIENCE = 5  # times the usual limit, since no crossing time measures the motion that a ladder is to mix
 HEAT_GROWTH = 1.4  # of the top rung, after each window in which a motion was too slow
 #: With no CV, the replicas together take so many steps, or that many operations, so that some cross what is unknown.
 SEARCH_STEPS, MAX_SEARCH_OPERATIONS = 2e6, 1.5e11
 
 
 class Refine(Windowed):
-    """Meanwhile the parked states come to the distribution that production wants: see `engine/step.py`.
+    """Meanwhile the unbiased replicas come to the distribution that production wants: see `engine/step.py`.
 
     A subclass has the bias, which depends on the kind of bins.
     """
@@ -61,8 +61,11 @@ class Refine(Windowed):
         self.use_bias(None)
         self.chain.set_unbiasing(1.0 if self.adaptation.rungs else 1 - (self.settings.bias or 0.0))
         if self.chain.swapping:
-            self.chain.park()
-        first = max(self.pace.span_of(FIRST_PASSAGES, self.survey.samples_to_fill), FIRST_TICKS * self.pace.tick)
+            self.chain.add_unbiased()
+        first = max(
+            self.pace.span_of(FIRST_CROSSING_TIMES, self.bin_stats.samples_to_fill),
+            FIRST_INTERVALS * self.pace.update_interval,
+        )
         self._open(first)
 
     def limit(self) -> int:
@@ -72,20 +75,20 @@ class Refine(Windowed):
             else super().limit()
         )
 
-    def glance(self) -> None:
+    def at_observation(self) -> None:
         self.chain.swap()
-        self.swaps += self.pace.observe_every if self.chain.parks else 1
+        self.swaps += self.pace.observe_every if self.chain.keeps_unbiased else 1
 
-    def look(self, frames: Frames) -> None:
-        self.survey.follow(frames)
+    def observe(self, frames: Frames) -> None:
+        self.bin_stats.follow(frames)
         if self.counted_from:
-            self.survey.count_waits(frames)
+            self.bin_stats.count_waits(frames)
             self.draws.add(frames)
 
-    def tick(self, sums: Tensor) -> bool:
+    def adapt(self, sums: Tensor) -> bool:
         self.adaptation.steer(sums, weighted=True, rate=min(FULL_RATE_UPDATES * self.update_every() / self.step, 1))
-        self.scout()
-        self.survey.grow_grid()
+        self.use_exploration_tuning()
+        self.bin_stats.grow_grid()
         crossed = self.mean_transitions(sums)
         self.crossed += crossed
         if not self.counted_from:
@@ -94,21 +97,21 @@ class Refine(Windowed):
             return False
         self.transitions += crossed
         return self.elapsed >= self.length or (
-            self.windows > 0 and self.elapsed >= self.length / 2 and self._travelled()
+            self.windows > 0 and self.elapsed >= self.length / 2 and self._made_round_trips()
         )
 
     def close(self, window: Window) -> bool:
         """The one rule for the end: nothing moved by more than its error, and the replicas have been round."""
-        travelled = self._travelled()
+        made_round_trips = self._made_round_trips()
         self._measure_transition()
-        agrees = self.survey.histogram_agrees(self.transitions * self.ranks.replicas)
-        hottest, balanced, mixed = self._judge_ladder(window)
+        agrees = self.bin_stats.histogram_agrees(self.transitions * self.ranks.replicas)
+        hottest, balanced, mixed = self._assess_ladder(window)
         has_room = self.deadline is None or self.deadline - self.step > self.length / 2
         moved = self.learn(window, agrees, has_room)
-        if self.windows > 1 and travelled and mixed and agrees and balanced and not moved:
+        if self.windows > 1 and made_round_trips and mixed and agrees and balanced and not moved:
             return True
         if has_room:
-            self.relaxed += self.survey.relaxations()
+            self.relaxed += self.bin_stats.relaxations()
             self.balance_ladder(window, hottest)
             self.use_bias(window)
             self._open(2 * self.length)
@@ -120,24 +123,24 @@ class Refine(Windowed):
         self.findings.cut_short += [self.name] * (not evident)
         if not evident and self.step > self.counted_from > 0:
             self._measure_transition()
-        self.survey.watch_wells()
+        self.bin_stats.watch_wells()
         self.adaptation.choose_bias()
-        if self.chain.swapping and not self.chain.parks and self.step:
-            self.chain.unpark()
+        if self.chain.swapping and not self.chain.keeps_unbiased and self.step:
+            self.chain.continue_from_unbiased()
         self.chain.set_unbiasing(0.0)
 
-    def scout(self) -> None:
-        """Parked states cannot take a ladder to another bias than it was weighted for, so a given one holds there."""
+    def use_exploration_tuning(self) -> None:
+        """A ladder is weighted for one bias only, so there a given bias holds from the start."""
         given = self.adaptation.rungs and not self.problem.chooses_bias
-        self.adaptation.scout(self.adaptation.bias if given else 1.0)
+        self.adaptation.use_exploration_tuning(self.adaptation.bias if given else 1.0)
 
     def begin_counting(self) -> None:
-        self.survey.clear_histogram()
+        self.bin_stats.clear_histogram()
         self.adaptation.place_sets()
         self.counted_from = self.step
 
     def use_bias(self, window: Window | None) -> None:
-        """Give the chain the bias that is best now, and measure the passage under it."""
+        """Give the chain the bias that is best now, and measure the crossing time under it."""
         raise NotImplementedError
 
     def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
@@ -160,20 +163,20 @@ class Refine(Windowed):
         return total / self.ranks.replicas * (self.findings.hidden_index is None)
 
     def _open(self, length: float) -> None:
-        self.scout()
+        self.use_exploration_tuning()
         self.adaptation.place_sets()
-        self.survey.watch_wells()
+        self.bin_stats.watch_wells()
         self.counted_from, self.transitions = 0, 0.0
         left = math.inf if self.deadline is None else self.deadline - self.step
         self.open(min(length, left), self.wants_positions())
 
     def _measure_transition(self) -> None:
         self.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1)
-        if not self.problem.target.on_grid and (relaxations := self.survey.relaxations()) < math.inf:
+        if not self.problem.target.on_grid and (relaxations := self.bin_stats.relaxations()) < math.inf:
             self.pace.transition = 2 * self.elapsed / max(relaxations, 1)
 
-    def _travelled(self) -> bool:
-        relaxations = self.survey.relaxations()
+    def _made_round_trips(self) -> bool:
+        relaxations = self.bin_stats.relaxations()
         crossed = self.crossed >= max(MIN_TRANSITIONS_PER_REPLICA, MIN_TRANSITIONS / self.ranks.replicas)
         crossed = crossed and self.transitions >= MIN_WINDOW_TRANSITIONS
         if not self.problem.target.on_grid and relaxations < math.inf:  # the first CV is only one among many
@@ -181,7 +184,7 @@ class Refine(Windowed):
         swapped = self.swaps >= MIN_SWAPS * self.chain.swapping
         return crossed and swapped and self.relaxed + relaxations >= MIN_RELAXATIONS
 
-    def _judge_ladder(self, window: Window) -> tuple[float | None, bool, bool]:
+    def _assess_ladder(self, window: Window) -> tuple[float | None, bool, bool]:
         """The next top rung, whether the ladder may stay as it is, and whether it has mixed what it is there for."""
         rungs, plan, findings = self.adaptation.rungs, self.problem.tempering, self.findings
         if not rungs or not window.energy.size:
@@ -206,83 +209,83 @@ class Refine(Windowed):
 class RefineGrid(Refine):
     """The bias is F between the wells: by the mean force, and by the histogram where that knows better."""
 
-    STATE = "by_histogram weighed"
+    STATE = "by_histogram masses_relearned"
 
-    survey: GridSurvey
+    bin_stats: GridStatistics
     by_histogram = False  # whether the histogram has a say, which it keeps once it has had one
-    weighed = False  # whether the masses have been learned under the bias
+    masses_relearned = False  # whether the masses have been learned under the bias
 
     def begin(self) -> None:
-        self.survey.read()
+        self.bin_stats.read()
         super().begin()
 
     def begin_counting(self) -> None:
         if not self.windows:  # what exploring found stays only where no replica comes again
-            self.survey.estimator.fade()
+            self.bin_stats.estimator.fade()
         super().begin_counting()
 
     def wants_positions(self) -> bool:
-        return self._weighs or super().wants_positions()
+        return self._relearns_masses or super().wants_positions()
 
     def use_bias(self, window: Window | None) -> None:
-        terrain = self.survey.terrain
-        self.chain.landscape = self.survey.landscape(terrain.barriers)
-        self.pace.measure(terrain.span(max(float(terrain.barriers.max()), BOTTOM)))
+        fes = self.bin_stats.fes
+        self.chain.landscape = self.bin_stats.landscape(fes.barriers)
+        self.pace.measure(fes.span(max(float(fes.barriers.max()), BOTTOM)))
 
     def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
-        patient = self.elapsed >= max(PATIENCE * self.pace.passage, MIN_PATIENT_STEPS)
+        patient = self.elapsed >= max(PATIENCE * self.pace.crossing_time, MIN_PATIENT_STEPS)
         settled = self.transitions >= MIN_WINDOW_TRANSITIONS
         self.by_histogram = self.by_histogram or settled or (patient and not agrees)
         if not has_room:
             return False
-        self.survey.read(self.by_histogram)
-        if not (self._weighs and window.position.size and (settled or patient)):
+        self.bin_stats.read(self.by_histogram)
+        if not (self._relearns_masses and window.position.size and (settled or patient)):
             return False
-        self.weighed = True
+        self.masses_relearned = True
         found = masses_from(window, self.chain, self.adaptation.allows_soft_modes, MAX_MASS_CHANGE)
         if found is None or found.change <= MIN_MASS_CHANGE:
             return False
-        self.survey.change_masses(torch.from_numpy(found.lengths))
+        self.bin_stats.change_masses(torch.from_numpy(found.lengths))
         self.adaptation.use_soft_modes(found.modes)
         self.pace.step = self.pace.step.scaled(found.stride_factor**self.pace.stride_power)
         return True
 
     def end(self, evident: bool) -> None:
         if not evident or self.deadline is not None:
-            self.survey.read(self.by_histogram or self.transitions >= MIN_WINDOW_TRANSITIONS)
+            self.bin_stats.read(self.by_histogram or self.transitions >= MIN_WINDOW_TRANSITIONS)
         # The last correction moves weight between the wells, and that flow distorts the mean force while it lasts.
         self.pace.relaxing = self.step
         super().end(evident)
 
     @property
-    def _weighs(self) -> bool:
-        flattened = len(self.survey.terrain.places) > 1 and (self.problem.chooses_bias or self.settings.bias == 1)
-        return self.problem.masses == "learned" and flattened and not self.weighed
+    def _relearns_masses(self) -> bool:
+        flattened = len(self.bin_stats.fes.places) > 1 and (self.problem.chooses_bias or self.settings.bias == 1)
+        return self.problem.masses == "learned" and flattened and not self.masses_relearned
 
 
 class RefineMarginals(Refine):
     """Each CV has its shaved bias. With no CV there is none, and the bins follow V."""
 
-    survey: MarginalSurvey
+    bin_stats: MarginalStatistics
 
     def use_bias(self, window: Window | None) -> None:
         if self.problem.target.has_cv:
             whole = window is not None and float(self.chain.tuning.bias[0]) == 1
-            self.chain.landscape = self.survey.landscape(
-                self.survey.shaved_bias(window.log_weight if window and whole else None)
+            self.chain.landscape = self.bin_stats.landscape(
+                self.bin_stats.shaved_bias(window.log_weight if window and whole else None)
             )
-            self.pace.measure(self.survey.longest_span())
+            self.pace.measure(self.bin_stats.longest_span())
         else:
-            self.chain.landscape = self.survey.landscape(0.0)
+            self.chain.landscape = self.bin_stats.landscape(0.0)
             self.pace.measure(softest_span(self.chain))
 
     def learn(self, window: Window, agrees: bool, has_room: bool) -> bool:
         if self.problem.target.has_cv:
-            self.survey.learn(MARGINAL_RATE)
+            self.bin_stats.learn(MARGINAL_RATE)
         elif window.energy.size:
             rungs = self.adaptation.rungs
             log_weight = rungs.log_cold_share(window.energy) if rungs else np.zeros(len(window.energy))
-            self.survey.fit_energy(window.energy / self.problem.beta, log_weight)
+            self.bin_stats.fit_energy(window.energy / self.problem.beta, log_weight)
         return False
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from torchsamp.engine.chain import Chain
 from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.bin_statistics import BinStatistics
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
-from torchsamp.run.survey import Survey
-from torchsamp.run.warmup.boost import Boost
 from torchsamp.run.warmup.cross_check import CONTROLS, HEATED, STAGES, CrossCheck
+from torchsamp.run.warmup.diffusion import TuneDiffusion
 from torchsamp.run.warmup.explore import Explore, ExploreMarginals
 from torchsamp.run.warmup.findings import Findings
 from torchsamp.run.warmup.last import Last
@@ -27,28 +27,30 @@ from torchsamp.run.warmup.settle import Settle
 from torchsamp.run.warmup.stage import Stage
 from torchsamp.run.warmup.tune import Tune
 
-ON_GRID = Settle, Explore, RefineGrid, CrossCheck, TemperGrid, Tune, Boost, Last
+ON_GRID = Settle, Explore, RefineGrid, CrossCheck, TemperGrid, Tune, TuneDiffusion, Last
 OFF_GRID = Settle, ExploreMarginals, RefineMarginals, CrossCheck, TemperMarginals, Tune, Last
 OF_THE_PAPER = Settle, Learn, Tune, Last
 #: The steps between two waits for the device. A short warm-up of given length has about that many updates instead.
-TICK, MIN_TICK, MIN_TICKS = 200, 20, 50
+UPDATE_INTERVAL, MIN_UPDATE_INTERVAL, MIN_UPDATES = 200, 20, 50
 
 
-def tick_of(update_every: int | None, warmup: int | None) -> int:
+def update_interval_of(update_every: int | None, warmup: int | None) -> int:
     if update_every or warmup is None:
-        return update_every or TICK
-    return min(max(warmup // MIN_TICKS // MIN_TICK, 1) * MIN_TICK, TICK)
+        return update_every or UPDATE_INTERVAL
+    return min(max(warmup // MIN_UPDATES // MIN_UPDATE_INTERVAL, 1) * MIN_UPDATE_INTERVAL, UPDATE_INTERVAL)
 
 
 class Warmup:
     """Call `begin`, and then `advance` and `advanced` with `until_due` steps or fewer, until `done`."""
 
-    def __init__(self, problem: Problem, chain: Chain, survey: Survey, adaptation: Adaptation, pace: Pace) -> None:
+    def __init__(
+        self, problem: Problem, chain: Chain, bin_stats: BinStatistics, adaptation: Adaptation, pace: Pace
+    ) -> None:
         self.chain, self.pace, self.findings, self.length = chain, pace, Findings(), problem.settings.warmup
         self.kinds: tuple[type[Stage], ...] = ON_GRID if problem.target.on_grid else OFF_GRID
         self.kinds = OF_THE_PAPER if problem.settings.preset else self.kinds
         self._make: Callable[[type[Stage]], Stage] = lambda kind: kind(
-            problem, chain, survey, adaptation, pace, self.findings
+            problem, chain, bin_stats, adaptation, pace, self.findings
         )
         self.stage: Stage | None = self._make(self.kinds[0])
         self.elapsed, self.begun = 0, False
@@ -73,7 +75,7 @@ class Warmup:
             return (self.length or self.elapsed) - self.elapsed
         ahead = self.kinds[self.kinds.index(type(self.stage)) :]
         learning = any(issubclass(kind, Refine) and kind.name == Refine.name for kind in ahead)
-        check = sum(max(count * self.pace.passage, least) for count, least, _ in STAGES.values())
+        check = sum(max(count * self.pace.crossing_time, least) for count, least, _ in STAGES.values())
         check = max(check - self.stage.step * (ahead[0] is CrossCheck), 0) * (HEATED + CONTROLS) / self.pace.replicas
         return learning * MIN_RELAXATIONS * self.pace.expected_transition + check * (CrossCheck in ahead)
 

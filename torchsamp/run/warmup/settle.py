@@ -34,20 +34,20 @@ class Settle(Windowed):
     def begin(self) -> None:
         first = self._first_step_size()
         self.pace.step = StepSize(first, CEILING * first)
-        self.adaptation.use_scout(first, damping=DAMPING, leaps=LEAPS)
+        self.adaptation.use_plain_tuning(first, damping=DAMPING, leaps=LEAPS)
         self.start_energy = self.energy = self._median_energy()
         self._open()
 
     def limit(self) -> int:
         return MAX_WINDOWS * self.length
 
-    def glance(self) -> None:
+    def at_observation(self) -> None:
         outcomes, target = self.chain.take_sums()[:, OUTCOMES].to(self.chain.lengths), ACCEPTANCE[self.settings.sampler]
         self._set_steps(
             self.pace.step.update_each(self.chain.tuning.step_size, outcomes[:, 0], outcomes.sum(1), target)
         )
 
-    def tick(self, sums: Tensor) -> bool:
+    def adapt(self, sums: Tensor) -> bool:
         return self.elapsed >= self.length or self.step == self.deadline
 
     def close(self, window: Window) -> bool:
@@ -70,13 +70,16 @@ class Settle(Windowed):
         if not self.falling:  # the summary says it too, but too few digits can make the way there very long
             warn_of_rounding(self.chain)
         self.pace.step = self.pace.step._replace(value=float(self.ranks.gather(self.chain.tuning.step_size).median()))
-        self.survey.place_grid(self.pace.stride)
+        self.bin_stats.place_grid(self.pace.stride)
         if hottest := self.problem.tempering.first:
             self.adaptation.start_ladder(hottest)
 
     def _open(self) -> None:
-        tick, steps = self.pace.tick, max(MIN_REPLICA_STEPS / self.ranks.replicas, MIN_STEPS)
-        self.open(tick * (math.ceil(steps / tick) if self.deadline is None else 1), self.problem.masses == "learned")
+        update_interval, steps = self.pace.update_interval, max(MIN_REPLICA_STEPS / self.ranks.replicas, MIN_STEPS)
+        self.open(
+            update_interval * (math.ceil(steps / update_interval) if self.deadline is None else 1),
+            self.problem.masses == "learned",
+        )
 
     def _set_steps(self, step_size: Tensor) -> None:
         self.chain.tuning = self.chain.tuning._replace(step_size=step_size, friction=DAMPING / step_size)
@@ -99,7 +102,7 @@ class Settle(Windowed):
         """Within a factor of about 3, from rehearsals."""
         step_size, factor = 1e-3, 0.0
         for _ in range(16):
-            self.adaptation.use_scout(step_size, leaps=1)
+            self.adaptation.use_plain_tuning(step_size, leaps=1)
             outcomes = self.ranks.sum(self.chain.rehearse(4)[:, OUTCOMES].sum(0))
             wanted = 4.0 if outcomes[0] > ACCEPTANCE[self.settings.sampler] * outcomes.sum() else 0.25
             if factor and wanted != factor:

@@ -9,17 +9,17 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.frames import Frames
 from torchsamp.engine.tally import TRANSITIONS
 from torchsamp.run.adaptation import Adaptation
+from torchsamp.run.bin_statistics import BinStatistics
 from torchsamp.run.pace import Pace
 from torchsamp.run.problem import Problem
-from torchsamp.run.survey import Survey
 from torchsamp.run.warmup.draws import Draws, Window
 from torchsamp.run.warmup.findings import Findings
 
-#: A stage of learning ends after this many passages, within these bounds in steps, even without its evidence.
-MAX_PASSAGES, LIMITS = 1000, (20_000, 500_000)
-SPARSE = 10  # steps between looks, for a stage that hardly needs the bins: a look costs many steps of a small batch
-#: Where a passage is long, an update waits for about two of them, up to this many ticks, and so costs less.
-MAX_TICKS_PER_UPDATE = 5
+#: A stage of learning ends after this many crossing times, within these bounds in steps, even without its evidence.
+MAX_CROSSING_TIMES, LIMITS = 1000, (20_000, 500_000)
+SPARSE = 10  # steps between observations in a stage that hardly needs them; one costs many steps of a small batch
+#: Where a crossing time is long, an update waits for about two of them, up to this many intervals, to cost less.
+MAX_INTERVALS_PER_UPDATE = 5
 
 
 class Stage:
@@ -34,7 +34,7 @@ class Stage:
     share: ClassVar[float]  #: of a given warm-up, by which it must have ended
     overrun: ClassVar[float] = 0.0  #: the further share that it may take, by which the later stages shrink
     binned: ClassVar[bool] = True  #: whether its samples go into the bins
-    looks: ClassVar[bool] = True  #: whether it wants the frames of the run's replicas at all
+    observes: ClassVar[bool] = True  #: whether it wants the frames of the run's replicas at all
     #: The attributes that a checkpoint holds, beside those of the classes that it derives from.
     STATE: ClassVar[str] = "step deadline updated_at"
 
@@ -42,10 +42,16 @@ class Stage:
     deadline: int | None = None
 
     def __init__(
-        self, problem: Problem, chain: Chain, survey: Survey, adaptation: Adaptation, pace: Pace, findings: Findings
+        self,
+        problem: Problem,
+        chain: Chain,
+        bin_stats: BinStatistics,
+        adaptation: Adaptation,
+        pace: Pace,
+        findings: Findings,
     ) -> None:
         self.problem, self.settings, self.chain, self.ranks = problem, problem.settings, chain, chain.ranks
-        self.survey, self.adaptation, self.pace, self.findings = survey, adaptation, pace, findings
+        self.bin_stats, self.adaptation, self.pace, self.findings = bin_stats, adaptation, pace, findings
         self.own: dict[str, Tensor] = {}
 
     def wanted(self) -> bool:
@@ -61,23 +67,23 @@ class Stage:
         """Its steps at most, in a warm-up of no given length."""
         target = self.problem.target
         ways = target.cvs**2 if target.on_grid else 1  # by which a well takes longer to find among several CVs
-        passages = 0 if self.findings.unconfined else ways * MAX_PASSAGES  # there no evidence can come
-        return round(min(max(passages * self.pace.passage, LIMITS[0]), LIMITS[1]))
+        crossing_times = 0 if self.findings.unconfined else ways * MAX_CROSSING_TIMES  # there no evidence can come
+        return round(min(max(crossing_times * self.pace.crossing_time, LIMITS[0]), LIMITS[1]))
 
-    def look_every(self) -> int:
+    def observe_every(self) -> int:
         return self.pace.observe_every
 
     def update_every(self) -> int:
-        return self.pace.tick
+        return self.pace.update_interval
 
     def advance(self, steps: int) -> None:
         self.chain.advance(steps)
 
-    def glance(self) -> None:
-        """Called at the step of each look. It must not wait for the device."""
+    def at_observation(self) -> None:
+        """Called at the step of each observation. It must not wait for the device."""
 
-    def look(self, frames: Frames) -> None:
-        """Called with the frames of some looks. Nor must this."""
+    def observe(self, frames: Frames) -> None:
+        """Called with the frames of some observations. It must not wait for the device."""
 
     def update(self, sums: Tensor) -> bool:
         """Take in the tally's sums since the last update, and say whether the stage has the evidence to end."""
@@ -125,25 +131,27 @@ class Windowed(Stage):
     def open(self, length: float, with_positions: bool = False) -> None:
         self.opened_at, self.length = self.step, math.ceil(length)
         if with_positions or self.adaptation.rungs or not self.problem.target.on_grid:
-            self.draws.start(self.length // min(self.look_every(), self.pace.tick), with_positions)
+            self.draws.start(self.length // min(self.observe_every(), self.pace.update_interval), with_positions)
         else:
             self.draws.start(0, False)
 
     def update_every(self) -> int:
         if self.deadline is not None or self.settings.update_every:
-            return self.pace.tick
-        return self.pace.tick * min(max(round(2 * self.pace.passage / self.pace.tick), 1), MAX_TICKS_PER_UPDATE)
+            return self.pace.update_interval
+        return self.pace.update_interval * min(
+            max(round(2 * self.pace.crossing_time / self.pace.update_interval), 1), MAX_INTERVALS_PER_UPDATE
+        )
 
-    def look(self, frames: Frames) -> None:
+    def observe(self, frames: Frames) -> None:
         self.draws.add(frames)
 
     def update(self, sums: Tensor) -> bool:
-        if not self.tick(sums):
+        if not self.adapt(sums):
             return False
         self.windows += 1
         return self.close(self.draws.window())
 
-    def tick(self, sums: Tensor) -> bool:
+    def adapt(self, sums: Tensor) -> bool:
         """Adapt what is quick to adapt, and say whether the window is over."""
         raise NotImplementedError
 

@@ -1,4 +1,4 @@
-"""The search for the step size, the friction or the leaps, and whatever of a boost that the user asked for is open."""
+"""The search for the step size, the friction or the leaps, and for the open settings of a given diffusion factor."""
 
 from typing import Any
 
@@ -14,18 +14,18 @@ from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import PLAIN
 from torchsamp.run.warmup.stage import SPARSE, Stage
 
-MOST_GROUPS = 256
+MAX_GROUPS = 256
 #: A window lasts this many transition times, which shows how lasting a crossing is. If that is more than these steps,
 #: it lasts one transition time of the fully biased chain. The first, of those steps, only measures the time.
 WINDOW, LONG_WINDOW, FIRST_WINDOW = 3, 800, 400
 #: A given warm-up must have room for this many windows.
-FEWEST_WINDOWS = 8
+MIN_WINDOWS = 8
 #: The search has settled when the choice stood still for this many windows, after that many.
-STILL, ENOUGH_WINDOWS, MOST_WINDOWS = 4, 8, 32
+STILL, ENOUGH_WINDOWS, MAX_WINDOWS = 4, 8, 32
 #: It is blind if after this many windows they have seen fewer than that many transitions each.
 BLIND_WINDOWS, BLIND_TRANSITIONS = 4, 10
 #: It ends after this many transition times of the fully biased chain, or those steps.
-MOST_TRANSITIONS, MOST_STEPS = 5, 30_000
+MAX_TRANSITIONS, MAX_STEPS = 5, 30_000
 MIN_TRANSITIONS = 2000  # of all replicas in those steps; fewer cannot tell the settings apart
 #: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
 #: some replicas for longer than a window shows.
@@ -50,7 +50,7 @@ class Tune(Stage):
 
     def wanted(self) -> bool:
         """The measured pace serves where the search would be blind, and where the first CV is one among many."""
-        seen = self.ranks.replicas * MOST_STEPS / (self.pace.transition or 1)
+        seen = self.ranks.replicas * MAX_STEPS / (self.pace.transition or 1)
         simple = self.adaptation.is_plain(self.adaptation.parameters) and self.settings.sampler != "mala"
         return self.problem.target.on_grid and not (simple and (seen < MIN_TRANSITIONS or self.settings.precision))
 
@@ -61,24 +61,24 @@ class Tune(Stage):
     def begin(self) -> None:
         adaptation = self.adaptation
         adaptation.adopt_pace()
-        self.survey.clear_waits()
+        self.bin_stats.clear_waits()
         plain = adaptation.is_plain(adaptation.parameters)
         self._begin_search([name for name in adaptation.free if not (plain and name in (*PLAIN, "cap"))])
 
-    def look_every(self) -> int:
+    def observe_every(self) -> int:
         return max(self.pace.observe_every, SPARSE)
 
     def limit(self) -> int:
-        return round(max(MOST_STEPS, MOST_TRANSITIONS * self.pace.transition))
+        return round(max(MAX_STEPS, MAX_TRANSITIONS * self.pace.transition))
 
-    def look(self, frames: Frames) -> None:
-        self.survey.count_waits(frames)
+    def observe(self, frames: Frames) -> None:
+        self.bin_stats.count_waits(frames)
 
     def update(self, sums: Tensor) -> bool:
-        self.survey.grow_grid()
+        self.bin_stats.grow_grid()
         self.own["totals"] += sums
         steps, tuner = self.step - self.cleared_at, self._tuner()
-        room = (self.limit() if self.deadline is None else self.deadline) / FEWEST_WINDOWS
+        room = (self.limit() if self.deadline is None else self.deadline) / MIN_WINDOWS
         if not tuner.start or steps < (self.window or min(FIRST_WINDOW, room)):
             return not tuner.start
         if not self.window and "step_size" in tuner.start and self._shorten_step():
@@ -93,17 +93,20 @@ class Tune(Stage):
             wanted = min(
                 WINDOW * steps * self.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, self.pace.transition), room
             )
-            self.lasting, self.window = wanted, self.pace.tick * max(1, round(wanted / self.pace.tick))
+            self.lasting, self.window = (
+                wanted,
+                self.pace.update_interval * max(1, round(wanted / self.pace.update_interval)),
+            )
         self._try(tuner.trials())
         settled = tuner.windows >= ENOUGH_WINDOWS and tuner.still >= STILL
         blind = tuner.windows >= BLIND_WINDOWS and self.transitions < BLIND_TRANSITIONS * tuner.windows
-        return settled or blind or tuner.windows >= MOST_WINDOWS
+        return settled or blind or tuner.windows >= MAX_WINDOWS
 
     def end(self, evident: bool) -> None:
         self.adaptation.use_parameters()
 
     def _shorten_step(self) -> bool:
-        """A boost may need a much shorter step than the search could reach in its windows."""
+        """A diffusion factor may need a much shorter step than the search could reach in its windows."""
         outcomes = self.ranks.sum(self.own["totals"][:, OUTCOMES].sum(0))
         share = float(outcomes[0] / outcomes.sum()) / ACCEPTANCE[self.settings.sampler]
         if share < SHORTENED_BELOW:
@@ -117,12 +120,12 @@ class Tune(Stage):
     def _tuner(self) -> Tuner:
         assert self.search
         knobs = MALA_KNOBS if self.settings.sampler == "mala" else KNOBS
-        tuner = Tuner(self.search["start"], min(MOST_GROUPS, self.ranks.replicas), self.settings.seed, knobs)
+        tuner = Tuner(self.search["start"], min(MAX_GROUPS, self.ranks.replicas), self.settings.seed, knobs)
         tuner.load_state_dict(self.search)
         return tuner
 
     def _groups(self) -> Any:
-        return np.arange(self.ranks.replicas)[self.ranks.own] % MOST_GROUPS
+        return np.arange(self.ranks.replicas)[self.ranks.own] % MAX_GROUPS
 
     def _try(self, trials: dict[str, Array]) -> None:
         """Begin a window with these settings of each group."""
@@ -133,7 +136,7 @@ class Tune(Stage):
 
     def _scores(self, steps: int, trials: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Each group's mean score, weighted indicator and weight over the window."""
-        totals, groups = self.own["totals"].cpu().numpy(), min(MOST_GROUPS, self.ranks.replicas)
+        totals, groups = self.own["totals"].cpu().numpy(), min(MAX_GROUPS, self.ranks.replicas)
         weight, upper, outcomes = totals[:, WEIGHT] / steps, totals[:, FIRST][:, 2] / steps, totals[:, OUTCOMES]
         moving = (outcomes[:, 0] + 1) / (HEALTHY * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
         columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)

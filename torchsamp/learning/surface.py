@@ -1,4 +1,4 @@
-"""Reads a profile as a terrain: its wells, its barriers, and the tables that the diffusion and bias follow."""
+"""A free-energy surface: its wells, its barriers, and the tables that the diffusion and the bias follow."""
 
 import functools
 from typing import Any
@@ -16,7 +16,7 @@ TAIL_FOOT, TAIL_TOP = 2.0, 12.0  # kT
 LONG_TAIL = 8.0  # the ratio of the widths at those two heights; a harmonic well has 2.5
 
 
-class Terrain:
+class FreeEnergySurface:
     """A profile on evenly spaced points, with its gaps filled.
 
     Attributes:
@@ -119,9 +119,9 @@ class Terrain:
         border = self.known & (self.grid.summed(1.0 * ~self.known, 1) > 0)
         return bool(self.known.any() and (self.height[border] >= depth).all())
 
-    def resembles(self, earlier: "Terrain", depth: float, tolerance: float) -> bool:
+    def resembles(self, earlier: "FreeEnergySurface", depth: float, tolerance: float) -> bool:
         """Whether, below `depth`, this reaches hardly further than an earlier one and has the same shape."""
-        mine, theirs = (terrain.known & (terrain.height < depth) for terrain in (self, earlier))
+        mine, theirs = (fes.known & (fes.height < depth) for fes in (self, earlier))
         if mine.sum() < 2 or theirs.sum() < 2:
             return depth == 0
         change = (resampled(self.height, self.profile, earlier.profile.axes) - earlier.height)[theirs]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from torchsamp.errors import InputError, first_line, warn
-from torchsamp.formats.structures import MAX_STRUCTURE_BYTES
+from torchsamp.formats.structures.pdb_gro import MAX_STRUCTURE_BYTES
 from torchsamp.formats.text import read_start, read_text
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsamp.formats.cells import Row, Table, is_number, numbered, to_columns, to_float
-from torchsamp.formats.meaning import UNUSABLE, cv_unit_in, energy_unit_in, heading
+from torchsamp.formats.tables.cells import Row, Table, is_number, numbered, to_columns, to_float
+from torchsamp.formats.tables.meaning import UNUSABLE, cv_unit_in, energy_unit_in, heading
 from torchsamp.formats.text import Line, quote
 from torchsamp.records.profile import MAX_GRID_CVS, Array
 

@@ -4,8 +4,8 @@ import itertools
 import math
 import re
 
-from torchsamp.formats.cells import Row, Table, numbered, to_columns, to_float
-from torchsamp.formats.meaning import SLOPE, UNNAMED, UNUSABLE, heading, named_in
+from torchsamp.formats.tables.cells import Row, Table, numbered, to_columns, to_float
+from torchsamp.formats.tables.meaning import SLOPE, UNNAMED, UNUSABLE, heading, named_in
 from torchsamp.formats.text import Line, quote
 from torchsamp.records.profile import MAX_GRID_CVS
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from torchsamp.errors import InputError
-from torchsamp.formats.matching import labels_of, order_by_name
-from torchsamp.formats.openmm_files import plain_copy, reading
-from torchsamp.formats.positions import ANGSTROMS, read_configurations
-from torchsamp.formats.structures import MAX_STRUCTURE_BYTES, STRUCTURE_UNITS, Structures, read_structure
+from torchsamp.formats.structures.matching import labels_of, order_by_name
+from torchsamp.formats.structures.openmm_files import plain_copy, reading
+from torchsamp.formats.structures.pdb_gro import MAX_STRUCTURE_BYTES, STRUCTURE_UNITS, Structures, read_structure
+from torchsamp.formats.structures.positions import ANGSTROMS, read_configurations
 from torchsamp.formats.text import read_start, read_text
 from torchsamp.systems.bonds import Bonds, nearest_image
 from torchsamp.systems.molecule import Molecule

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torchsamp.cvs.boxes import half_width
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.plumed import BIAS_LABEL, domains, variables
+from torchsamp.formats.exports.plumed import BIAS_LABEL, domains, variables
 from torchsamp.records.profile import Profile
 
 #: ``{"kind": ..., "arguments": ...}`` of a built-in descriptor. It may add a "scale" and an "offset", which stand

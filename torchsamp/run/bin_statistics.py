@@ -14,9 +14,9 @@ from torchsamp.engine.chain import Chain
 from torchsamp.engine.frames import Frames
 from torchsamp.learning.histogram import Reconciled
 from torchsamp.learning.memory import relaxations_of_wells
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.learning.waits import Stalls, Waits
-from torchsamp.learning.wells import Travels
+from torchsamp.learning.wells import WellTracker
 from torchsamp.records.profile import Array, Profile
 from torchsamp.run.problem import Problem
 
@@ -38,15 +38,15 @@ class Reading(NamedTuple):
     outside: float  #: the share of the weight beyond the bins
 
 
-class Survey(ABC):
+class BinStatistics(ABC):
     """Attributes:
-    terrains: of each surface, as last read.
+    all_fes: of each surface, as last read.
     free_axes: the CVs whose range the run is to find. `growing` are those whose bins still follow the replicas.
-    travels: of each surface, between its wells at the time of `watch_wells`.
+    tracker: of each surface, between its wells at the time of `watch_wells`.
     waits: of the replicas, since `clear_waits`.
     """
 
-    terrains: list[Terrain]
+    all_fes: list[FreeEnergySurface]
 
     def __init__(self, problem: Problem, chain: Chain) -> None:
         self.chain, self.ranks, self.beta, self.labelled = chain, chain.ranks, problem.beta, problem.labelled
@@ -56,9 +56,9 @@ class Survey(ABC):
         self.extremes = chain.point.cv.new_full((2, len(problem.ranges)), -torch.inf)
 
     @property
-    def terrain(self) -> Terrain:
+    def fes(self) -> FreeEnergySurface:
         """The first, which has the upper state."""
-        return self.terrains[0]
+        return self.all_fes[0]
 
     @property
     @abstractmethod
@@ -103,53 +103,54 @@ class Survey(ABC):
 
     def on_surfaces(self, cv: Tensor) -> list[Tensor]:
         """Each surface's CVs, in float64."""
-        return list(cv.to(self.ranks.device).double().reshape(len(cv), len(self.terrains), -1).unbind(1))
+        return list(cv.to(self.ranks.device).double().reshape(len(cv), len(self.all_fes), -1).unbind(1))
 
     def watch_wells(self) -> None:
         replicas, device = len(self.chain.point.cv), self.ranks.device
-        self.travels = [
-            Travels(terrain.grid, terrain.places, terrain.wells.basin, terrain.wells.core, replicas, device)
-            for terrain in self.terrains
+        self.trackers = [
+            WellTracker(fes.grid, fes.places, fes.wells.basin, fes.wells.core, replicas, device) for fes in self.all_fes
         ]
 
     def follow(self, frames: Frames) -> list[Tensor]:
         """On each surface, the well in whose basin each sample is."""
         label, cvs = frames.split(frames.label).to(self.ranks.device).long(), self.on_surfaces(frames.point.cv)
-        return [travels.follow(cv, label) for travels, cv in zip(self.travels, cvs, strict=True)]
+        return [tracker.follow(cv, label) for tracker, cv in zip(self.trackers, cvs, strict=True)]
 
     def basins(self, cv: Tensor) -> list[Tensor]:
         """The same without counting any hop."""
-        return [travels.basin_of(part) for travels, part in zip(self.travels, self.on_surfaces(cv), strict=True)]
+        return [tracker.basin_of(part) for tracker, part in zip(self.trackers, self.on_surfaces(cv), strict=True)]
 
     def relaxations(self) -> float:
         """Of the slowest exchange between wells, since `watch_wells`."""
-        return min(relaxations_of_wells(each.hops.matrix(self.ranks), self.ranks.replicas) for each in self.travels)
+        return min(relaxations_of_wells(each.hops.matrix(self.ranks), self.ranks.replicas) for each in self.trackers)
 
     def clear_waits(self) -> None:
-        self.waits = Waits(self.terrain.grid.size, self.ranks.device)
+        self.waits = Waits(self.fes.grid.size, self.ranks.device)
 
     def count_waits(self, frames: Frames, counted: Tensor | float = 1.0) -> None:
         wait, weight = (x.to(self.ranks.device).double() for x in (frames.wait, frames.log_weight.exp() * counted))
-        self.waits.add(wait, weight, self.travels[0].grid.locate(self.on_surfaces(frames.point.cv)[0])[0])
+        self.waits.add(wait, weight, self.trackers[0].grid.locate(self.on_surfaces(frames.point.cv)[0])[0])
 
     def stalls(self, min_wait: float) -> Stalls:
-        return self.waits.stalls(min_wait, self.travels[0].grid.centres, self.ranks)
+        return self.waits.stalls(min_wait, self.trackers[0].grid.centres, self.ranks)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "extremes": self.ranks.max(self.extremes),
             "growing": self.growing,
-            "travels": [travels.state_dict(self.ranks) for travels in self.travels],
+            "trackers": [tracker.state_dict(self.ranks) for tracker in self.trackers],
             "waits": self.waits.state_dict(self.ranks),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Call it once the `terrains` are loaded."""
+        """Call it once the `all_fes` are loaded."""
         self.extremes = saved["extremes"].to(self.extremes.device)
         self.growing = saved.get("growing", self.growing)
         self.watch_wells()
-        if "travels" in saved:
-            self.travels = [Travels.from_state_dict(each, self.ranks, self.ranks.device) for each in saved["travels"]]
+        if "trackers" in saved:
+            self.trackers = [
+                WellTracker.from_state_dict(each, self.ranks, self.ranks.device) for each in saved["trackers"]
+            ]
         if "waits" in saved:
             self.waits.load_state_dict(saved["waits"], self.ranks)
 

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from torchsamp.formats.structures import Label
+from torchsamp.formats.structures.pdb_gro import Label
 from torchsamp.systems.toolkit import openmm
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.cells import to_float
+from torchsamp.formats.tables.cells import to_float
 from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
 from torchsamp.records.profile import Array
 

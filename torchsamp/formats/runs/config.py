@@ -15,6 +15,7 @@ from torchsamp.formats.text import MIB, Line, quote, read_text, split_lines
 
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = MIB
+OTHER_NAMES = {"reference_cv": "judge"}  # under which these settings were released
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 # TOML would turn the \n and \t of "C:\new\table.csv" into a line break and a tab without a word.
@@ -41,6 +42,7 @@ def read_config(path: Path | str, known: Collection[str]) -> dict[str, object]:
         if _canonical(key) == "format_version":
             _check_version(_line_of(key, lines), value)
     names = {_canonical(name): name for name in known}
+    names |= {other: name for name, other in OTHER_NAMES.items() if name in known}
     settings: dict[str, object] = {}
     for key, value in document.items():
         if _canonical(key) == "format_version":

@@ -26,6 +26,14 @@ _COLUMNS = (
     "weight cv potential upper_state cv_squared potential_squared upper_state_squared accepted forward_momentum "
     "forward_position backward_momentum backward_position reversibility metropolis non_finite transitions"
 ).split()
+_NAMES_IN_FORMAT_4 = {
+    "judge": "reference CV",
+    "parked": "unbiased",
+    "passage": "crossing_time",
+    "rule_terrain": "diffusion_fes",
+    "strays": "outliers",
+    "terrain": "fes",
+}
 
 
 def migrated(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
@@ -49,28 +57,37 @@ def _from_format_1(kind: str, saved: dict[str, Any]) -> dict[str, Any]:
 
 def _to_format_4(saved: dict[str, Any], version: int) -> dict[str, Any]:
     """The run keeps the CV that it had, and gets no ladder and no substeps. A stage of warm-up starts again."""
-    warmup, survey, step = saved["warmup"], saved["survey"], saved["step"]
+    warmup, bin_stats, step = saved["warmup"], _renamed(saved["survey"]), saved["step"]
     if warmup["phase"] == "cross-check" and warmup["state"]:  # it leaves the run's replicas as they were
         step, warmup = step - warmup["state"]["step"], warmup | {"elapsed": warmup["elapsed"] - warmup["state"]["step"]}
     if warmup["phase"] != "production":
-        warmup = warmup | {
-            "state": None,
-            "phase": {"boost": "tune", "shorten": "rest"}.get(warmup["phase"], warmup["phase"]),
-        }
-    if travels := survey.get("travels"):
-        counts = travels["hops"].clone()
+        stage = {"boost": "tune", "shorten": "rest"}.get(warmup["phase"], warmup["phase"])
+        warmup = warmup | {"state": None, "phase": stage}
+    if tracker := bin_stats.pop("travels", None):
+        counts = tracker["hops"].clone()
         if version == 2:  # it did not count the stays, so that no hop may be taken for unseen
-            counts[:: len(travels["places"]) + 1] = 2**40
-        survey = survey | {"travels": [travels | {"hops": {"last": travels["own"]["last"], "counts": counts}}]}
-    return saved | {
+            counts[:: len(tracker["places"]) + 1] = 2**40
+        bin_stats["trackers"] = [tracker | {"hops": {"last": tracker["own"]["last"], "counts": counts}}]
+    return {name: value for name, value in saved.items() if name != "survey"} | {
         "settings": saved["settings"] | {"tempering": "off"},
         "substeps": 1,
         "boltzmann_constant": _boltzmann_constant(saved),
         "first_coordinate_as_cv": True,  # which holds only where it has no other
         "step": step,
-        "warmup": warmup,
-        "survey": survey,
+        "warmup": warmup | {part: _renamed(warmup[part]) for part in ("pace", "findings")},
+        "bin_stats": bin_stats,
+        "adaptation": _renamed(saved["adaptation"]),
+        "chain": saved["chain"] | {"replicas": _renamed(saved["chain"]["replicas"])},
+        "recipe": {"reference_cv" if name == "judge" else name: x for name, x in saved.get("recipe", {}).items()},
+        "choices": _renamed(saved.get("choices", {})),
+        "fingerprint": _renamed(saved["fingerprint"]),
     }
+
+
+def _renamed(values: dict[str, Any]) -> dict[str, Any]:
+    """With the first word of each name as format 4 has it."""
+    parts = ((name.partition("."), value) for name, value in values.items())
+    return {_NAMES_IN_FORMAT_4.get(first, first) + dot + rest: value for (first, dot, rest), value in parts}
 
 
 def _boltzmann_constant(saved: dict[str, Any]) -> float:

@@ -13,10 +13,10 @@ import numpy as np
 
 from torchsamp.cvs.boxes import Box, box_matrix
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.matching import repeated_name, topology_of
-from torchsamp.formats.molecule_positions import PDBX, read_with_box
-from torchsamp.formats.openmm_files import plain_copy, reading
-from torchsamp.formats.structures import MAX_STRUCTURE_BYTES, read_structure
+from torchsamp.formats.structures.matching import repeated_name, topology_of
+from torchsamp.formats.structures.molecule_positions import PDBX, read_with_box
+from torchsamp.formats.structures.openmm_files import plain_copy, reading
+from torchsamp.formats.structures.pdb_gro import MAX_STRUCTURE_BYTES, read_structure
 from torchsamp.formats.text import read_text
 from torchsamp.systems.bonds import nearest_image
 from torchsamp.systems.molecule import Molecule

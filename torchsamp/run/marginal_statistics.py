@@ -12,11 +12,11 @@ from torchsamp.learning.focus import BOTTOM
 from torchsamp.learning.histogram import Reconciled
 from torchsamp.learning.marginals import Histograms
 from torchsamp.learning.shaving import Shaving
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.method.landscape import SeparateBiases
 from torchsamp.records.profile import Array, Profile
+from torchsamp.run.bin_statistics import MIN_COMPARED_SHARE, BinStatistics, Reading
 from torchsamp.run.problem import Problem
-from torchsamp.run.survey import MIN_COMPARED_SHARE, Reading, Survey
 
 SAMPLES_PER_BIN = 40  # in a window, so that F rises by some kT where the bins stay empty
 GROWTH = 0.1  # of the range, by which it reaches beyond the furthest replica
@@ -27,7 +27,7 @@ ENERGY_SPREADS = 4.0, 8.0  # the bins of V reach so many standard deviations bel
 SPEED_REPLICAS = 32
 
 
-class MarginalSurvey(Survey):
+class MarginalStatistics(BinStatistics):
     """Attributes:
     shaving: the free energies that the biases follow.
     removed: (CVs, bins), what the biases take off them now, in kT.
@@ -104,7 +104,7 @@ class MarginalSurvey(Survey):
         bins, shaving = np.arange(self.histograms.bins), self.shaving
         shaving = shaving if log_weight is None or not len(log_weight) else shaving.calibrated(self.removed, log_weight)
         source = np.array(
-            [0 * bins + t.wells.cells[0] if len(t.places) == 1 else t.without_walls(bins) for t in self.terrains]
+            [0 * bins + t.wells.cells[0] if len(t.places) == 1 else t.without_walls(bins) for t in self.all_fes]
         )
         self.shaving = shaving.levelled(self.depth, source)
         return self.shaving.removed(self.depth, source)
@@ -133,8 +133,8 @@ class MarginalSurvey(Survey):
     def narrow(self) -> None:
         """After the search, spend the bins on the wells and on the tails that have weight."""
         ranges = []
-        for terrain, z, width in zip(self.terrains, self.histograms.z, self.histograms.width, strict=True):
-            height, (first, last) = terrain.free_energy, np.sort(terrain.wells.cells)[[0, -1]]
+        for fes, z, width in zip(self.all_fes, self.histograms.z, self.histograms.width, strict=True):
+            height, (first, last) = fes.free_energy, np.sort(fes.wells.cells)[[0, -1]]
             low, high = z[height < height[first] + TAIL_HEIGHT][0], z[height < height[last] + TAIL_HEIGHT][-1]
             ranges.append([min(low, z[first]) - 1.5 * width, max(high, z[last]) + 1.5 * width])
         self._regrid(np.array(ranges))
@@ -149,7 +149,7 @@ class MarginalSurvey(Survey):
 
     def longest_span(self, depth: float | None = None) -> float:
         """The arc length of all below `depth`, or else below its barriers, along the CV for which that is longest."""
-        tops = [max(depth or float(terrain.barriers.max()), BOTTOM) for terrain in self.terrains]
+        tops = [max(depth or float(fes.barriers.max()), BOTTOM) for fes in self.all_fes]
         bins = (self.shaving.free_energy <= np.array(tops)[:, None]).sum(1)
         return float(np.nanmax(bins * self.histograms.width / self.speed))
 
@@ -168,13 +168,13 @@ class MarginalSurvey(Survey):
         return [
             self.labelled(
                 dataclasses.replace(
-                    terrain.profile,
-                    free_energy=np.where(seen > 0, terrain.profile.free_energy, np.nan),
+                    fes.profile,
+                    free_energy=np.where(seen > 0, fes.profile.free_energy, np.nan),
                     count=np.ceil(seen),
                 ),
                 axis,
             )
-            for axis, (terrain, seen) in enumerate(zip(self.terrains, self.seen, strict=True))
+            for axis, (fes, seen) in enumerate(zip(self.all_fes, self.seen, strict=True))
         ]
 
     def state_dict(self) -> dict[str, Any]:
@@ -203,8 +203,8 @@ class MarginalSurvey(Survey):
             shaving,
             zip(self.histograms.z, shaving.free_energy, self.histograms.periods, strict=True),
         )
-        self.terrains = [
-            Terrain(Profile(z, curve / self.beta, period=period), self.beta) for z, curve, period in curves
+        self.all_fes = [
+            FreeEnergySurface(Profile(z, curve / self.beta, period=period), self.beta) for z, curve, period in curves
         ]
 
     def _regrid(self, ranges: Array) -> None:

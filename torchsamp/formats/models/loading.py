@@ -23,8 +23,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.cv_file import read_cv
-from torchsamp.formats.pt2 import read_exported
+from torchsamp.formats.models.cv_file import read_cv
+from torchsamp.formats.models.pt2 import read_exported
 from torchsamp.intake.prepare import ATTRIBUTES
 
 FORMS = "FILE.py:NAME, package.module:NAME, or a CV checkpoint, TorchScript or torch.export file"

@@ -9,10 +9,10 @@ import numpy as np
 
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.even_grid import EvenGrid, rows
-from torchsamp.formats.plumed import variables
-from torchsamp.formats.plumed_input import Feature
-from torchsamp.formats.positions import angstroms_in
+from torchsamp.formats.exports.even_grid import EvenGrid, rows
+from torchsamp.formats.exports.plumed import variables
+from torchsamp.formats.exports.plumed_input import Feature
+from torchsamp.formats.structures.positions import angstroms_in
 from torchsamp.learning.grid import Grid
 
 #: Colvars computes in its engine's units: the energy's name and size in kJ/mol, and the length in Å.

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.bare import read_bare, read_xvg
-from torchsamp.formats.cells import Table, numbered
-from torchsamp.formats.delimited import FORMAT_VERSION, read_delimited
-from torchsamp.formats.grids import read_colvars, read_plumed
-from torchsamp.formats.meaning import SLOPE, UNNAMED, is_normalised, judge
+from torchsamp.formats.tables.bare import read_bare, read_xvg
+from torchsamp.formats.tables.cells import Table, numbered
+from torchsamp.formats.tables.delimited import FORMAT_VERSION, read_delimited
+from torchsamp.formats.tables.grids import read_colvars, read_plumed
+from torchsamp.formats.tables.meaning import SLOPE, UNNAMED, column_kind, is_normalised
 from torchsamp.formats.text import MIB, Line, read_text, split_lines
 from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import COLUMNS, PER_CV, Array, Profile
@@ -161,7 +161,7 @@ def _with_free_energy(
         raise InputError(f"{path}: z has one point to a period. Give at least two rows.")
     if UNNAMED in gridded:
         values = gridded.pop(UNNAMED)
-        gridded[judge(path, axes, values, table.total)] = values
+        gridded[column_kind(path, axes, values, table.total)] = values
     elif "free_energy" in gridded and "probability" not in gridded and is_normalised(axes, gridded["free_energy"]):
         warn(f"{path} is read as the free energy that it claims to be, but it integrates to 1 as a probability does.")
     # PLUMED gives the slopes of whatever the grid holds.

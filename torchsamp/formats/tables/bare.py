@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from torchsamp.formats.cells import Row, Table, numbered, to_columns
-from torchsamp.formats.delimited import COMMENT, DELIMITERS, STARTS_WITH_NUMBER, are_numbers, split
-from torchsamp.formats.meaning import UNNAMED, UNUSABLE, cv_unit_in, energy_unit_in, heading, named_in
+from torchsamp.formats.tables.cells import Row, Table, numbered, to_columns
+from torchsamp.formats.tables.delimited import COMMENT, DELIMITERS, STARTS_WITH_NUMBER, are_numbers, split
+from torchsamp.formats.tables.meaning import UNNAMED, UNUSABLE, cv_unit_in, energy_unit_in, heading, named_in
 from torchsamp.formats.text import Line, quote
 from torchsamp.records.profile import MAX_GRID_CVS
 

@@ -12,15 +12,15 @@ from torchsamp.learning.estimator import Estimator
 from torchsamp.learning.focus import narrower_range
 from torchsamp.learning.grid import resampled
 from torchsamp.learning.histogram import Reconciled, coarse_reach, reconcile, surplus
-from torchsamp.learning.terrain import Terrain
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.method.landscape import Landscape, Tuning
 from torchsamp.records.profile import Array, Profile
+from torchsamp.run.bin_statistics import MIN_COLD_SHARE, MIN_COMPARED_SHARE, BinStatistics, Reading
 from torchsamp.run.problem import Problem
-from torchsamp.run.survey import MIN_COLD_SHARE, MIN_COMPARED_SHARE, Reading, Survey
 
 
-class GridSurvey(Survey):
-    """Its terrain has the σ² of the run's masses."""
+class GridStatistics(BinStatistics):
+    """Its free-energy surface has the σ² of the run's masses."""
 
     def __init__(self, problem: Problem, chain: Chain) -> None:
         super().__init__(problem, chain)
@@ -62,10 +62,8 @@ class GridSurvey(Survey):
         self.estimator.clear_histogram()
 
     def landscape(self, removed: Any) -> Landscape:
-        grid, barrier = self.terrain.grid, removed / self.beta
-        return Landscape.of(
-            self.chain.lengths, beta=self.beta, z=self.terrain.z, periodic=grid.periodic, barrier=barrier
-        )
+        grid, barrier = self.fes.grid, removed / self.beta
+        return Landscape.of(self.chain.lengths, beta=self.beta, z=self.fes.z, periodic=grid.periodic, barrier=barrier)
 
     def grow_grid(self) -> None:
         if self.growing:
@@ -79,7 +77,7 @@ class GridSurvey(Survey):
 
         The arguments are those of `narrower_range`.
         """
-        found = {axis: narrower_range(self.terrain, axis, well, least_gain) for axis in self.free_axes}
+        found = {axis: narrower_range(self.fes, axis, well, least_gain) for axis in self.free_axes}
         ranges = {axis: ends for axis, ends in found.items() if ends}
         for axis, (low, high) in ranges.items():
             self.estimator.grid = self.estimator.grid.with_axis(axis, low, (high - low) / self.estimator.bins)
@@ -89,12 +87,12 @@ class GridSurvey(Survey):
 
     def read(self, in_equilibrium: bool = False, min_count: int | None = None) -> None:
         self.grow_grid()
-        self.terrains = [self.latest(in_equilibrium, min_count)]
+        self.all_fes = [self.latest(in_equilibrium, min_count)]
 
-    def latest(self, in_equilibrium: bool, min_count: int | None = None) -> Terrain:
+    def latest(self, in_equilibrium: bool, min_count: int | None = None) -> FreeEnergySurface:
         """What the bins show now. The histogram has a say only if the replicas were `in_equilibrium`."""
         profile = self.estimator.profile(errors=False, inertial=True, min_count=min_count)
-        return Terrain(self.reconciled(profile).profile if in_equilibrium else profile, self.beta)
+        return FreeEnergySurface(self.reconciled(profile).profile if in_equilibrium else profile, self.beta)
 
     def report(self) -> list[Profile]:
         profile = self.labelled(self.estimator.profile())
@@ -109,11 +107,11 @@ class GridSurvey(Survey):
         ]
 
     def histogram_error(self) -> float:
-        terrain, grid, visits = self.terrain, self.estimator.grid, self.estimator.visits()
-        known = resampled(1.0 * terrain.known, terrain.profile, grid.axes) > 0.5
+        fes, grid, visits = self.fes, self.estimator.grid, self.estimator.visits()
+        known = resampled(1.0 * fes.known, fes.profile, grid.axes) > 0.5
         if visits[known].sum() <= 0.5 * visits.sum():
             return np.inf
-        energy = np.where(known, resampled(terrain.free_energy, terrain.profile, grid.axes) + self.log_weight(), np.nan)
+        energy = np.where(known, resampled(fes.free_energy, fes.profile, grid.axes) + self.log_weight(), np.nan)
         ratio, count = surplus(grid, visits, energy, coarse_reach(grid))
         return float(np.abs(ratio[count > MIN_COMPARED_SHARE * count.max()]).max(initial=0))
 
@@ -130,8 +128,10 @@ class GridSurvey(Survey):
         norm, *speed2 = (sums[1] / sums[0]).nan_to_num(1).tolist()
         self.estimator.fade()
         self.estimator.rescale(norm, speed2)
-        profile = self.terrain.profile
-        self.terrains = [Terrain(dataclasses.replace(profile, sigma2=profile.sigma2 * np.squeeze(speed2)), self.beta)]
+        profile = self.fes.profile
+        self.all_fes = [
+            FreeEnergySurface(dataclasses.replace(profile, sigma2=profile.sigma2 * np.squeeze(speed2)), self.beta)
+        ]
 
     def log_weight(self) -> Array:
         """β times the bias that the replicas feel, at the bins' centres."""
@@ -145,12 +145,12 @@ class GridSurvey(Survey):
         return values.cpu().double().numpy().reshape(grid.shape)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"estimator": self.estimator.state_dict(), "terrain": self.terrain.profile.state_dict()}
+        own = {"estimator": self.estimator.state_dict(), "fes": self.fes.profile.state_dict()}
         return super().state_dict() | own
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.estimator.load_state_dict(saved["estimator"])
         if self.ranks.rank:  # the saved sums are those of all ranks, and count once
             self.estimator.sums.zero_()
-        self.terrains = [Terrain(Profile.from_state_dict(saved["terrain"]), self.beta)]
+        self.all_fes = [FreeEnergySurface(Profile.from_state_dict(saved["fes"]), self.beta)]
         super().load_state_dict(saved)

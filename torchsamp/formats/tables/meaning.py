@@ -56,7 +56,7 @@ _FORCE_UNIT = re.compile(r"\b([pn]N|force)\b|[/ *](nm|Å|A|rad|deg)\b")
 #: How near to 1 an integral must come. A kernel estimate loses a little beyond the ends of its grid.
 _ROUGHLY, _CLOSELY = 0.03, 1e-3
 #: A table shorter than this can integrate to 1, or hold whole numbers only, by chance.
-_FEWEST_TO_JUDGE = 8
+_MIN_VALUES = 8
 
 
 def heading(cell: str) -> tuple[str, int]:
@@ -120,7 +120,7 @@ def cv_unit_in(text: str) -> str | None:
     return found and found[1]
 
 
-def judge(path: Path, axes: list[Array], values: Array, total: float = 1.0) -> str:
+def column_kind(path: Path, axes: list[Array], values: Array, total: float = 1.0) -> str:
     """What an unnamed column holds: free_energy, mean_force or probability.
 
     Args:
@@ -159,4 +159,4 @@ def is_normalised(axes: list[Array], values: Array, within: float = _CLOSELY, to
 
 def _could_be_histogram(values: Array) -> bool:
     # A free energy has infinity where a histogram has 0.
-    return values.size >= _FEWEST_TO_JUDGE and not (values < 0).any() and not np.isinf(values).any()
+    return values.size >= _MIN_VALUES and not (values < 0).any() and not np.isinf(values).any()

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchsamp.errors import InputError, first_line, warn
-from torchsamp.formats.structures import STRUCTURE_UNITS, read_structure
+from torchsamp.formats.structures.pdb_gro import STRUCTURE_UNITS, read_structure
+from torchsamp.formats.structures.xyz import read_xyz
 from torchsamp.formats.text import MIB, read_start
-from torchsamp.formats.xyz import read_xyz
 
 MAX_ARRAY_BYTES = 4096 * MIB
 MAX_COORDINATES = 2**28

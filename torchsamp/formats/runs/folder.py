@@ -20,8 +20,8 @@ import torch
 
 from torchsamp.errors import InputError, first_line, warn
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.migration import migrated
-from torchsamp.formats.tables import write_profile
+from torchsamp.formats.runs.migration import migrated
+from torchsamp.formats.tables.profiles import write_profile
 from torchsamp.records.profile import Profile
 from torchsamp.records.samples import Samples, join, labels_of, observables_of, stored_frames
 

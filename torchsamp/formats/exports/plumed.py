@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.even_grid import EvenGrid, domain, number_rows, rows
+from torchsamp.formats.exports.even_grid import EvenGrid, domain, number_rows, rows
 from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import Array, Profile
 

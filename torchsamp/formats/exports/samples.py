@@ -13,8 +13,8 @@ import torch
 from torchsamp.cvs.boxes import Box, box_matrix
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import replacing, write_atomically
-from torchsamp.formats.conformers import Aligner
-from torchsamp.formats.positions import NPZ_VERSION, angstroms_in
+from torchsamp.formats.exports.conformers import Aligner
+from torchsamp.formats.structures.positions import NPZ_VERSION, angstroms_in
 from torchsamp.records.samples import Samples
 from torchsamp.systems.toolkit import openmm, openmm_box
 

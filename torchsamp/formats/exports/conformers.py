@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsamp.cvs.boxes import Box
 from torchsamp.formats.atomic import write_atomically
-from torchsamp.formats.tables import as_text
+from torchsamp.formats.tables.profiles import as_text
 from torchsamp.records.profile import Array
 from torchsamp.systems.toolkit import openmm
 

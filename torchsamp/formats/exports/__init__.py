@@ -1,0 +1,1 @@
+"""What a run gives to other programs: PLUMED, Colvars and structure viewers."""

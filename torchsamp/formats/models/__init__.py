@@ -1,0 +1,1 @@
+"""Trained CVs and users' own models, as files."""

@@ -1,0 +1,1 @@
+"""Molecules and starting positions, from the files that chemists have."""

@@ -1,0 +1,1 @@
+"""Free-energy tables, in our layout and in those of other programs."""
