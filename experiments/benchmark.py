@@ -99,7 +99,7 @@ def against_peers():
 
     known, step_size = np.isfinite(result.profile.free_energy), result.summary["tuning"]["step_size"]
     mici = peers.mici_steps_per_second(
-        start[0], result.profile.z[known], np.log(result.boost[known]), step_size, STEPS // 10
+        start[0], result.profile.z[known], np.log(result.diffusion_factor[known]), step_size, STEPS // 10
     )
     report("RMGHMC / Mici, one chain to each core", speeds["rmghmc"], mici * THREADS)
     report("RMGHMC / the same, eager", speeds["rmghmc"], rmghmc(compile=False, steps=20, logged=False))

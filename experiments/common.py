@@ -54,8 +54,8 @@ class Experiment:
         options |= {"sampler": sampler, "preset": "paper", "warmup": self.pick(100, 6000)}
         options |= {"keep_learning": True} if adaptive else {"diffusion": profile}
         rows = []
-        if boosted := [alpha for alpha in alphas if alpha is not None]:
-            grid = {"alphas": boosted, "step_sizes": step_sizes, "out": self.out / name}
+        if given := [alpha for alpha in alphas if alpha is not None]:
+            grid = {"alphas": given, "step_sizes": step_sizes, "out": self.out / name}
             rows += torchsamp.sweep(DIMER, self.positions(), **grid, **options)
         if None in alphas:
             kappa = 1 / (32**0.5 * np.exp(-profile.free_energy).sum() * np.diff(profile.z)[0])

@@ -11,8 +11,10 @@ profile, step_sizes = experiment.free_energy(), [1e-4, 4e-4, 2e-3]
 counts = {"transitions": experiment.pick(1, 2000, 100_000), "most_steps": experiment.pick(1e4, 1e9, 1e11)}
 rows = experiment.sweep("effective_dynamics", "mala", experiment.pick([1], [0, 0.5, 1, 1.5]), step_sizes, **counts)
 for row in rows:
-    boost = np.exp(row["alpha"] * profile.free_energy) / profile.sigma2
-    row["predicted"] = torchsamp.effective_dynamics(profile, boost=boost, transition_sets=(0.1, 0.9)).transition_time
+    factor = np.exp(row["alpha"] * profile.free_energy) / profile.sigma2
+    row["predicted"] = torchsamp.effective_dynamics(
+        profile, diffusion_factor=factor, transition_sets=(0.1, 0.9)
+    ).transition_time
     row["sampled"] = row["transition_time"] * row["kappa"] * row["step_size"]
 
 figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")

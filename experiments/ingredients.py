@@ -8,7 +8,7 @@ from torchsamp.systems import Dimer, MullerBrown
 experiment = Experiment(__doc__)
 rows = []
 UNBIASED, LOW, HIGH = {"bias": 0}, Dimer(barrier=2), Dimer(barrier=9)
-# Both coordinates are CVs, so P is the identity, and the boost is a change of the step's length from place to place.
+# Both coordinates are CVs, so P is the identity, and a only changes the step's length from place to place.
 SURFACE = MullerBrown()
 PLANE = {
     "cv": lambda q: 1 * q,
@@ -39,7 +39,7 @@ for name, system, options in (
     kept = {"keep_every": lengths["steps"] // 1000 or 1, "keep_replicas": 1024} if not options else {}
     result = torchsamp.sample(system, positions, **lengths, **kept, **options)
     summary, unweighted = result.summary, ""
-    if kept:  # the averages come from the moving states, and the samples from the parked ones
+    if kept:  # the averages come from the moving states, and the samples from the unbiased ones
         upper = (result.samples.cv > 0.5).double().mean(0).numpy()
         unweighted = lengths["steps"] * upper.var(ddof=1) / (upper.mean() * (1 - upper.mean()))
     # Chains that remember their start have no effective sample size to speak of.

@@ -76,7 +76,7 @@ class BlackJax:
         return len(upper) * steps / (time.perf_counter() - started), steps_per_effective_sample(upper, steps)
 
 
-def mici_steps_per_second(position, z, log_boost, step_size, steps):
+def mici_steps_per_second(position, z, log_factor, step_size, steps):
     """Mici's Riemannian HMC on one chain, with the metric D⁻¹ and its derivative compiled by JAX."""
     import jax
     import jax.numpy as jnp
@@ -84,8 +84,8 @@ def mici_steps_per_second(position, z, log_boost, step_size, steps):
 
     def metric(q):
         value, gradient = jax.value_and_grad(lambda x: bond(jnp, x))(q)
-        boost = jnp.exp(jnp.interp(value, z, log_boost))
-        return jnp.eye(2 * N) + (1 / boost - 1) * jnp.outer(gradient, gradient) / (gradient @ gradient)
+        factor = jnp.exp(jnp.interp(value, z, log_factor))
+        return jnp.eye(2 * N) + (1 / factor - 1) * jnp.outer(gradient, gradient) / (gradient @ gradient)
 
     def on_host(function):
         compiled = jax.jit(function)

@@ -5,43 +5,20 @@ faster of its Reference and CPU platforms. The two take turns, and each speed is
 """
 
 import argparse
-import json
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import openmm
 from openmm import app
+from whole_runs import FORCE_FIELDS, command, keep_to_one_core, show, structure_file, system_flags
 
-from torchsamp.systems.peptide import apply_force_field, capped_alanines
+from torchsamp.systems.peptide import apply_force_field
 
-FORCE_FIELDS = {
-    "vacuum": ["amber99sbildn.xml"],
-    "OBC": ["amber99sbildn.xml", "amber99_obc.xml"],
-    "GBn2": ["amber14-all.xml", "implicit/gbn2.xml"],
-    "CHARMM36": ["charmm36.xml"],
-}
 CHAINS = ["1:vacuum", "3:vacuum", "5:OBC", "9:OBC", "59:OBC", "99:OBC", "199:OBC"]
 SHORT_RUN = ["--replicas", 32, "--warmup", 20, "--steps", 20]
 PLAIN_MODELS = Path(__file__).with_name("plain_models.py")
-
-
-def command(flags, cache, checkout=None):
-    """The summary of a run, its CPU seconds with the compiler's, and its peak memory in MB."""
-    environment = os.environ | {"TORCHSAMP_CACHE": str(cache), "OMP_NUM_THREADS": "1"}
-    environment |= {"PYTHONPATH": str(checkout.resolve())} if checkout else {}
-    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
-        words = [sys.executable, "-m", "torchsamp", "run", "--device", "cpu", "--threads", 1, "--out", "run", *flags]
-        process = subprocess.Popen(list(map(str, words)), env=environment, stdout=log, stderr=log, cwd=out)
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        if process.returncode:
-            log.seek(0)
-            sys.exit(log.read())
-        summary = json.loads(Path(out, "run/summary.json").read_text())
-    return summary, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 class Ours:
@@ -79,23 +56,12 @@ def race(laps, repeats):
     return list(map(max, zip(*([lap() for lap in laps] for _ in range(repeats)), strict=True)))
 
 
-def structure_file(name, folder):
-    """A PDB file as it is, or one of that many capped alanines."""
-    if not name.isdecimal():
-        return Path(name).resolve()
-    topology, structure = capped_alanines(int(name))
-    with open(folder / f"Ala{name}.pdb", "w") as file:
-        app.PDBFile.writeFile(topology, 10 * (structure - structure.mean(0)), file)
-    return folder / f"Ala{name}.pdb"
-
-
 def molecule(spec, folder, options):
     name, _, model = spec.rpartition(":")
     path = structure_file(name, folder)
     pdb = app.PDBFile(str(path))
     system, atoms = apply_force_field(pdb.topology, FORCE_FIELDS[model]), pdb.topology.getNumAtoms()
-    flags = ["--system", path, *(word for file in FORCE_FIELDS[model] for word in ("--forcefield", file))]
-    flags += ["--cv", f"distances:4-{min(150, atoms - 2)}"]
+    flags = [*system_flags(path, model), "--cv", f"distances:4-{min(150, atoms - 2)}"]
     ours = Ours(flags, folder / "new", options.seconds)
     laps = [ours, *(theirs(system, pdb.positions, each, options.seconds / 2) for each in ("Reference", "CPU"))]
     laps += [Ours(flags, folder / "old", options.seconds, options.baseline)] if options.baseline else []
@@ -118,10 +84,6 @@ def plain_models(pdb, folder, options):
         yield [name, pair[0].path, *(f"{speed:,.0f}" for speed in speeds), f"{speeds[0] / speeds[1]:.2f}", *starts]
 
 
-def show(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     models = ", ".join(FORCE_FIELDS)
@@ -133,8 +95,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=2.0, help="about the length of a lap")
     options = parser.parse_args()
-    if hasattr(os, "sched_setaffinity"):  # OpenMM hands its work to a thread, which is slow to wake on an idle core
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_to_one_core()
     if systems := options.systems or CHAINS * (not options.plain):
         titles = "Molecule|Model|Atoms|Path|Steps/s|OpenMM's|Ratio|Start, CPU s|MB".split("|")
         titles += ["Over the baseline"] * bool(options.baseline)

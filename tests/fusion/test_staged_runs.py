@@ -31,7 +31,7 @@ def test_the_averages_are_right_with_own_forces_and_a_cv_that_cannot_be_traced()
     assert_means(summary, {name: truths[name] for name in ("cv", "potential")}, 0.02)
 
 
-def test_the_staged_step_with_a_boost_and_its_solves_equals_the_eager_one():
+def test_the_staged_step_with_a_diffusion_factor_and_its_solves_equals_the_eager_one():
     staged, eager = (
         make_chain("rmghmc", scattered(37, 2), path, Calculator(), Branching()) for path in ("fused", "eager")
     )

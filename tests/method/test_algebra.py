@@ -64,7 +64,7 @@ def test_where_the_gradient_vanishes_the_diffusion_is_constant():
 
 
 @given(st.floats(-4, 4), alphas, st.floats(1, 20))
-def test_the_slope_is_the_true_derivative_of_the_boost_even_at_the_cap_and_beyond_the_grid(z, alpha, cap):
+def test_the_slope_is_the_true_derivative_of_ln_a_even_at_the_cap_and_beyond_the_grid(z, alpha, cap):
     value = torch.tensor([z + 1e-3], dtype=torch.float64, requires_grad=True)
     log_boost, slope = LANDSCAPE.log_boost(value, Tuning.of(value, step_size=1, alpha=alpha, cap=cap, balance=2))
     torch.testing.assert_close(slope, torch.autograd.grad(log_boost.sum(), value)[0])

@@ -91,7 +91,7 @@ def test_a_jump_or_a_wall_puts_the_histogram_in_place_of_the_mean_force(potentia
     assert "F is taken from the histogram" in str(result.summary["warnings"])
 
 
-def test_a_cv_with_kinks_runs_without_a_boost_and_gets_its_free_energy_from_the_histogram():
+def test_a_cv_with_kinks_runs_without_a_diffusion_factor_and_gets_its_free_energy_from_the_histogram():
     result = run(DoubleWell(2), replicas=1024, steps=30_000, cv=lambda q: q[:, 0] + 0.8 * q[:, 1].abs())
     z, y = result.profile.z, np.linspace(-3, 3, 2001)[:, None]
     truth = -np.log(np.exp(-2 * ((z - 0.8 * abs(y)) ** 2 - 1) ** 2 - 2 * y**2).sum(0) + 1e-300)

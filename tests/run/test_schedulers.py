@@ -16,7 +16,7 @@ def test_a_signal_during_a_compile_ends_the_run_which_was_saved_just_before(tmp_
 
     def interrupted(program, *arguments):
         steps.extend([program] * program.looped)
-        if len(steps) == 2:  # the boosted step, after the plain one
+        if len(steps) == 2:  # the step with a diffusion factor, after the plain one
             reached.append(runs[0].step)
             signal.raise_signal(signal.SIGTERM)
             pytest.fail("the compile went on")

@@ -62,7 +62,7 @@ def sample_ring(replicas=1024, **options):
 
 
 @pytest.mark.parametrize("sampler", ["mala", "rmhmc"])
-def test_a_boost_on_coarse_bins_is_exact(sampler):
+def test_a_diffusion_factor_on_coarse_bins_is_exact(sampler):
     result = quietly(sample_ring, sampler=sampler, alpha=0.3, balance=2, bins=24, warmup=4000, steps=3000)
     assert_ring_means(result.summary, largest_error=0.03)
 
@@ -71,11 +71,13 @@ RUNS = [pytest.param(name, seed, marks=pytest.mark.slow) for name in SAMPLERS fo
 
 
 @pytest.mark.parametrize(("sampler", "seed"), [("rmghmc", 3), *RUNS])
-def test_each_sampler_is_exact_under_a_boost_and_finds_the_map(sampler, seed):
+def test_each_sampler_is_exact_under_a_diffusion_factor_and_finds_the_map(sampler, seed):
     short = seed == 3  # an eighth of the default length, so F gets its own error on top of the 0.1 kT
     result = sample_ring(sampler=sampler, alpha=0.3, balance=2, steps=6000 if short else None, seed=seed)
     assert_ring_means(result.summary, largest_error=0.015)
-    assert result.summary["warnings"] == [] and result.boost.min() > 1.9 and result.boost.max() > 4
+    assert (
+        result.summary["warnings"] == [] and result.diffusion_factor.min() > 1.9 and result.diffusion_factor.max() > 4
+    )
     profile = result.profile
     assert isinstance(profile.z, tuple) and profile.period == (pytest.approx(2 * math.pi), None)
     truth = -density(*profile.z).log().numpy()

@@ -35,7 +35,7 @@ def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
     results = [sample_tilted(cv=lambda q, warp=warp: warp(Curved()(q)), steps=3000, **options) for warp in warps]
     costs = [result.summary["steps_per_effective_sample"] for result in results]
     assert max(costs) < 1.25 * min(costs)
-    assert all(np.nanmax(result.boost) > 5 for result in results)
+    assert all(np.nanmax(result.diffusion_factor) > 5 for result in results)
 
 
 @pytest.mark.parametrize("sampler", ["mala", "rmghmc"])
@@ -61,7 +61,7 @@ def test_tuning_does_no_worse_than_the_constant_diffusion(sampler):
     )
     # Along this poor CV, D = I is about the best there is. Each cost has an error of 3 %.
     assert tuned.summary["steps_per_effective_sample"] < 1.15 * constant.summary["steps_per_effective_sample"]
-    assert (constant.boost == 1).all() and constant.summary["tuning"]["kappa"] == 1
+    assert (constant.diffusion_factor == 1).all() and constant.summary["tuning"]["kappa"] == 1
 
 
 def test_tuning_leaves_enough_friction_for_the_energy_to_mix():

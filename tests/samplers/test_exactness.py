@@ -32,7 +32,7 @@ def test_a_default_run_is_exact(sampler, dtype):
 def test_a_wrong_profile_costs_no_exactness(sampler, options):
     result = sample_tilted(sampler=sampler, diffusion=WRONG, alpha=1, step_size=STEP[sampler], steps=50_000, **options)
     assert_means(result.summary, TRUTH, largest_error=0.01)
-    assert np.nanmax(result.boost) > 3 * np.nanmin(result.boost)
+    assert np.nanmax(result.diffusion_factor) > 3 * np.nanmin(result.diffusion_factor)
 
 
 def test_a_solver_that_often_fails_costs_no_exactness():
@@ -61,7 +61,9 @@ def test_learning_can_go_on_in_production(sampler):
     unlearned, learned = (
         sample_tilted(sampler=sampler, warmup=0, steps=n, cv_range=(-2, 2), **options) for n in (1, 900)
     )
-    assert np.ptp(unlearned.boost) == 0 and learned.boost.max() > 5 * learned.boost.min()
+    assert (
+        np.ptp(unlearned.diffusion_factor) == 0 and learned.diffusion_factor.max() > 5 * learned.diffusion_factor.min()
+    )
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])

@@ -24,7 +24,7 @@ from torchsamp.run.problem import Problem
 from torchsamp.training import fitting
 from torchsamp.training.selection import in_words, reliance
 from torchsamp.workflows.sampling import FROM_PYTHON
-from torchsamp.workflows.slow_modes import lesson_from
+from torchsamp.workflows.slow_modes import training_plan
 
 
 def training_options(command: Any) -> Any:
@@ -93,9 +93,9 @@ def train_cv(
     if from_frames and options["method"] == "tica" and not labels:
         offered: list[Any] = [Dihedrals([x], saved["box"]) for x in (torsions or {}).get("torsions", {}).values()]
         candidates, outputs = [inputs] if inputs else offered or [Coordinates()], options.pop("outputs", None)
-        lesson = lesson_from(result, candidates, outputs or MAX_GRID_CVS, torsions, options.pop("lag", None))
+        plan = training_plan(result, candidates, outputs or MAX_GRID_CVS, torsions, options.pop("lag", None))
         del options["method"]
-        cv = lesson._replace(outputs=lesson.outputs if outputs is None else outputs).train(**options)
+        cv = plan._replace(outputs=plan.outputs if outputs is None else outputs).train(**options)
     else:
         cv = fitting.train_cv(samples, descriptors=inputs, target=labels, **options)
     out.parent.mkdir(parents=True, exist_ok=True)

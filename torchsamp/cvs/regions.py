@@ -19,17 +19,13 @@ class Interval(nn.Module):
         if not callable(cv):
             raise InputError(f"the CV is a {type(cv).__name__}. Give a module or a function of the positions.")
         self.cv, circle = cv, getattr(cv, "periodic_range", None)
-        self.lower, self.upper = (
-            -math.inf if lower is None else float(lower),
-            math.inf if upper is None else float(upper),
-        )
+        self.lower = -math.inf if lower is None else float(lower)
+        self.upper = math.inf if upper is None else float(upper)
         self.period = 0.0
         if circle and isinstance(circle[0], int | float):
             self.period = circle[1] - circle[0]
-            self.lower, self.upper = (
-                circle[0] if lower is None else self.lower,
-                circle[1] if upper is None else self.upper,
-            )
+            self.lower = circle[0] if lower is None else self.lower
+            self.upper = circle[1] if upper is None else self.upper
             self.upper += self.period * (self.upper < self.lower and None not in (lower, upper))
         if not self.lower <= self.upper or (lower is None and upper is None):
             raise InputError(f"the bounds are {lower} and {upper}. Give one or two, the lower first.")

@@ -51,7 +51,7 @@ class Trial(NamedTuple):
         end = {name: torch.stack(pair, 1) for name, pair in pairs.items()}
         end |= {
             **({"the CV's Laplacian": seen.drift} if seen else {}),
-            "the reference CV": tally.judged,
+            "the reference CV": tally.reference_value,
             "the step": moved.position - point.position,
         }
         return cls({name: pair[0] for name, pair in pairs.items()}, end, tally.sums[:, OUTCOMES])

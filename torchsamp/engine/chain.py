@@ -53,12 +53,10 @@ class Chain:
         reference_cv: Prepared | None = None,
         keeps_unbiased: bool = False,
     ) -> None:
-        self.steps, self.target, self.reference_cv, self.keeps_unbiased = (
-            Steps(sampler, reference_cv),
-            sampler.target,
-            reference_cv,
-            keeps_unbiased,
-        )
+        self.steps = Steps(sampler, reference_cv)
+        self.target = sampler.target
+        self.reference_cv = reference_cv
+        self.keeps_unbiased = keeps_unbiased
         self.lengths, self.modes, self._path = self.target.lengths, self.target.modes, path
         self._programs: dict[tuple[str, bool, bool], Program] = {}
         self._place(positions, ranks, seed)
@@ -204,8 +202,8 @@ class Chain:
         tally = self.batch.tally._replace(wait=zero, longest_wait=zero)
         self.batch = self.batch._replace(tally=tally, unbiased=unbiased and unbiased._replace(wait=zero))
 
-    def judged(self, point: Point) -> Tensor:
-        return self.steps.judged(point, self.watch)
+    def reference_value(self, point: Point) -> Tensor:
+        return self.steps.reference_value(point, self.watch)
 
     def log_weight(self) -> Tensor:
         """Of the point that moves."""

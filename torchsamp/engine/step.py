@@ -87,7 +87,9 @@ class Steps(NamedTuple):
         state, info = self._with(shared.lengths, shared.modes).step(batch.state, noise, own, landscape)
         point, watch = state.point, shared.watch
         weights = Weights.of(point, tuning, shared.landscape, shared.ladder)
-        tally = batch.tally.add(first_cv(point), point.energy, self.judged(point, watch), weights.whole, info, watch)
+        tally = batch.tally.add(
+            first_cv(point), point.energy, self.reference_value(point, watch), weights.whole, info, watch
+        )
         batch = Batch(state, stream, tally, batch.beta_ratio, batch.unbiased)
         return self.swap((batch, tuning), shared) if batch.unbiased else batch
 
@@ -118,7 +120,7 @@ class Steps(NamedTuple):
             found = map_leaves(lambda x: x * (share if x.ndim == 1 else share[:, None]), found)._replace(cv=found.cv)
         return found._replace(weight=found.used * weights.of_bias.exp())
 
-    def judged(self, point: Point, watch: Watch) -> Tensor:
+    def reference_value(self, point: Point, watch: Watch) -> Tensor:
         if self.reference_cv is not None:
             return self.reference_cv.run(self._reference_cv, point.position)
         return watch.states.at(point.cv) if watch.states else first_cv(point)

@@ -76,15 +76,17 @@ class Tally(NamedTuple):
     wait: Tensor  #: the steps since the last accepted move
     longest_wait: Tensor
     proposed: Tensor  #: the potential at the last proposal, and
-    judged: Tensor  #: the reference CV's last value, by which a kernel is checked
+    reference_value: Tensor  #: the reference CV's last value, by which a kernel is checked
     log_weight: Tensor  #: of the state that moves
 
     @classmethod
     def empty(cls, like: Tensor) -> "Tally":
         return cls(like.new_zeros(len(like), COLUMNS), *like.new_zeros(6, len(like)))
 
-    def add(self, cv: Tensor, energy: Tensor, judged: Tensor, log_weight: Tensor, info: Info, watch: Watch) -> "Tally":
-        folded = watch.fold(judged)
+    def add(
+        self, cv: Tensor, energy: Tensor, reference_value: Tensor, log_weight: Tensor, info: Info, watch: Watch
+    ) -> "Tally":
+        folded = watch.fold(reference_value)
         side = torch.where(folded < watch.low, -1, torch.where(folded > watch.high, 1, self.side))
         upper = (folded > 0.5 * (watch.low + watch.high)).to(cv.dtype)
         values = torch.stack([cv, energy, upper], 1) - watch.centre
@@ -94,5 +96,11 @@ class Tally(NamedTuple):
         weight = log_weight.exp()[:, None]
         terms = torch.cat([weight, weight * values, weight * values**2, counts], 1)
         return Tally(
-            self.sums + terms, side, wait, torch.maximum(self.longest_wait, wait), info.energy, judged, log_weight
+            self.sums + terms,
+            side,
+            wait,
+            torch.maximum(self.longest_wait, wait),
+            info.energy,
+            reference_value,
+            log_weight,
         )

@@ -108,7 +108,7 @@ def _derivative(value: Tensor, points: Tensor) -> Tensor | None:
 def _agrees(function: Function, points: Tensor, direction: Tensor, claimed: Tensor, size: Tensor) -> bool:
     """Whether ``claimed`` is the derivative along ``direction`` at most points; one may sit on a kink."""
     agrees = torch.zeros_like(size, dtype=torch.bool)
-    judged, centre = agrees.clone(), function(points.clone())
+    decided, centre = agrees.clone(), function(points.clone())
     # A function may compute in single precision, whatever it is given and whatever it returns.
     precision = torch.finfo(torch.float32 if centre.float().to(centre).equal(centre) else points.dtype).eps
     for relative in STEPS:
@@ -122,8 +122,8 @@ def _agrees(function: Function, points: Tensor, direction: Tensor, claimed: Tens
         # A derivative of zero has no size of its own, so the function's stands in.
         informative |= (size == 0) & (10 * precision / relative < TOLERANCE)
         allowed = TOLERANCE * size + rounding + noise.minimum(MAX_NOISE * size)
-        judged |= informative
+        decided |= informative
         agrees |= informative & ((estimate - claimed).norm(dim=1) <= allowed)
         if 2 * agrees.sum() > len(points):
             return True
-    return bool(2 * agrees.sum() >= judged.sum())
+    return bool(2 * agrees.sum() >= decided.sum())

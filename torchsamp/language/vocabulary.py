@@ -29,8 +29,8 @@ from torchsamp.systems.topology import NAMED, named_torsion
 SETS = ("torsions", "backbone")
 OF_GROUPS = ("rmsd", "rg", "centres", "centers", "contacts")
 WORDS = ("dimer", "x", "y", *SETS, *NAMED, *OF_GROUPS)
-#: Two heavy atoms are a native contact within this many nm, if their residues are more than that many apart.
-CONTACT_DISTANCE, NEAR_RESIDUES = 0.45, 3
+CONTACT_DISTANCE = 0.45  # nm, within which two heavy atoms of the reference are a native contact
+NEAR_RESIDUES = 3  # residues this near in their chain touch in any structure, so they do not count
 _PIECES = re.compile(r"(?:\{[^{}]*\}|[^/{}])+")
 
 

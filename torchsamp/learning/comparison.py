@@ -11,17 +11,17 @@ from torchsamp.records.profile import Array
 Mask = NDArray[np.bool_]
 
 #: An outlier's means lie this many times their noise from those of the controls, in both measurements.
-FAR = 4.0
+MIN_OUTLIER_DISTANCE = 4.0
 #: Fewer outliers than this may have crossed a barrier far above the reach of the check, by luck.
 MIN_OUTLIERS = 5
 #: A state whose V or F lies this many kT above every control's has too little weight to matter.
-TOO_HIGH = 8.0
+MAX_HEIGHT = 8.0
 #: Or what sets replicas apart in the first measurement still does in the second, by this many standard errors,
-ERRORS = 4.0
+MIN_Z_SCORE = 4.0
 #: and by at least this share of the feature's spread.
 MIN_SHARE = 0.05
-#: A mark's usual range leaves out this share of the controls at either end, since some may have strayed too.
-UNUSUAL = 0.03
+#: A probe's usual range leaves out this share of the controls at either end, since some may have crossed too.
+UNUSUAL_SHARE = 0.03
 
 
 class Difference(NamedTuple):
@@ -31,14 +31,14 @@ class Difference(NamedTuple):
 
 
 def compare(
-    sums: Array, heated: int, wells: int, marks: int, beta: float, usable: Mask, jointly: bool = True
+    sums: Array, heated: int, wells: int, probes: int, beta: float, usable: Mask, jointly: bool = True
 ) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
         sums: (replicas, 2 measurements, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
-            features are the indicators of the wells, βF, V, any others that matter, and the `marks`.
-        marks: the number of those that matter to nobody, but may tell states apart sharply.
+            features are the indicators of the wells, βF, V, any others that matter, and the `probes`.
+        probes: the number of those that matter to nobody, but may tell states apart sharply.
         usable: the replicas to compare.
         jointly: whether a replica may stand out by a combination of features. Among the countless states of many
             CVs, every replica does.
@@ -47,21 +47,21 @@ def compare(
     control = np.arange(len(sums)) >= heated
     energies = halves.mean((1, 2))[:, wells : wells + 2] * [1, beta]
     usable = usable | (control & (not usable[control].any()))
-    kept = usable & (energies < energies[control & usable].max(0) + TOO_HIGH).all(1) | (usable & control)
-    halves, control, end = halves[kept], control[kept], halves.shape[-1] - marks
-    observes, whole = halves.mean(2), halves.mean((1, 2))
+    kept = usable & (energies < energies[control & usable].max(0) + MAX_HEIGHT).all(1) | (usable & control)
+    halves, control, end = halves[kept], control[kept], halves.shape[-1] - probes
+    means, whole = halves.mean(2), halves.mean((1, 2))
     spread = np.sqrt((squares[kept].mean((0, 1, 2)) - whole.mean(0) ** 2).clip(0))
     noise = np.sqrt((np.diff(halves, axis=2) ** 2).mean((0, 1, 2)) / 2) + 1e-3 * spread + 1e-300
-    scaled, least = observes / noise, MIN_SHARE * spread[wells:end]
+    scaled, least = means / noise, MIN_SHARE * spread[wells:end]
     rest = np.stack(
         [_unexplained(part, wells) for part in halves[..., :end].reshape(len(halves), 4, -1).swapaxes(0, 1)]
     )
-    rest_by_look = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
+    rest_by_measurement = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
 
     candidates = (
         _outliers(scaled[..., wells:end], control, jointly),
-        _marked(scaled[..., end:], control, rest_by_look, least),
-        _lasting(rest, rest_by_look, least),
+        _set_apart_by_a_probe(scaled[..., end:], control, rest_by_measurement, least),
+        _lasting(rest, rest_by_measurement, least),
     )
     group, survival = max(candidates, key=lambda candidate: candidate[1] * candidate[0].any())
     members = np.zeros_like(kept)
@@ -71,36 +71,40 @@ def compare(
     return Difference(members, survival, whole[group].mean(0) - whole[~group].mean(0))
 
 
-def _outliers(observes: Array, control: Mask, jointly: bool) -> tuple[Mask, float]:
+def _outliers(means: Array, control: Mask, jointly: bool) -> tuple[Mask, float]:
     """The replicas that are far from every control."""
-    distance = np.abs(observes[:, None] - observes[control])
-    outlier = (distance.max(3).min(1) > FAR).all(1) if jointly else (distance.min(1) > FAR).all(1).any(1)
+    distance = np.abs(means[:, None] - means[control])
+    outlier = (
+        (distance.max(3).min(1) > MIN_OUTLIER_DISTANCE).all(1)
+        if jointly
+        else (distance.min(1) > MIN_OUTLIER_DISTANCE).all(1).any(1)
+    )
     return outlier & (outlier.sum() >= MIN_OUTLIERS), 1.0
 
 
-def _marked(marks: Array, control: Mask, rest_by_look: Array, least: Array) -> tuple[Mask, float]:
-    """The replicas that one mark sets apart, if together they differ in what matters, which in each alone drowns.
+def _set_apart_by_a_probe(probes: Array, control: Mask, rest_by_measurement: Array, least: Array) -> tuple[Mask, float]:
+    """The replicas that one probe sets apart, if together they differ in what matters, which in each alone drowns.
 
     Those whose like particles have only changed places differ in nothing else.
     """
-    marks = np.concatenate([marks, -marks], 2)
-    beyond = marks - np.quantile(marks[control], 1 - UNUSUAL, axis=(0, 1))
+    probes = np.concatenate([probes, -probes], 2)
+    beyond = probes - np.quantile(probes[control], 1 - UNUSUAL_SHARE, axis=(0, 1))
     found = np.zeros_like(control), 0.0
-    for first, second in beyond[..., (beyond > FAR).all(1).sum(0) >= MIN_OUTLIERS].T:
-        group = (first > FAR) & (second > FAR / 2)
-        ours, others = rest_by_look[:, group], rest_by_look[:, ~group]
+    for first, second in beyond[..., (beyond > MIN_OUTLIER_DISTANCE).all(1).sum(0) >= MIN_OUTLIERS].T:
+        group = (first > MIN_OUTLIER_DISTANCE) & (second > MIN_OUTLIER_DISTANCE / 2)
+        ours, others = rest_by_measurement[:, group], rest_by_measurement[:, ~group]
         shifts, variances = ours.mean(1) - others.mean(1), (ours.mean(0).var(0, ddof=1), others.mean(0).var(0))
         error = np.sqrt(np.maximum(*variances) / group.sum() + variances[1] / (~group).sum()) + 1e-300
         steady = (shifts[0] * shifts[1] > 0) & (np.abs(shifts) > least).all(0)
-        survival = float(group.sum() / (first > FAR).sum())
-        if survival > found[1] and (steady & (np.abs(shifts.mean(0)) > ERRORS * error)).any():
+        survival = float(group.sum() / (first > MIN_OUTLIER_DISTANCE).sum())
+        if survival > found[1] and (steady & (np.abs(shifts.mean(0)) > MIN_Z_SCORE * error)).any():
             found = group, survival
     return found
 
 
-def _lasting(rest: Array, rest_by_look: Array, least: Array) -> tuple[Mask, float]:
+def _lasting(rest: Array, rest_by_measurement: Array, least: Array) -> tuple[Mask, float]:
     """The bias itself may have let some controls into a hidden state, though too slowly to give it its weight."""
-    early, late = rest_by_look
+    early, late = rest_by_measurement
     lasting, within = (early * late).mean(0), (rest[0] * rest[1] + rest[2] * rest[3]).mean(0) / 2
     errors = lasting * len(early) / (np.linalg.norm(early * late, axis=0) + 1e-300)
     errors = np.where(lasting > least**2, errors, 0)
@@ -108,7 +112,7 @@ def _lasting(rest: Array, rest_by_look: Array, least: Array) -> tuple[Mask, floa
     mode = early[:, best] + late[:, best]
     mode *= math.copysign(1, (mode**3).sum())  # the smaller group is on the side of the longer tail
     survival = float(lasting[best] / max(within[best], lasting[best], 1e-300))
-    return (mode > mode.std() / 2) & (errors[best] >= ERRORS), survival
+    return (mode > mode.std() / 2) & (errors[best] >= MIN_Z_SCORE), survival
 
 
 def _unexplained(means: Array, wells: int) -> Array:

@@ -5,10 +5,10 @@ import numpy as np
 from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import Array
 
-#: The wells are resolved if this many bins lie within that many kT of the lowest.
-MIN_BINS, BOTTOM = 8, 2.0
-#: The new range leaves out this much probability at either end, and then takes in that many of the old bins more.
-TAIL, MARGIN = 1e-3, 2
+MIN_BINS = 8  # within the bottom of the wells, for them to count as resolved
+BOTTOM = 2.0  # kT above the lowest F, up to which that bottom reaches
+TAIL = 1e-3  # the probability that a new range leaves out at either end
+MARGIN = 2  # old bins that the new range takes in beyond that
 #: A well that is narrower than a bin leaves no trace in the mean force. It catches replicas, though, so that its bin
 #: has this many times the usual count, overall and among its neighbours.
 CROWDED = 5.0

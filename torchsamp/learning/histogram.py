@@ -9,11 +9,11 @@ from torchsamp.learning.estimator import Estimator, jackknife
 from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import Array, Profile
 
-#: The two estimates disagree if they differ by this many kT, beyond this many standard errors. The errors come from
-#: few groups of replicas, and are compared in many places, hence the wide margin.
-MIN_DIFFERENCE, ERRORS, MIN_GROUPS = 0.05, 6.0, 8
-#: The histogram is read over boxes of bins that hold about this many samples. Fewer than that tell nothing.
-SMOOTH_COUNT, MIN_COUNT = 2500, 10
+MIN_DIFFERENCE = 0.05  # kT by which the mean force and the histogram must differ to disagree
+MIN_Z_SCORE = 6.0  # standard errors beyond that; the margin is wide since they are compared in many places
+MIN_GROUPS = 8  # of replicas, for those errors to be known
+SMOOTH_COUNT = 2500  # samples in a box of bins over which the histogram is read
+MIN_COUNT = 10  # a box with fewer samples tells nothing
 #: Where both are right, the histogram is used if its error is below this share of the other's, as among stiff bonds.
 SHARPER = 0.7
 #: A bin is left out where the second difference of the energy exceeds this many kT.
@@ -83,7 +83,7 @@ def reconcile(estimator: Estimator, profile: Profile, log_weight: Array, always:
     disagrees = False
     if len(curves) >= MIN_GROUPS and informative.any():
         error = np.sqrt((len(curves) - 1) * ratios[1:].var(0))
-        allowed = MIN_DIFFERENCE + ERRORS * error + _binning_error(grid, beta * profile.free_energy, informative)
+        allowed = MIN_DIFFERENCE + MIN_Z_SCORE * error + _binning_error(grid, beta * profile.free_energy, informative)
         disagrees = bool((np.abs(ratios[0]) > allowed)[informative].any())
     elif not always:
         return Reconciled(profile, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsamp.records.profile import Array
 
-MIN_EIGENVALUE = 0.05  # below it, replicas forget faster than they are looked at, and the estimate is noise
+MIN_EIGENVALUE = 0.05  # below it, replicas forget faster than they are observed, and the estimate is noise
 MAX_BETWEEN_SHARE = 0.5  # of a feature's variance; with more between the replicas, a window is about one relaxation
 MAX_CORRELATION, MIN_Z_SCORE = 0.5, 4.0  # between the halves of a window, which shows a slow mode of small variance
 

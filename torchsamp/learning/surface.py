@@ -134,8 +134,8 @@ class FreeEnergySurface:
         Those that are not known yet count too: over the first known bin alone, κ would be huge and stop the chain.
         """
         used = self.known | (self.profile.count > 0) if self.known.any() else ~self.known
-        log_boost = np.multiply.outer(alpha, self.free_energy[used]) - self.log_sigma2[used]
-        log_norm = 0.5 * np.logaddexp(np.log(max(dimension - 1, 1e-300)), 2 * log_boost)
+        log_factor = np.multiply.outer(alpha, self.free_energy[used]) - self.log_sigma2[used]
+        log_norm = 0.5 * np.logaddexp(np.log(max(dimension - 1, 1e-300)), 2 * log_factor)
         return 1 / (self.grid.width[0] * np.exp(log_norm - self.free_energy[used]).sum(-1))
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsamp.learning.grid import Grid
 from torchsamp.records.profile import Array
 
-#: A dip counts as a well if it is this many kT deep, and lies no more than this many above the lowest.
-MIN_DEPTH, MAX_HEIGHT = 0.5, 12.0
+MIN_DEPTH = 0.5  # kT; a shallower dip does not count as a well
+MAX_HEIGHT = 12.0  # kT above the lowest well; a higher dip has too little weight to count
 MAX_WELLS = 16
 #: A well's core, which a replica must reach to have visited it, goes half way up to its pass, and at most this far.
 CORE_DEPTH = 2.0
@@ -75,7 +75,7 @@ def _neighbours(grid: Grid) -> list[list[int]]:
 
 
 class Hops:
-    """Follows both configurations of each replica from one set to the next, at the steps that are looked at.
+    """Follows both configurations of each replica from one set to the next, at the steps that are observed.
 
     Attributes:
         last: (replicas, 2), the set in which each configuration was last seen, or −1.

@@ -21,14 +21,14 @@ class Diffusion(NamedTuple):
 
     normal: Tensor  #: n, (replicas, k), on the k leading coordinates, which are those that the CV reads
     norm: Tensor  #: |∇ξ|, or of a later CV the part along its own n
-    log_boost: Tensor  #: ln a
+    log_boost: Tensor  #: ln a, the logarithm of the diffusion factor
     log_slope: Tensor  #: (ln a)′, the true derivative, such that ∇ ln a = Σ log_slope · norm · n
     scale: Tensor  #: κ
     share: Tensor | float = 1.0  #: of ln a, that each direction gets
 
     @classmethod
     def along(cls, cv_gradient: Tensor, log_boost: Tensor, log_slope: Tensor, scale: Tensor) -> "Diffusion":
-        """D from ∇ξ. Where that vanishes there is no direction to boost, and D is κI."""
+        """D from ∇ξ. Where that vanishes there is no direction to speed up, and D is κI."""
         normal, norm, defined = direction(cv_gradient)
         share: Tensor | float = 1.0
         if cv_gradient.ndim == 3:
@@ -39,9 +39,11 @@ class Diffusion(NamedTuple):
         return cls(normal, norm, torch.where(defined, log_boost, 0), torch.where(defined, log_slope, 0), scale, share)
 
     @property
-    def boost(self) -> Tensor:
+    def factor(self) -> Tensor:
         """D along each direction, over D across them."""
         return (self.share * self.to_each(self.log_boost)).exp()
+
+    boost = factor  # the name under which it was released
 
     @property
     def log_volume(self) -> Tensor:
@@ -72,14 +74,14 @@ class Diffusion(NamedTuple):
     def apply(self, vector: Tensor, power: float = 1.0, factor: Tensor | float = 1.0) -> Tensor:
         """Multiply by D^power = κ^power [I + (a^power − 1) n nᵀ], and by each replica's `factor`."""
         scale = factor * self.scale**power
-        return self.stretch(vector, self.to_each(scale) * self.boost**power, scale)
+        return self.stretch(vector, self.to_each(scale) * self.factor**power, scale)
 
     def log_determinant(self, dimension: int) -> Tensor:
         return dimension * self.scale.log() + self.log_volume
 
     def divergence(self, bending: Tensor) -> Tensor:
         """div D on the CV's coordinates, given `bending` = div P there."""
-        along = self.vector(self.share * self.boost * self.log_slope * self.norm)
+        along = self.vector(self.share * self.factor * self.log_slope * self.norm)
         return self.scale[:, None] * ((self.log_boost.exp() - 1)[:, None] * bending + along)
 
 

@@ -91,9 +91,9 @@ class Landscape(NamedTuple):
         return cls(flat[0], *grid, *flat[1 + 3 * len(axes) :].view(tables.shape))
 
     def diffusion(self, cv: Tensor, cv_gradient: Tensor, tuning: Tuning) -> Diffusion:
-        return Diffusion.along(cv_gradient, *self.log_boost(cv, tuning), tuning.scale)
+        return Diffusion.along(cv_gradient, *self.log_factor(cv, tuning), tuning.scale)
 
-    def log_boost(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
+    def log_factor(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
         """ln a and its derivative."""
         height, height_slope = self._spline(self.height, cv)
         offset, offset_slope = self._spline(self.offset, cv)
@@ -103,6 +103,8 @@ class Landscape(NamedTuple):
             torch.where(bounded, free, free.sign() * tuning.log_cap),
             torch.where(_like(bounded, cv), _like(tuning.alpha, cv) * height_slope + offset_slope, 0),
         )
+
+    log_boost = log_factor  # the name under which it was released
 
     def bias(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
         """The energy added to V, and its derivative."""

@@ -76,7 +76,7 @@ class Evidence:
     turned: Sequence[str] = ()  #: the stereocentres and stiff bonds that are not as they began
     searched: bool = True  #: whether the search for wells came to its end, or F is known up to `explore_depth`
     unconfined: bool = False
-    cut_short: Sequence[str] = ()  #: the phases of warm-up that ended without their evidence
+    cut_short: Sequence[str] = ()  #: the stages of warm-up that ended without their evidence
     cross_check: str = "agreed"
     hidden_motion: HiddenMotion | None = None
 

@@ -115,15 +115,18 @@ def save_overview(path: Path, sources: Mapping[str, Any]) -> None:
     own: list[tuple[Chart | Map | Bars, int]] = []
     for number, source in enumerate(sources.values()):
         run = None if isinstance(source, Profile) else source
-        profile, boost = getattr(source, "profile", source), getattr(source, "boost", None)
+        profile, diffusion_factor = getattr(source, "profile", source), getattr(source, "diffusion_factor", None)
         marginals = list(run.profiles.values()) if run and len(run.profiles) > len(profile.axes) else []
-        columns = {name: getattr(profile, name, 0 if boost is None else boost) for name in LABELS}
+        columns = {name: getattr(profile, name, 0 if diffusion_factor is None else diffusion_factor) for name in LABELS}
         shown = [name for name, column in columns.items() if name == "free_energy" or np.nan_to_num(column).any()]
         charts = {f"F {each.z_names[0]}": panels.curve("free_energy", each) for each in marginals[:MAX_CURVES]}
         if not (marginals or pairs_of(profile)):
-            charts = {name: panels.curve(name, profile, boost) for name in shown}
+            charts = {name: panels.curve(name, profile, diffusion_factor) for name in shown}
         own += [
-            (panels.contours(x, profile, pair, boost), number) for x in MAPS if x in shown for pair in pairs_of(profile)
+            (panels.contours(x, profile, pair, diffusion_factor), number)
+            for x in MAPS
+            if x in shown
+            for pair in pairs_of(profile)
         ]
         if run and run.traces.cv.ndim == 3:
             own.append((panels.traces(run.traces, marginals or [profile]), number))

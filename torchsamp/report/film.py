@@ -72,11 +72,11 @@ class Film:
         for name in panels.LABELS if profile.z_names != ("V",) else ("free_energy", "count"):
             tag = FREE_ENERGY if name == "free_energy" else f"2_profile/{name}"
             if not pairs:
-                yield tag, panels.curve(name, profile, result.boost, earlier)
+                yield tag, panels.curve(name, profile, result.diffusion_factor, earlier)
             elif name in panels.MAPS:
                 for i, j in pairs if name == "free_energy" else pairs[:1]:
                     own = tag if (i, j) == pairs[0] else f"2_profile/{name}_{i + 1}_{j + 1}"
-                    yield own, panels.contours(name, profile, (i, j), result.boost, earlier)
+                    yield own, panels.contours(name, profile, (i, j), result.diffusion_factor, earlier)
             else:
                 for number, each in enumerate(along if len(along) > 1 else ()):
                     yield f"{tag}_{number + 1}", panels.curve(name, each, None, [x[number] for _, x in self._earlier])

@@ -17,11 +17,11 @@ LABELS = {
     "mean_force": "mean force F′",
     "sigma2": "effective diffusion σ²",
     "drift": "effective drift b",
-    "boost": "diffusion factor a",
+    "diffusion_factor": "diffusion factor a",
     "count": "samples per bin",
 }
 #: Those with one number to a cell, whatever the number of CVs.
-MAPS = ("free_energy", "boost", "count")
+MAPS = ("free_energy", "diffusion_factor", "count")
 #: A production's wells at one step, as its summary lists them.
 Wells = tuple[int, list[dict[str, Any]]]
 
@@ -35,22 +35,22 @@ def pairs_of(profile: Profile) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(len(profile.axes)), 2))
 
 
-def curve(name: str, profile: Profile, boost: Array | None = None, earlier: Sequence[Profile] = ()) -> Chart:
+def curve(name: str, profile: Profile, diffusion_factor: Array | None = None, earlier: Sequence[Profile] = ()) -> Chart:
     """One of `LABELS` against z, with the `earlier` estimates faintly behind it."""
 
     def values(each: Profile) -> Array:
         visited = each.count >= MIN_VISITED_SHARE * each.count.max()
         between = np.logical_or.accumulate(visited) & np.logical_or.accumulate(visited[::-1])[::-1]
-        return _values(name, each, boost, np.isfinite(each.free_energy) & (between | bool(each.period)))
+        return _values(name, each, diffusion_factor, np.isfinite(each.free_energy) & (between | bool(each.period)))
 
-    now, earlier = values(profile), earlier if name != "boost" else ()
+    now, earlier = values(profile), earlier if name != "diffusion_factor" else ()
     opacities = np.linspace(FAINTEST, MIN_FAINT, len(earlier) + 1)[1:]
     curves = [
         Curve(each.z, values(each), GREY, opacity=x, thin=True) for each, x in zip(earlier, opacities, strict=True)
     ]
     curves.append(Curve(profile.z, now, band=2 * profile.free_energy_stderr if name == "free_energy" else None))
     logarithmic, top = _spans_decades(name, now), 1.1 * float(np.nan_to_num(now).max())
-    from_zero = name in ("sigma2", "boost") and not logarithmic and top > 0
+    from_zero = name in ("sigma2", "diffusion_factor") and not logarithmic and top > 0
     note = "" if np.isfinite(now).any() else "not known"
     return Chart(
         curves, cv_label(profile, 0), _label(name, profile), logarithmic, (0, top) if from_zero else None, note
@@ -65,11 +65,15 @@ def sheet(profiles: Sequence[Profile], earlier: Sequence[Sequence[Profile]] = ()
 
 
 def contours(
-    name: str, profile: Profile, pair: tuple[int, int], boost: Array | None = None, earlier: Sequence[Profile] = ()
+    name: str,
+    profile: Profile,
+    pair: tuple[int, int],
+    diffusion_factor: Array | None = None,
+    earlier: Sequence[Profile] = (),
 ) -> Map:
     """Over two CVs, blank where F is unknown. A third CV is at its lowest F."""
     known = np.isfinite(profile.free_energy)
-    values, label = _values(name, profile, boost, known), _label(name, profile)
+    values, label = _values(name, profile, diffusion_factor, known), _label(name, profile)
     if _spans_decades(name, values):
         values, label = np.log10(values), f"log₁₀ {label}"
     for third in set(range(values.ndim)) - set(pair):
@@ -162,14 +166,16 @@ def cv_label(profile: Profile, axis: int) -> str:
     return _with_unit("CV value z" if name == "z" else name, unit)
 
 
-def _values(name: str, profile: Profile, boost: Array | None, known: Any) -> Array:
-    values = boost if name == "boost" else getattr(profile, name)
+def _values(name: str, profile: Profile, diffusion_factor: Array | None, known: Any) -> Array:
+    values = diffusion_factor if name == "diffusion_factor" else getattr(profile, name)
     values = np.where(known, np.nan if values is None else values, np.nan)
-    return np.where(values > 0, values, np.nan) if name in ("boost", "count") else values
+    return np.where(values > 0, values, np.nan) if name in ("diffusion_factor", "count") else values
 
 
 def _spans_decades(name: str, values: Array) -> bool:
-    return bool(name in ("boost", "count") and (values > 0).any() and np.nanmax(values) > 20 * np.nanmin(values))
+    return bool(
+        name in ("diffusion_factor", "count") and (values > 0).any() and np.nanmax(values) > 20 * np.nanmin(values)
+    )
 
 
 def _label(name: str, profile: Profile) -> str:

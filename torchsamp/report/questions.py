@@ -104,10 +104,8 @@ class Questions:
     def _ensemble(self, temperature: Any) -> Ensemble:
         own_beta = beta = self.summary["beta"]
         if temperature is not None:
-            kelvin, constant = (
-                Settings(temperature=Kelvin.of(temperature)).temperature,
-                self.about["boltzmann_constant"],
-            )
+            kelvin = Settings(temperature=Kelvin.of(temperature)).temperature
+            constant = self.about["boltzmann_constant"]
             assert kelvin
             beta = 1 / (constant * kelvin)
         grave = [found for found in self.summary.get("diagnostics", ()) if found["severity"] == "error"]

@@ -50,13 +50,11 @@ class Adaptation:
     def __init__(
         self, problem: Problem, chain: Chain, bin_stats: BinStatistics, pace: Pace, stored: Profile | None
     ) -> None:
-        self.problem, self.chain, self.ranks, self.bin_stats, self.stored = (
-            problem,
-            chain,
-            chain.ranks,
-            bin_stats,
-            stored,
-        )
+        self.problem = problem
+        self.chain = chain
+        self.ranks = chain.ranks
+        self.bin_stats = bin_stats
+        self.stored = stored
         self.pace = pace
         self.rungs: Rungs | None = None
         self.preset, self.bias = problem.preset, problem.settings.bias or 0.0
@@ -225,7 +223,10 @@ class Adaptation:
         chain, sets = self.chain, self.problem.transition_sets
         if not sets and chain.reference_cv:
             sets = _two_clusters(
-                *(self.ranks.gather(x).double().numpy() for x in (chain.judged(chain.point), chain.log_weight()))
+                *(
+                    self.ranks.gather(x).double().numpy()
+                    for x in (chain.reference_value(chain.point), chain.log_weight())
+                )
             )
         sums = torch.stack([first_cv(chain.point), chain.point.energy], 1).cpu().double().sum(0)
         centre = (self.ranks.sum(sums) / self.ranks.replicas).tolist()

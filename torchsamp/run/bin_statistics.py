@@ -42,7 +42,7 @@ class BinStatistics(ABC):
     """Attributes:
     all_fes: of each surface, as last read.
     free_axes: the CVs whose range the run is to find. `growing` are those whose bins still follow the replicas.
-    tracker: of each surface, between its wells at the time of `watch_wells`.
+    trackers: of each surface, between its wells at the time of `watch_wells`.
     waits: of the replicas, since `clear_waits`.
     """
 

@@ -53,12 +53,10 @@ class Collected(NamedTuple):
 
 def collect(production: Production, found: Findings, warmup: int, rerun: str) -> Collected:
     """Every rank must call it. `rerun` says how to learn a CV that this run's misses."""
-    problem, bin_stats, chain, adaptation = (
-        production.problem,
-        production.bin_stats,
-        production.chain,
-        production.adaptation,
-    )
+    problem = production.problem
+    bin_stats = production.bin_stats
+    chain = production.chain
+    adaptation = production.adaptation
     sums, surfaces, replicas = production.gathered(), list(_surfaces(production)), chain.ranks.replicas
     (first, fes, *_), target = surfaces[0], problem.target
     wells = [well for number, surface in enumerate(surfaces) for well in _wells(surface, number)]

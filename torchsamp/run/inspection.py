@@ -13,11 +13,12 @@ from torchsamp.records.profile import Profile
 from torchsamp.report.checks.moves import too_few_digits
 from torchsamp.report.evidence import Rounding
 
-#: Each experiment takes so many replicas from either end of a CV's range, and walks on in that many steps to the range.
-WALKERS, STRIDES = 4, 24
+WALKERS = 4  # replicas that an experiment takes from either end of a CV's range
+STRIDES = 24  # in which they walk on across that range
 HALVINGS = 16
-#: A jump counts from this many kT, where V lies less than that many above a replica's own. So many look for one.
-MIN_JUMP, THERMAL, MAX_PROBED = 0.05, 5.0, 4096
+MIN_JUMP = 0.05  # kT; a smaller step in V does not count as a jump
+THERMAL = 5.0  # kT above a replica's own V, beyond which a jump does not matter
+MAX_PROBED = 4096  # replicas that search for a jump
 #: V is computed again in float64 for this many replicas: of a large model, and of a small one.
 RECOMPUTED = 6, 32
 

@@ -28,7 +28,7 @@ from torchsamp.run.production import BLOCK, Production
 from torchsamp.run.sizes import STEPS, first_steps_for_precision, steps_per_observation
 from torchsamp.run.summary import along_each_cv, summarise
 from torchsamp.run.tracing import Tracing
-from torchsamp.run.warmup.marks import Marks
+from torchsamp.run.warmup.probes import Probes
 from torchsamp.run.warmup.schedule import Warmup, update_interval_of
 
 WRAP_EVERY = 2000
@@ -54,10 +54,8 @@ class Run:
         self.chain = chain = Chain(sampler, problem.positions, ranks, keeps_unbiased=problem.keeps_unbiased, **options)
         self.bin_stats = (GridStatistics if problem.target.on_grid else MarginalStatistics)(problem, chain)
         self.update_every = settings.update_every or problem.preset.update_every
-        between, update_interval = (
-            steps_per_observation(problem.target, settings.sampler),
-            update_interval_of(self.update_every, settings.warmup),
-        )
+        between = steps_per_observation(problem.target, settings.sampler)
+        update_interval = update_interval_of(self.update_every, settings.warmup)
         self.pace = Pace(settings.sampler, problem.beta, ranks.replicas, between, update_interval)
         self.adaptation = Adaptation(problem, chain, self.bin_stats, self.pace, stored)
         self.warmup = Warmup(problem, chain, self.bin_stats, self.adaptation, self.pace)
@@ -153,9 +151,9 @@ class Run:
         self.production.begin(self.pace.transition)
 
     def _set_monitor(self) -> None:
-        found, marks = self.warmup.findings, Marks(self.problem.target.potential.source, self.chain.lengths)
+        found, probes = self.warmup.findings, Probes(self.problem.target.potential.source, self.chain.lengths)
         if found.slowest_index is not None:
-            self.production.monitor = lambda positions: marks.watched(positions, found.hidden_index)[
+            self.production.monitor = lambda positions: probes.watched(positions, found.hidden_index)[
                 :, found.slowest_index
             ]
 
@@ -174,10 +172,10 @@ class Run:
             summary, profiles = summarise(self.production, self.warmup.findings, self.warmup.elapsed, self.rerun)
         else:
             profiles = bin_stats.report()
-        boost = np.ones(profiles[0].shape)
+        factor = np.ones(profiles[0].shape)
         if isinstance(bin_stats, GridStatistics) and not chain.plain:
             tuning = Tuning.of(chain.point.energy[:1], **self.adaptation.resolved())
-            boost = np.exp(bin_stats.tabulated(lambda *given: Landscape.log_boost(*given)[0], tuning))
+            factor = np.exp(bin_stats.tabulated(lambda *given: Landscape.log_factor(*given)[0], tuning))
         positions = self.ranks.gather(
             chain.target.unflatten((chain.sample if self.warmup.done else chain.point).position)
         )
@@ -186,7 +184,16 @@ class Run:
         )
         along = dict(zip(self.problem.cv_names, along_each_cv(profiles, self.problem.beta), strict=True))
         return Result(
-            positions, profiles[0], boost, summary, None, self.tracing.traces(), masses, along, None, self.problem.about
+            positions,
+            profiles[0],
+            factor,
+            summary,
+            None,
+            self.tracing.traces(),
+            masses,
+            along,
+            None,
+            self.problem.about,
         )
 
     def state_dict(self, result: Result) -> dict[str, Any]:
@@ -210,7 +217,7 @@ class Run:
             "soft_modes": self.chain.soft_modes().tolist(),
             "profile": result.profile.state_dict(),
             "profiles": {name: profile.state_dict() for name, profile in result.profiles.items()},
-            "boost": torch.tensor(result.boost),
+            "boost": torch.tensor(result.diffusion_factor),
             "summary": result.summary,
             "traces": result.traces._asdict(),
             **{name: part.state_dict() for name, part in self._parts.items()},

@@ -199,10 +199,8 @@ class MarginalStatistics(BinStatistics):
         return float(self.chain.tuning.bias[0]) * self.removed
 
     def _use(self, shaving: Shaving) -> None:
-        self.shaving, curves = (
-            shaving,
-            zip(self.histograms.z, shaving.free_energy, self.histograms.periods, strict=True),
-        )
+        self.shaving = shaving
+        curves = zip(self.histograms.z, shaving.free_energy, self.histograms.periods, strict=True)
         self.all_fes = [
             FreeEnergySurface(Profile(z, curve / self.beta, period=period), self.beta) for z, curve, period in curves
         ]

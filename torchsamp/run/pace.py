@@ -6,12 +6,12 @@ from typing import Any
 
 from torchsamp.learning.step_size import StepSize
 
-#: The friction renews the momentum in this many crossing times, and at most this much of it in a step.
-CROSSINGS_PER_RENEWAL, MAX_DAMPING = 2.0, 0.05
+CROSSINGS_PER_RENEWAL = 2.0  # crossing times in which the friction renews the momentum
+MAX_DAMPING = 0.05  # the share of the momentum that one step may renew
 #: A trajectory of RMHMC is this share of a crossing time.
 CROSSINGS_PER_TRAJECTORY = 0.25
-#: A crossing time is binned about this often, at one of these intervals, which all divide a block of production.
-SAMPLES_PER_CROSSING, INTERVALS = 6, (1, 2, 5, 10, 20, 50, 100)
+SAMPLES_PER_CROSSING = 6  # of each replica that are binned; more would be much alike
+INTERVALS = (1, 2, 5, 10, 20, 50, 100)  # in steps, between two samples; each divides a block of production
 CROSSINGS_PER_TRANSITION = 10  # between the dimer's 4 and a peptide's 25
 MAX_FILLING_INTERVALS = 50  # a small batch would otherwise wait very long for a large grid to fill
 
@@ -21,10 +21,8 @@ class Pace:
     sampler: str
     beta: float
     replicas: int
-    fewest_between: float = 1.0  #: the steps between two observations, for them to cost little beside those
-    update_interval: int = (
-        200  #: the steps between two updates, which are the only times that warm-up waits for the device
-    )
+    min_observation_interval: float = 1.0  #: the steps between two observations, for them to cost little beside those
+    update_interval: int = 200  #: the steps between two updates, at which alone warm-up waits for the device
     step: StepSize = field(default_factory=StepSize)
     crossing_time: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
     transition: float = 0.0  #: the steps between two transitions under that bias
@@ -51,7 +49,9 @@ class Pace:
     @property
     def observe_every(self) -> int:
         """Successive samples of a replica are much alike, so a large batch or a slow CV is binned only now and then."""
-        wanted = max(self.fewest_between, min(self.replicas // 16, 20), self.crossing_time / SAMPLES_PER_CROSSING)
+        wanted = max(
+            self.min_observation_interval, min(self.replicas // 16, 20), self.crossing_time / SAMPLES_PER_CROSSING
+        )
         return max(interval for interval in INTERVALS if interval <= wanted)
 
     @property

@@ -78,7 +78,9 @@ class Production:
         self.bin_stats.clear_histogram()
         self.bin_stats.watch_wells()
         self.bin_stats.clear_waits()
-        self.start = sum(self._wide(chain.watch.fold(chain.judged(point))) for point in (chain.point, chain.sample)) / 2  # type: ignore[assignment]
+        self.start = (
+            sum(self._wide(chain.watch.fold(chain.reference_value(point))) for point in (chain.point, chain.sample)) / 2
+        )  # type: ignore[assignment]
         self._clear_own()
         total = self.ranks.sum(self._own_values(chain.point, self.bin_stats.basins(chain.point.cv)).sum(0))
         self.own_centre = total.nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
@@ -126,11 +128,11 @@ class Production:
     def gathered(self) -> dict[str, Any]:
         """The sums of all replicas up to the current step, as NumPy arrays. The run is left as it was."""
         chain, own = self.chain, self.own
-        if not (looked := self.ranks.sum(own[..., 0].sum(0)).to(own) != 0).all():
+        if not (binned := self.ranks.sum(own[..., 0].sum(0)).to(own) != 0).all():
             now = self._own_terms(
                 self._own_values(chain.point, self.bin_stats.basins(chain.point.cv)), chain.log_weight()
             )
-            own = torch.where(looked[:, None], own, now)
+            own = torch.where(binned[:, None], own, now)
         sums = {
             "totals": self.totals + self._wide(chain.batch.tally.sums),
             "early": self.early[:, 0],

@@ -8,25 +8,24 @@ from torchsamp.learning.estimator import bytes_needed
 from torchsamp.method.target import FEW_COORDINATES, Target
 from torchsamp.records.settings import MAX_REPLICAS
 
-#: Production takes this many steps, or for a slow system as many as each replica needs for that many transitions,
-STEPS, TRANSITIONS = 50_000, 40
-#: within this many operations in all: a few minutes of two processor cores.
-MAX_OPERATIONS = 2e12
-#: A batch that is larger than this uses up the budget sooner, but its replicas still get that many transitions.
-USUAL_REPLICAS, MIN_TRANSITIONS = 256, 12
-#: With a precision, production first takes so many steps, or as many as each replica needs for that many transitions.
-FIRST_STEPS, FIRST_TRANSITIONS = 2000, 8
-#: A model that costs more operations than this takes fewer steps, down to the least.
-COSTLY, MIN_STEPS = 1e6, 5000
-#: An observation costs about this many of the CV's gradients, and all may cost that share of the steps.
-OBSERVATION, OBSERVATIONS_SHARE = 5, 0.1
+STEPS = 50_000  # of production by default
+TRANSITIONS = 40  # of each replica, for which a slow system takes more steps
+MAX_OPERATIONS = 2e12  # that those further steps may cost in all: a few minutes of two processor cores
+USUAL_REPLICAS = 256  # a larger batch uses up the budget of operations sooner
+MIN_TRANSITIONS = 12  # that each replica of such a batch still gets
+FIRST_STEPS = 2000  # of production with a precision, before its errors are first read
+FIRST_TRANSITIONS = 8  # of each replica in that time, where they take more steps
+COSTLY = 1e6  # operations in a step, beyond which production takes fewer steps
+MIN_STEPS = 5000  # of production for the costliest model
+OBSERVATION = 5  # gradients of the CV that one observation costs, about
+OBSERVATIONS_SHARE = 0.1  # of the steps' cost that all observations may add
 #: What the sampler itself spends on each coordinate, in a step and in a substep.
 SAMPLER_OPERATIONS, SUBSTEP_OPERATIONS = 60, 6
-#: With so many substeps, the step of a peptide is that many times longer at the same acceptance.
-SUBSTEPS, SUBSTEP_GAIN = 4, 2.5
+SUBSTEPS = 4  # of the stiff part in each step, where they pay
+SUBSTEP_GAIN = 2.5  # by which they lengthen a peptide's step at the same acceptance
 MIN_SUBSTEP_SAVING = 1.4  # by the counts; a smaller one is lost again, since a longer kernel runs less well
-#: The host's work for a batch of frames costs about this many operations, and for one reading of F that many a cell.
-HOST_OPERATIONS, READING_OPERATIONS = 5e7, 1e5
+HOST_OPERATIONS = 5e7  # what the host's work on a batch of frames costs, about
+READING_OPERATIONS = 1e5  # what one reading of F costs for each cell
 #: So that the profile's table can be read back.
 MAX_CELLS = 490_000
 

@@ -137,7 +137,7 @@ class Integrator:
     def _slope_force(self, diffusion: Diffusion) -> tuple[Tensor, Tensor, Tensor]:
         """The part of ∇H that comes from a′ is (c + Σ w (n·p)²) ∇ ln a. These are n·∇ ln a, c and w."""
         half_share = 0.5 * diffusion.share * torch.ones_like(diffusion.norm)
-        weight = half_share * diffusion.to_each(diffusion.scale) * diffusion.boost
+        weight = half_share * diffusion.to_each(diffusion.scale) * diffusion.factor
         return diffusion.log_slope * diffusion.norm, -diffusion.over_all(half_share) / self.beta, weight
 
     def _metric_force(self, site: Site, hessian: Function, momentum: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class Integrator:
         gradient, fixed = site.cv_gradient.detach().requires_grad_(), site.diffusion
         with torch.enable_grad():
             diffusion = Diffusion.along(gradient, fixed.log_boost, fixed.log_slope, fixed.scale)
-            kinetic = fixed.scale * diffusion.over_all((diffusion.boost - 1) * diffusion.component(momentum) ** 2)
+            kinetic = fixed.scale * diffusion.over_all((diffusion.factor - 1) * diffusion.component(momentum) ** 2)
             (turning,) = torch.autograd.grad(0.5 * (kinetic - diffusion.log_volume / self.beta).sum(), gradient)
         return hessian(turning)
 

@@ -60,7 +60,7 @@ def _refresh(momentum: Tensor, normal: Tensor, diffusion: Diffusion | Constant, 
     across = ((1 - rate) / (1 + rate)) ** 2
     if isinstance(diffusion, Constant):
         return across[:, None] * momentum + (1 - across**2).sqrt()[:, None] * normal
-    rate = diffusion.to_each(rate) * diffusion.boost
+    rate = diffusion.to_each(rate) * diffusion.factor
     along = ((1 - rate) / (1 + rate)) ** 2
     fresh = diffusion.stretch(normal, (1 - along**2).sqrt(), (1 - across**2).sqrt())
     return diffusion.stretch(momentum, along, across) + fresh

@@ -26,9 +26,8 @@ MAX_DOUBLE_BOND = 0.139
 TWISTED = 0.25
 #: The cosine of an angle that is too straight to define a torsion.
 STRAIGHT = -0.9
-#: In radians from the angle at rest. A clash can push an atom between its centre's other bonds, where it then stays.
-#: An angle that starts within the first of these has suffered that if it ends beyond the second.
-SOUND_ANGLE, FOLDED_ANGLE = 0.3, 0.5
+SOUND_ANGLE = 0.3  # radians from its value at rest, within which an angle starts out sound
+FOLDED_ANGLE = 0.5  # radians; a sound angle that ends this far off had an atom pushed between its centre's other bonds
 
 
 class Isomer:

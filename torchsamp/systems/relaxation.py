@@ -28,8 +28,8 @@ CLASH_TOLERANCE, LOOSE_TOLERANCE = 30, 100
 STIFFNESSES = 0, 1e4, 1e7
 #: In nm. Torsions have no value over an exactly straight angle, so its atoms are moved by about this much.
 NUDGE = 5e-4
-#: In nm. A bond through a ring stays longer than at rest by this, with the ring's atoms that near its middle.
-THREADED_STRETCH, RING_RADIUS = 0.025, 0.2
+THREADED_STRETCH = 0.025  # nm by which a bond through a ring stays longer than at rest
+RING_RADIUS = 0.2  # nm from that bond's middle, within which the ring's atoms lie
 
 
 class Relaxer:

@@ -22,7 +22,7 @@ from torchsamp.report.result import Result
 from torchsamp.run.problem import NO_CV, checked_positions
 from torchsamp.training.selection import as_its_own_cv, in_words, reliance
 from torchsamp.workflows.sampling import FROM_PYTHON, start
-from torchsamp.workflows.slow_modes import Lesson, lesson_from
+from torchsamp.workflows.slow_modes import TrainingPlan, training_plan
 
 log = logging.getLogger("torchsamp")
 
@@ -98,8 +98,8 @@ def discover_cv(
                 f"heated replicas agree with the others, so the {'learned' if learned else 'given'} CV misses nothing"
             )
             break
-        lesson, run = search.lesson(result, room - outputs), None
-        learned = [search.retrained(lesson)] if network else [*learned, *search.one_by_one(lesson)]
+        plan, run = search.plan(result, room - outputs), None
+        learned = [search.retrained(plan)] if network else [*learned, *search.one_by_one(plan)]
     else:
         if room <= 0:
             warn(f"a grid takes {MAX_GRID_CVS} CVs, so none is learned beside those given. Sample with tempering.")
@@ -127,7 +127,7 @@ class _Search:
         offered = potential.descriptors() if descriptors is None and hasattr(potential, "descriptors") else None
         self.candidates = offered or [Coordinates() if descriptors is None else descriptors]
         self.torsions = potential.torsion_sets() if hasattr(potential, "torsion_sets") else None
-        self.first: Lesson | None = None  # of the round in which all slow motions were free
+        self.first: TrainingPlan | None = None  # of the round in which all slow motions were free
 
     def sample(self, cvs: list[Any], saved: Result | None) -> Result | None:
         """A run whose frames show what the `cvs` miss, or None if they miss nothing."""
@@ -145,25 +145,25 @@ class _Search:
         result = self._run(cvs, ladder, self._folder)
         return None if result.summary["cross_check"] == "agreed" and not self.heat else result
 
-    def lesson(self, result: Result, room: int) -> Lesson:
+    def plan(self, result: Result, room: int) -> TrainingPlan:
         frames = result.frames or result.samples
         spacing = float(frames.step.diff().double().mean()) if frames and len(frames.step) > 1 else 1.0
         lag = self.lag and max(round(self.lag / spacing), 1)
-        return lesson_from(result, self.candidates, room, self.torsions, lag)
+        return training_plan(result, self.candidates, room, self.torsions, lag)
 
-    def one_by_one(self, lesson: Lesson) -> list[NeuralCV]:
-        angles = [as_its_own_cv(part, self.positions.shape[1:]) for part in lesson.descriptors]
-        if len(angles) == lesson.outputs and all(angles):
-            return [self._keep(angle, lesson, number) for number, angle in enumerate(filter(None, angles))]
-        return [self._keep(self._train(lesson._replace(outputs=1)), lesson)]
+    def one_by_one(self, plan: TrainingPlan) -> list[NeuralCV]:
+        angles = [as_its_own_cv(part, self.positions.shape[1:]) for part in plan.descriptors]
+        if len(angles) == plan.outputs and all(angles):
+            return [self._keep(angle, plan, number) for number, angle in enumerate(filter(None, angles))]
+        return [self._keep(self._train(plan._replace(outputs=1)), plan)]
 
-    def retrained(self, lesson: Lesson) -> NeuralCV:
+    def retrained(self, plan: TrainingPlan) -> NeuralCV:
         """One network for the modes of all rounds so far. A later round only names further inputs and outputs."""
         if first := self.first:
-            inputs = {repr(getattr(x, "arguments", None)): x for x in (*first.descriptors, *lesson.descriptors)}
-            lesson = first._replace(descriptors=list(inputs.values()), outputs=first.outputs + lesson.outputs)
-        self.first = lesson
-        return self._keep(self._train(lesson), lesson)
+            inputs = {repr(getattr(x, "arguments", None)): x for x in (*first.descriptors, *plan.descriptors)}
+            plan = first._replace(descriptors=list(inputs.values()), outputs=first.outputs + plan.outputs)
+        self.first = plan
+        return self._keep(self._train(plan), plan)
 
     @property
     def _folder(self) -> Path | None:
@@ -174,14 +174,14 @@ class _Search:
         recipe = {"system": FROM_PYTHON}
         return start(self.potential, self.positions, {"cv": cv}, options, recipe, folder, False, self.progress)
 
-    def _train(self, lesson: Lesson) -> NeuralCV:
+    def _train(self, plan: TrainingPlan) -> NeuralCV:
         out = self._folder and self._folder / "training"
-        cv = lesson.train(**{"seed": self.seed, "progress": bool(self.progress), "out": out} | self.training)
+        cv = plan.train(**{"seed": self.seed, "progress": bool(self.progress), "out": out} | self.training)
         log.info("round %d: %s", self.round, cv.report)
         return cv
 
-    def _keep(self, cv: NeuralCV, lesson: Lesson, number: int = 0) -> NeuralCV:
-        for output, shares in enumerate(reliance(cv, lesson.samples.positions, self.torsions), 1):
+    def _keep(self, cv: NeuralCV, plan: TrainingPlan, number: int = 0) -> NeuralCV:
+        for output, shares in enumerate(reliance(cv, plan.samples.positions, self.torsions), 1):
             log.info(
                 "round %d: %s rests on %s",
                 self.round,

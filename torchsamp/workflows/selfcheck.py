@@ -89,10 +89,10 @@ def check_steps(
     verdict = functools.partial(_verdict, problem, host)
     step_size = _scatter(ours, problem)
     positions, axes = ours.positions, _axes(ours)
-    boosts = (
+    has_factor = (
         problem.target.on_grid and problem.substeps == 1 and (problem.target.cv.smooth or settings.sampler == "mala")
     )
-    for plain in (True, False) if boosts else (True,):
+    for plain in (True, False) if has_factor else (True,):
         for chain in (ours, theirs):
             chain.set_plain(plain)
         pair = [chain.fork(positions, chain.ranks, seed=1) for chain in (ours, theirs)]
@@ -153,9 +153,9 @@ def _make_up_tables(chain: Chain, problem: Problem, step_size: float, axes: tupl
         energy, dimension = beta * chain.point.energy.cpu().double().numpy(), problem.target.dimension
         rungs = Rungs.first(energy.round(1), dimension, hottest, problem.tempering.rung_count(dimension))
         chain.ladder = Ladder(*map(like.new_tensor, rungs))
-    boost: dict[str, Any] = {} if chain.plain else {"alpha": 0.5, "balance": 1.5}
+    factor: dict[str, Any] = {} if chain.plain else {"alpha": 0.5, "balance": 1.5}
     chain.tuning = Tuning.of(
-        chain.point.energy, step_size=step_size, friction=0.2 / step_size, leaps=2, bias=1, **boost
+        chain.point.energy, step_size=step_size, friction=0.2 / step_size, leaps=2, bias=1, **factor
     )
     chain.set_watch((z[0][7], z[0][8]), None)
     chain.set_unbiasing(float(chain.keeps_unbiased))

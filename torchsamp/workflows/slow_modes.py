@@ -31,7 +31,7 @@ MIN_FRAMES = 16
 ANGLE_OPTIONS = {"hidden", "linearity", "epochs", "seed", "out", "progress"}
 
 
-class Lesson(NamedTuple):
+class TrainingPlan(NamedTuple):
     samples: Samples  #: without their weights, which would hide the barriers again, where a CV matters most
     lag: int  #: in frames
     descriptors: list[nn.Module]
@@ -53,9 +53,9 @@ class Lesson(NamedTuple):
         return train_cv(self.samples, **own | options)
 
 
-def lesson_from(
+def training_plan(
     result: Result, candidates: Sequence[nn.Module], most_outputs: int, torsions: Any = None, lag: int | None = None
-) -> Lesson:
+) -> TrainingPlan:
     """Args:
     lag: in frames, if it is not to be measured.
     torsions: what a molecule's `torsion_sets` gives.
@@ -80,7 +80,7 @@ def lesson_from(
     chosen = chosen or fewest_descriptors([each[:, kept] for each in columns], lag, labels, outputs)
     positions, cv, potential = (field[:, kept] for field in frames[1:4])
     samples = followed(Samples(frames.step, positions, cv, potential, torch.zeros_like(potential)), labels)
-    return Lesson(samples, lag, [candidates[index] for index in sorted(chosen)], outputs)
+    return TrainingPlan(samples, lag, [candidates[index] for index in sorted(chosen)], outputs)
 
 
 def _highest_barrier(profile: Profile, beta: float) -> float:

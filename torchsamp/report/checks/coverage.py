@@ -13,7 +13,7 @@ MAX_UNKNOWN_BINS = 3  # between the wells, across which the mean force can still
 MAX_BIN_PROBABILITY = 0.5  # a bin that holds more is wider than its well
 MAX_OUTSIDE_RANGE = 0.01
 MIN_RELAXATIONS_TO_OVERRULE = 10.0  # a production this long keeps too little of its start to explain a mismatch
-PHASE_GOALS = {
+STAGE_GOALS = {
     "explore": "before F and its reach had stopped changing",
     "refine": "before replicas had made round trips under a bias that the histogram agrees with",
     "learn": "before F was sharp",
@@ -199,9 +199,9 @@ def turned_isomer(run: Evidence) -> Iterator[Diagnostic]:
 def short_warmup(run: Evidence) -> Iterator[Diagnostic]:
     """No fault in itself: the other checks show whether production suffered."""
     reason = "at its limit" if run.settings.warmup is None else "because of the given warmup"
-    for phase in run.cut_short:
-        message = f"warm-up's phase {phase} ended {PHASE_GOALS[phase]}, {reason}."
-        yield Diagnostic("short_warmup", Severity.NOTE, message, evidence={"phase": phase})
+    for stage in run.cut_short:
+        message = f"warm-up's stage {stage} ended {STAGE_GOALS[stage]}, {reason}."
+        yield Diagnostic("short_warmup", Severity.NOTE, message, evidence={"phase": stage})
 
 
 def no_cross_check(run: Evidence) -> Iterator[Diagnostic]:

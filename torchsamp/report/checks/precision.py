@@ -7,12 +7,14 @@ from torchsamp.report.checks.mixing import shortfall
 from torchsamp.report.diagnostics import Diagnostic, Severity
 from torchsamp.report.evidence import Evidence, State
 
-COMMON, NEGLIGIBLE = 1e-2, 1e-4  # probabilities: the precision holds above the first, and nothing below the second
+COMMON = 1e-2  # a well of this probability or more is held to the precision itself
+NEGLIGIBLE = 1e-4  # a well of less than this probability is held to no precision
 RARE_ERROR = 0.3  # kT, for the wells between them
-MARGIN = 1.3  # on the length that is planned, since the errors are estimates too, and each further look biases a little
-MAX_GROWTH = 8.0  # from one look to the next; errors from a short production foretell little
-#: A production that has grown this much, while a replica gave fewer than that many effective samples, is stuck.
-MAX_FRUITLESS_GROWTH, MIN_ESS_PER_REPLICA = 32, 2
+#: On the length that is planned. The errors are estimates too, and each further reading of them biases a little.
+MARGIN = 1.3
+MAX_GROWTH = 8.0  # from one reading to the next; errors from a short production foretell little
+MAX_FRUITLESS_GROWTH = 32  # times its first length, beyond which a stuck production is given up
+MIN_ESS_PER_REPLICA = 2  # with fewer effective samples than this, production counts as stuck
 #: Findings that no length cures.
 INCURABLE = "rounding unconfined hidden_motion undeclared_period few_replicas stalls incomplete_search unvisited_arc"
 

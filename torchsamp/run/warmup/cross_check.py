@@ -23,10 +23,11 @@ from torchsamp.run.adaptation import plain_tuning
 from torchsamp.run.quantities import components, on_circle, periods
 from torchsamp.run.sizes import STEPS
 from torchsamp.run.tempering import CHECK_HEAT
-from torchsamp.run.warmup.marks import Marks, marks_of, softest_span
+from torchsamp.run.warmup.probes import Probes, probes_of, softest_span
 from torchsamp.run.warmup.stage import SPARSE, Stage
 
-HEATED, CONTROLS = 256, 128
+HEATED = 256  # copies; of these, a handful cross a barrier of 15 kT
+CONTROLS = 128  # copies that are never heated
 #: The parts, each with its length in crossing times, and at least and at most in steps. A measurement has two halves.
 STAGES = {
     "heat": (80, 2000, 50_000),
@@ -123,10 +124,8 @@ class CrossCheck(Stage):
         self.end(True)
 
     def begin(self) -> None:
-        first, counts = (
-            self.ranks.gather(self.chain.positions, HEATED),
-            (self._heated, self._heated * CONTROLS // HEATED),
-        )
+        first = self.ranks.gather(self.chain.positions, HEATED)
+        counts = (self._heated, self._heated * CONTROLS // HEATED)
         self.chains = [self._fork(first[torch.arange(count) % len(first)], count) for count in counts]
         hot, controls = self.chains
         pace, like = self.pace, hot.point.energy
@@ -197,7 +196,7 @@ class CrossCheck(Stage):
             return
         findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
         positions, group = copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
-        index, findings.hidden_coordinate = Marks(self.problem.target.potential.source, self.chain.lengths).best(
+        index, findings.hidden_coordinate = Probes(self.problem.target.potential.source, self.chain.lengths).best(
             positions, group
         )
         planned = 0 if self.settings.precision else self.settings.steps or STEPS
@@ -224,9 +223,9 @@ class CrossCheck(Stage):
 
     def _compared(self) -> Difference:
         assert self.sums is not None
-        sums, marks = self.chains[0].ranks.gather(self.sums).numpy(), marks_of(self.chain.positions[:1]).shape[1]
+        sums, probes = self.chains[0].ranks.gather(self.sums).numpy(), probes_of(self.chain.positions[:1]).shape[1]
         usable, on_grid = ~self._on_long_tail(sums), self.problem.target.on_grid
-        return compare(sums, self._heated, self._wells, marks, self.problem.beta, usable, jointly=on_grid)
+        return compare(sums, self._heated, self._wells, probes, self.problem.beta, usable, jointly=on_grid)
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict() | {"chains": [chain.state_dict() for chain in self.chains]}
@@ -257,7 +256,7 @@ class CrossCheck(Stage):
         return self.chain.fork(positions, Ranks(len(positions), self.chain.lengths.device), seed)
 
     def _features(self) -> Tensor:
-        """For `compare`: the wells, F, V and the rest of what a run reports, and then the marks."""
+        """For `compare`: the wells, F, V and the rest of what a run reports, and then the probes."""
         (chain,), bin_stats, device = self.chains, self.bin_stats, self.ranks.device
         if not self.tables:
             columns = (
@@ -280,7 +279,7 @@ class CrossCheck(Stage):
         others = [*reported.values()]
         if problem.target.on_grid:  # the force along the CVs, beyond what F accounts for
             others.append(chain.observe().mean_force.to(device).double().view_as(cv) - table[:, 1:])
-        return torch.column_stack([*wells, table[:, 0], *others, marks_of(chain.positions).to(device).double()])
+        return torch.column_stack([*wells, table[:, 0], *others, probes_of(chain.positions).to(device).double()])
 
     def _heating_of_the_softest(self) -> float:
         """In steps."""

@@ -33,9 +33,8 @@ class TuneDiffusion(Tune):
     STATE = "plain comparison"
 
     plain: dict[str, float]  #: the best parameters where a is 1
-    comparison: list[list[float]] | None = (
-        None  #: for each window: the transitions, then `_scores` without and with a diffusion factor
-    )
+    #: For each window: the transitions, then `_scores` without and with a diffusion factor.
+    comparison: list[list[float]] | None = None
 
     def wanted(self) -> bool:
         adaptation = self.adaptation

@@ -38,11 +38,9 @@ class Draws:
         """For a window of about so many observations. With none, nothing is kept."""
         samples = min(MAX_SAMPLES, MAX_NUMBERS // self.chain.target.dimension if with_positions else MAX_SAMPLES)
         self.capacity = max(samples // self.ranks.replicas, MIN_FRAMES) * bool(observations)
-        self.stride, self.observations, self.with_positions = (
-            math.ceil(observations / (self.capacity or 1)) or 1,
-            0,
-            with_positions,
-        )
+        self.stride = math.ceil(observations / (self.capacity or 1)) or 1
+        self.observations = 0
+        self.with_positions = with_positions
         self.rows: list[Tensor] = []  # each is (replicas, frames, numbers)
 
     def add(self, frames: Frames) -> None:

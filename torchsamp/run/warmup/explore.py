@@ -19,19 +19,20 @@ MAX_WINDOWS = 50
 #: Older samples lose this share of their weight in each window. Replicas that the rising bias drags along overstate F,
 #: and would stand still for good if that were kept.
 FADING = 0.5
-STEADY = 0.3  # kT, as a root mean square; F has stopped changing if it moved by less in a window
-#: It must do so this often in a row, if all that borders on the unknown lies above the search. Otherwise a wall
-#: or the end of the CV's range may be in the way, or the replicas may just be slow, so it must do so that often.
-CALM_IF_ENCLOSED, CALM = 1, 5
-LURE = 2.0  # kT, by which F is taken to go on rising where it is unknown, so that the next bins fill soon
+MAX_STEADY_CHANGE = 0.3  # kT, as a root mean square; F has stopped changing if it moved by less in a window
+MIN_STEADY_WINDOWS_IF_ENCLOSED = (
+    1  # steady windows in a row that end the search, if all unknown bins border on F above its depth
+)
+MIN_STEADY_WINDOWS = 5  # the same otherwise, since a wall may be in the way, or the replicas may just be slow
+UNKNOWN_RISE = 2.0  # kT, by which F is taken to go on rising where it is unknown, so that the next bins fill soon
 MAX_READS = 8  # of the bins within a window, if that costs no more than its steps do
 #: The known region grows by one layer of bins each time that they fill. Several CVs have so many that the search takes
 #: a bin for known after this many samples. Its neighbours along the other axes steady it.
-HASTY_COUNT = 4
+MIN_COUNT_OF_SEVERAL_CVS = 4
 #: A slowly rising F loses its wells in the ever wider bins, and then never seems to reach the depth. So the search
 #: ends at this many times the width of the first well, or at twice as many as there are bins if that is more.
 HORIZON = 500
-NEAR = 10  # that width is measured while the search reaches less than this many times as far
+MAX_MEASURING_REACH = 10  # that width is measured while the search reaches less than this many times as far
 MARGINAL_RATE = 0.8  # of a window's correction; below 1, since correlated CVs all make the same one
 MARGINAL_GROWTH = 1.1  # of each window over the last, so that the histograms come to rest
 MAX_MARGINAL_ERROR = 1.5  # of a histogram's logarithm, below which no part of a CV is still being filled
@@ -43,12 +44,12 @@ class Explore(Windowed):
 
     name, share = "explore", 0.35
     overrun = 0.25  # a search that stops too low leaves the whole run in doubt
-    STATE = "began_at well read_at calm previous"
+    STATE = "began_at well read_at steady_windows previous"
 
     bin_stats: GridStatistics
     began_at = 0  # the search with the present range
     well = 0.0  # the arc length of the first well's bottom
-    read_at = calm = 0
+    read_at = steady_windows = 0
     previous: dict[str, Any] | None = None  # the profile at the end of the last window
 
     def begin(self) -> None:
@@ -73,12 +74,16 @@ class Explore(Windowed):
     def close(self, window: Window) -> bool:
         fes, depth, boundless = self.bin_stats.fes, self.settings.explore_depth, self._boundless()
         earlier = self.previous and FreeEnergySurface(Profile.from_state_dict(self.previous), self.problem.beta)
-        self.calm = self.calm + 1 if earlier and fes.resembles(earlier, depth, STEADY) else 0
+        self.steady_windows = (
+            self.steady_windows + 1 if earlier and fes.resembles(earlier, depth, MAX_STEADY_CHANGE) else 0
+        )
         self.previous = fes.profile.state_dict()
         self.bin_stats.estimator.fade(FADING)
         self.balance_ladder(window)
         self.open(self._span(CROSSING_TIMES))
-        ended = boundless or self.calm >= (CALM_IF_ENCLOSED if fes.enclosed(depth - 2) else CALM)
+        ended = boundless or self.steady_windows >= (
+            MIN_STEADY_WINDOWS_IF_ENCLOSED if fes.enclosed(depth - 2) else MIN_STEADY_WINDOWS
+        )
         if not (ended or self._last_chance()):
             return False
         if not (self.own and self.bin_stats.focus(self.well, MIN_GAIN if ended else 1)):
@@ -95,7 +100,7 @@ class Explore(Windowed):
                 "width of the first, and not up to explore_depth."
             )
         self._recall()
-        self.began_at, self.calm, self.previous = self.step, 0, None
+        self.began_at, self.steady_windows, self.previous = self.step, 0, None
         self._follow()
         return False
 
@@ -115,7 +120,9 @@ class Explore(Windowed):
 
     @property
     def _min_count(self) -> int:
-        return self.settings.min_count or (HASTY_COUNT if self.problem.target.cvs > 1 else self.problem.min_count)
+        return self.settings.min_count or (
+            MIN_COUNT_OF_SEVERAL_CVS if self.problem.target.cvs > 1 else self.problem.min_count
+        )
 
     def _span(self, crossing_times: float) -> float:
         return self.pace.span_of(crossing_times, self.bin_stats.fes.grid.size * self._min_count)
@@ -139,9 +146,9 @@ class Explore(Windowed):
     def _follow(self) -> None:
         self.bin_stats.read(min_count=self._min_count)
         fes, depth = self.bin_stats.fes, self.settings.explore_depth
-        self.chain.landscape = self.bin_stats.landscape((fes.height + LURE * ~fes.known).clip(max=depth))
+        self.chain.landscape = self.bin_stats.landscape((fes.height + UNKNOWN_RISE * ~fes.known).clip(max=depth))
         reach = fes.span(max(depth, BOTTOM))
-        if not self.well or reach < NEAR * self.well:
+        if not self.well or reach < MAX_MEASURING_REACH * self.well:
             self.well = max(self.well, fes.span(BOTTOM))
         self.pace.measure(reach)
         self.adaptation.use_exploration_tuning()
@@ -151,10 +158,10 @@ class ExploreMarginals(Windowed):
     """Along many CVs, each bias follows its histogram, until none is still being filled and no range still grows."""
 
     name, share, overrun = "explore", 0.35, 0.25
-    STATE = "calm"
+    STATE = "steady_windows"
 
     bin_stats: MarginalStatistics
-    calm = 0
+    steady_windows = 0
 
     def wanted(self) -> bool:
         return self.problem.target.has_cv
@@ -173,13 +180,13 @@ class ExploreMarginals(Windowed):
     def close(self, window: Window) -> bool:
         filled = self.bin_stats.histogram_error(MIN_SEARCHED_SHARE) < MAX_MARGINAL_ERROR
         self.bin_stats.learn(MARGINAL_RATE)
-        self.calm = self.calm + 1 if not self.bin_stats.widen() and filled else 0
+        self.steady_windows = self.steady_windows + 1 if not self.bin_stats.widen() and filled else 0
         self.balance_ladder(window)
         self._follow()
-        return self.calm > CALM_IF_ENCLOSED
+        return self.steady_windows > MIN_STEADY_WINDOWS_IF_ENCLOSED
 
     def can_yield(self) -> bool:
-        return self.calm > 0
+        return self.steady_windows > 0
 
     def end(self, evident: bool) -> None:
         self.findings.explored = evident

@@ -20,7 +20,7 @@ class Findings:
     shifts: dict[str, float] = field(default_factory=dict)  #: by how much their averages differ
     hidden_coordinate: str = ""  #: the descriptor that tells them apart best
     hidden_index: int | None = None  #: its number, if a ladder is to mix it
-    slowest_index: int | None = None  #: the number of the slowest of `Marks.motions`, in a tempered run with no CV
+    slowest_index: int | None = None  #: the number of the slowest of `Probes.watched`, in a tempered run with no CV
     notes: list[str] = field(default_factory=list)
 
     def has_searched(self, all_fes: list[FreeEnergySurface], settings: Settings) -> bool:

@@ -9,12 +9,12 @@ from torchsamp.run.warmup.refine import MIN_TRANSITIONS_PER_REPLICA
 from torchsamp.run.warmup.stage import Stage
 
 MAX_STEPS = 30_000
-#: The wells are looked for anew after about this many samples, within these bounds in steps.
-SAMPLES, INTERVALS = 20_000, (200, 2000)
-#: The samples of the first so many intervals are faded out, and the phase lasts at least that many.
-FADED, FEWEST = 2, 5
+SAMPLES = 20_000  # after about this many, the wells are found anew
+INTERVALS = (200, 2000)  # steps between two such times, at least and at most
+FADED_INTERVALS = 2  # intervals whose samples are faded out, since they still remember the start
+MIN_INTERVALS = 5  # intervals that the stage lasts at least
 #: F is sharp when its error at the wells is below this many kT, or below that of one sample from each replica.
-SHARP = 0.02
+MAX_WELL_ERROR = 0.02
 
 
 class Learn(Stage):
@@ -43,7 +43,7 @@ class Learn(Stage):
         self._follow()
         self.transitions += self.mean_transitions(sums)
         interval = min(max(SAMPLES / self.ranks.replicas, INTERVALS[0]), INTERVALS[1])
-        if not self.faded and self.step >= min(FADED * interval, (self.deadline or MAX_STEPS) / 3):
+        if not self.faded and self.step >= min(FADED_INTERVALS * interval, (self.deadline or MAX_STEPS) / 3):
             self.bin_stats.estimator.fade()
             self.faded, self.transitions = True, 0.0
         if self.step - self.checked_at < interval:
@@ -51,7 +51,7 @@ class Learn(Stage):
         self.checked_at = self.step
         self.adaptation.place_sets()
         crossed = self.transitions >= MIN_TRANSITIONS_PER_REPLICA
-        return self.faded and crossed and self.step >= FEWEST * interval and self._sharp()
+        return self.faded and crossed and self.step >= MIN_INTERVALS * interval and self._sharp()
 
     def end(self, evident: bool) -> None:
         self.findings.cut_short += [self.name] * (not evident)
@@ -67,4 +67,4 @@ class Learn(Stage):
     def _sharp(self) -> bool:
         profile, beta = self.bin_stats.estimator.profile(), self.problem.beta
         error = beta * np.nan_to_num(profile.free_energy_stderr[FreeEnergySurface(profile, beta).wells.cells])
-        return bool(error.max() < max(SHARP, self.ranks.replicas**-0.5))
+        return bool(error.max() < max(MAX_WELL_ERROR, self.ranks.replicas**-0.5))

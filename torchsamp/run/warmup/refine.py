@@ -14,7 +14,7 @@ from torchsamp.run.grid_statistics import GridStatistics
 from torchsamp.run.marginal_statistics import MarginalStatistics
 from torchsamp.run.tempering import FIRST_HEAT
 from torchsamp.run.warmup.draws import Window, masses_from
-from torchsamp.run.warmup.marks import Marks, softest_span
+from torchsamp.run.warmup.probes import Probes, softest_span
 from torchsamp.run.warmup.stage import Windowed
 
 FIRST_CROSSING_TIMES, FIRST_INTERVALS = 4, 4  # the first window lasts so many of each, at least
@@ -25,17 +25,17 @@ MIN_TRANSITIONS = 60  # of all replicas together, or the populations would be a 
 MIN_WINDOW_TRANSITIONS = 2.0  # of the mean replica, for a window's histogram to be near equilibrium
 MIN_RELAXATIONS = 8.0  # of the slowest exchange, which no pair of wells may show by itself
 MIN_SWAPS = 80  # that the unbiased replicas must have been offered
-#: A histogram with too few transitions is believed after this many crossing times: the bias may be what hinders them.
-PATIENCE, MIN_PATIENT_STEPS = 20.0, 2000
-#: The masses were learned in a well, whose stiffness the bias takes away. They are learned once more under it, and
-#: kept if a length changes by more than the first of these, in its logarithm. None changes by more than the second.
-MIN_MASS_CHANGE, MAX_MASS_CHANGE = 0.2, 0.7
+#: Crossing times after which a histogram with few transitions is believed, since the bias may hinder them.
+PATIENCE = 20.0
+MIN_PATIENT_STEPS = 2000  # so that a very short crossing time does not end that wait at once
+MIN_MASS_CHANGE = 0.2  # in ln(1/√mass); masses that are learned anew under the bias are kept if one changes by more
+MAX_MASS_CHANGE = 0.7  # in the same units, since one window's estimate is noisy
 MARGINAL_RATE = 2 / 3  # of a window's correction, which holds half of all samples so far
 MAX_IMBALANCE = 1.0  # between the rungs, in the logarithm of their occupancies
 LADDER_PATIENCE = 5  # times the usual limit, since no crossing time measures the motion that a ladder is to mix
 HEAT_GROWTH = 1.4  # of the top rung, after each window in which a motion was too slow
-#: With no CV, the replicas together take so many steps, or that many operations, so that some cross what is unknown.
-SEARCH_STEPS, MAX_SEARCH_OPERATIONS = 2e6, 1.5e11
+SEARCH_STEPS = 2e6  # of all replicas together in a run with no CV, so that some cross barriers that are not yet known
+MAX_SEARCH_OPERATIONS = 1.5e11  # which cuts that search short for a costly model
 
 
 class Refine(Windowed):
@@ -55,7 +55,7 @@ class Refine(Windowed):
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
-        self.marks = Marks(self.problem.target.potential.source, self.chain.lengths)
+        self.probes = Probes(self.problem.target.potential.source, self.chain.lengths)
 
     def begin(self) -> None:
         self.use_bias(None)
@@ -192,7 +192,7 @@ class Refine(Windowed):
         hottest, mixed = rungs.hottest, True
         if self._watches_motions:
             positions = torch.from_numpy(window.position).view(-1, *self.problem.target.shape)
-            features = self.marks.watched(positions, findings.hidden_index).cpu().double().numpy()
+            features = self.probes.watched(positions, findings.hidden_index).cpu().double().numpy()
             relaxations = relaxations_of_features(features.reshape(*window.position.shape[:2], -1))
             findings.slowest_index = int(relaxations.argmin())
             mixed = relaxations.min() >= MIN_RELAXATIONS

@@ -30,8 +30,9 @@ from torchsamp.run.warmup.tune import Tune
 ON_GRID = Settle, Explore, RefineGrid, CrossCheck, TemperGrid, Tune, TuneDiffusion, Last
 OFF_GRID = Settle, ExploreMarginals, RefineMarginals, CrossCheck, TemperMarginals, Tune, Last
 OF_THE_PAPER = Settle, Learn, Tune, Last
-#: The steps between two waits for the device. A short warm-up of given length has about that many updates instead.
-UPDATE_INTERVAL, MIN_UPDATE_INTERVAL, MIN_UPDATES = 200, 20, 50
+UPDATE_INTERVAL = 200  # steps between two waits for the device
+MIN_UPDATE_INTERVAL = 20  # steps, to which a short warm-up of given length shrinks that
+MIN_UPDATES = 50  # that such a warm-up should still have
 
 
 def update_interval_of(update_every: int | None, warmup: int | None) -> int:

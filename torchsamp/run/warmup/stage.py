@@ -15,8 +15,8 @@ from torchsamp.run.problem import Problem
 from torchsamp.run.warmup.draws import Draws, Window
 from torchsamp.run.warmup.findings import Findings
 
-#: A stage of learning ends after this many crossing times, within these bounds in steps, even without its evidence.
-MAX_CROSSING_TIMES, LIMITS = 1000, (20_000, 500_000)
+MAX_CROSSING_TIMES = 1000  # after which a stage of learning ends even without its evidence
+LIMITS = (20_000, 500_000)  # the bounds on that limit, in steps
 SPARSE = 10  # steps between observations in a stage that hardly needs them; one costs many steps of a small batch
 #: Where a crossing time is long, an update waits for about two of them, up to this many intervals, to cost less.
 MAX_INTERVALS_PER_UPDATE = 5

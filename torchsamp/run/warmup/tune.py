@@ -15,21 +15,22 @@ from torchsamp.run.adaptation import PLAIN
 from torchsamp.run.warmup.stage import SPARSE, Stage
 
 MAX_GROUPS = 256
-#: A window lasts this many transition times, which shows how lasting a crossing is. If that is more than these steps,
-#: it lasts one transition time of the fully biased chain. The first, of those steps, only measures the time.
-WINDOW, LONG_WINDOW, FIRST_WINDOW = 3, 800, 400
+WINDOW_TRANSITIONS = 3  # transition times in a window, which show how lasting a crossing is
+LONG_WINDOW = 800  # steps, beyond which a window is cut to one transition time of the fully biased chain
+FIRST_WINDOW = 400  # steps of the first window, which only measures the transition time
 #: A given warm-up must have room for this many windows.
 MIN_WINDOWS = 8
-#: The search has settled when the choice stood still for this many windows, after that many.
-STILL, ENOUGH_WINDOWS, MAX_WINDOWS = 4, 8, 32
-#: It is blind if after this many windows they have seen fewer than that many transitions each.
-BLIND_WINDOWS, BLIND_TRANSITIONS = 4, 10
-#: It ends after this many transition times of the fully biased chain, or those steps.
-MAX_TRANSITIONS, MAX_STEPS = 5, 30_000
+MIN_STILL_WINDOWS = 4  # windows in which the choice must stand still for the search to have settled
+MIN_SEARCH_WINDOWS = 8  # that the search takes at least, unless it is blind
+MAX_WINDOWS = 32  # after which the search ends in any case
+BLIND_WINDOWS = 4  # after which the search may give up for lack of transitions
+BLIND_TRANSITIONS = 10  # in the mean window, below which the scores are noise
+MAX_TRANSITIONS = 5  # transition times of the fully biased chain that the search may take
+MAX_STEPS = 30_000  # that it may take in any case
 MIN_TRANSITIONS = 2000  # of all replicas in those steps; fewer cannot tell the settings apart
 #: Below this share of the usual acceptance, a score is marked down. Rare long jumps can score well while they trap
 #: some replicas for longer than a window shows.
-HEALTHY = 0.6
+MIN_ACCEPTANCE_SHARE = 0.6
 #: Before the search, the step is shortened until the acceptance is this share of the usual.
 SHORTENED_BELOW = 0.85
 
@@ -91,14 +92,14 @@ class Tune(Stage):
             self.search, self.transitions = tuner.state_dict(), self.transitions + crossed
         else:
             wanted = min(
-                WINDOW * steps * self.ranks.replicas / max(crossed, 1), max(LONG_WINDOW, self.pace.transition), room
+                WINDOW_TRANSITIONS * steps * self.ranks.replicas / max(crossed, 1),
+                max(LONG_WINDOW, self.pace.transition),
+                room,
             )
-            self.lasting, self.window = (
-                wanted,
-                self.pace.update_interval * max(1, round(wanted / self.pace.update_interval)),
-            )
+            self.lasting = wanted
+            self.window = self.pace.update_interval * max(1, round(wanted / self.pace.update_interval))
         self._try(tuner.trials())
-        settled = tuner.windows >= ENOUGH_WINDOWS and tuner.still >= STILL
+        settled = tuner.windows >= MIN_SEARCH_WINDOWS and tuner.still >= MIN_STILL_WINDOWS
         blind = tuner.windows >= BLIND_WINDOWS and self.transitions < BLIND_TRANSITIONS * tuner.windows
         return settled or blind or tuner.windows >= MAX_WINDOWS
 
@@ -138,7 +139,7 @@ class Tune(Stage):
         """Each group's mean score, weighted indicator and weight over the window."""
         totals, groups = self.own["totals"].cpu().numpy(), min(MAX_GROUPS, self.ranks.replicas)
         weight, upper, outcomes = totals[:, WEIGHT] / steps, totals[:, FIRST][:, 2] / steps, totals[:, OUTCOMES]
-        moving = (outcomes[:, 0] + 1) / (HEALTHY * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
+        moving = (outcomes[:, 0] + 1) / (MIN_ACCEPTANCE_SHARE * ACCEPTANCE[self.settings.sampler] * outcomes.sum(1) + 1)
         columns = upper * (1 - upper / weight.clip(1e-300)), moving.clip(max=1), upper, weight, np.ones_like(upper)
         sums = self.ranks.sum(torch.tensor(np.array([np.bincount(self._groups(), x, groups) for x in columns])))
         score, health, upper, weight = (sums[:-1] / sums[-1]).numpy()

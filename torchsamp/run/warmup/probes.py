@@ -13,20 +13,20 @@ from torchsamp.intake.copying import private_copy
 from torchsamp.learning.masses import are_particles
 from torchsamp.training.dataset import seamless
 
-MAX_COORDINATES, MAX_DISTANCES = 256, 1024  # so that a look at the copies stays cheap for a large system
+MAX_COORDINATES, MAX_DISTANCES = 256, 1024  # so that observing the copies stays cheap for a large system
 SOFT_SPREADS = 1.5  # a motion that nothing is known of is taken to span so many of the softest coordinate's deviations
 SPREAD_REPLICAS = 256
 
 
-def marks_of(positions: Tensor) -> Tensor:
+def probes_of(positions: Tensor) -> Tensor:
     """Coordinates, and the distances between particles that are near in their order, as bonded atoms are."""
-    marks = [positions.reshape(len(positions), -1)[:, :MAX_COORDINATES]]
-    marks += [(positions[:, gap:] - positions[:, :-gap]).norm(dim=2) for gap in _gaps(positions)]
-    return torch.cat(marks, 1)[:, : MAX_COORDINATES + MAX_DISTANCES]
+    probes = [positions.reshape(len(positions), -1)[:, :MAX_COORDINATES]]
+    probes += [(positions[:, gap:] - positions[:, :-gap]).norm(dim=2) for gap in _gaps(positions)]
+    return torch.cat(probes, 1)[:, : MAX_COORDINATES + MAX_DISTANCES]
 
 
-class Marks:
-    """The descriptors that a potential offers, which for a molecule are its torsions, or else `marks_of`.
+class Probes:
+    """The descriptors that a potential offers, which for a molecule are its torsions, or else `probes_of`.
 
     Args:
         like: has the device and the dtype that they are computed in.
@@ -67,7 +67,7 @@ class Marks:
     def _values(self, positions: Tensor) -> Tensor:
         positions = positions.to(self._like)
         if not self._offered:
-            return marks_of(positions)
+            return probes_of(positions)
         with torch.no_grad():
             return torch.cat([part(positions).reshape(len(positions), -1) for part in self._offered], 1)
 
