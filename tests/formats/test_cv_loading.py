@@ -92,7 +92,7 @@ def test_a_version_1_file_keeps_its_meaning():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade torchsamp"),
+        ({"version": 3}, "Upgrade torchsamp"),
         ({"hidden": [10**6, 10**6]}, "absurd"),
         ({"shape": [10**9, 2]}, "absurd"),
         ({"hidden": [3]}, "cannot read"),

@@ -144,8 +144,8 @@ def test_the_optional_attributes_survive_being_prepared_twice():
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (lambda q: q.repeat(1, 2), "4 values per replica, and sampling takes at most 3. Choose with --cv-output"),
-        ([lambda q: q, lambda q: q], "4 values"),
+        (lambda q: q.repeat(1, 129), "258 values per replica, and sampling takes at most 256. Choose with --cv-output"),
+        ([lambda q: q.repeat(1, 128), lambda q: q], "258 values"),
         ([], "empty"),
         (lambda q: q.sum(), "one value per replica"),
         (lambda q: q[0], "one value per replica"),

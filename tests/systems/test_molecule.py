@@ -272,7 +272,7 @@ def test_the_descriptors_are_torsions_about_bonds_outside_rings_or_else_distance
         return [tuple(part.arguments["quads"][0][1:3]) for part in molecule.descriptors()]
 
     system = apply_force_field(TOPOLOGY, AMBER)
-    assert axes(alanine_dipeptide()) == axes(Molecule(system)) == [(4, 6), (6, 8), (8, 14), (14, 16)]
+    assert axes(alanine_dipeptide()) == axes(Molecule(system)) == [(6, 8), (8, 14)]  # not the amide bonds
     ring = openmm.HarmonicBondForce()
     ring.addBond(10, 6, 0.15, 1.0)
     system.addForce(ring)

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import numpy as np
 import torch
 
 from torchsamp.errors import InputError, first_line, warn
@@ -205,8 +206,17 @@ class Damaged(InputError):
 
 def pack(kind: str, state: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
-    torch.save({"format": f"torchsamp {kind}", "format_version": VERSIONS[kind], **state}, buffer)
+    torch.save({"format": f"torchsamp {kind}", "format_version": VERSIONS[kind], **_plain(state)}, buffer)
     return buffer.getvalue()
+
+
+def _plain(value: Any) -> Any:
+    """With Python's numbers for NumPy's, one of which would keep the whole file from loading as weights only."""
+    if type(value) is dict:
+        return {key: _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def unpack(kind: str, path: Path) -> dict[str, Any]:

@@ -19,7 +19,9 @@ MAX_WINDOWS = 50
 #: Older samples lose this share of their weight in each window. Replicas that the rising bias drags along overstate F,
 #: and would stand still for good if that were kept.
 FADING = 0.5
-MAX_STEADY_CHANGE = 0.3  # kT, as a root mean square; F has stopped changing if it moved by less in a window
+#: In kT, as a root mean square: F has stopped changing if it moved by less in a window. The noise of the mean force
+#: along each of several CVs adds to that in quadrature, and never dies down, since older samples fade.
+MAX_STEADY_CHANGE = 0.3
 MIN_STEADY_WINDOWS_IF_ENCLOSED = (
     1  # steady windows in a row that end the search, if all unknown bins border on F above its depth
 )
@@ -74,9 +76,8 @@ class Explore(Windowed):
     def close(self, window: Window) -> bool:
         fes, depth, boundless = self.bin_stats.fes, self.settings.explore_depth, self._boundless()
         earlier = self.previous and FreeEnergySurface(Profile.from_state_dict(self.previous), self.problem.beta)
-        self.steady_windows = (
-            self.steady_windows + 1 if earlier and fes.resembles(earlier, depth, MAX_STEADY_CHANGE) else 0
-        )
+        tolerance = MAX_STEADY_CHANGE * self.problem.target.cvs**0.5
+        self.steady_windows = self.steady_windows + 1 if earlier and fes.resembles(earlier, depth, tolerance) else 0
         self.previous = fes.profile.state_dict()
         self.bin_stats.estimator.fade(FADING)
         self.balance_ladder(window)
