@@ -42,7 +42,7 @@ def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_che
     options = {"start": -torch.ones(2), "observables": {"y": lambda q: q[:, 1]}, "tempering": "off"}
     assert_means(run(apart, **options).summary, {"y": 0})
     assert run(apart, -torch.ones(2)).summary["warnings"] == []  # nothing that this run reports depends on it
-    for more, status, note in (({"cross_check": False}, "off", "turned off"), ({"warmup": 2000}, "skipped", "no room")):
+    for more, status, note in (({"cross_check": False}, "off", "turned off"), ({"warmup": 200}, "skipped", "no room")):
         summary = run(apart, **options, **more).summary
         assert summary["cross_check"] == status and note in str(summary["notes"])
 

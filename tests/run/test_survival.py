@@ -270,7 +270,7 @@ def test_two_ranks_share_a_run_which_resumes_on_one_and_on_two(tmp_path):
     counts.append(torchsamp.load(tmp_path).profile.count.sum())
     assert on_two_ranks("resume", tmp_path, "--steps", 3000).wait() == 0
     result = torchsamp.load(tmp_path)
-    assert np.diff([*counts, result.profile.count.sum()]).tolist() == [6410, 6410]
+    assert np.diff([*counts, result.profile.count.sum()]).tolist() == [641 * 50] * 2  # binned at every 20th step
     assert result.samples.positions.shape == (30, 641, 2) and len(result.positions.unique(dim=0)) == 641
     assert json.loads((tmp_path / "summary.json").read_text())["replicas"] == 641
     middle = np.mean(result.summary["transition_sets"])
