@@ -1,4 +1,4 @@
-"""The pieces of a run, for a loop of your own. docs/reference.md shows one."""
+"""The pieces of a run, for a loop of your own. docs/reference/python.md shows one."""
 
 from torchsamp.learning.estimator import Estimator
 from torchsamp.learning.observation import observe

@@ -120,7 +120,7 @@ def test_every_check_is_tested_and_the_manual_explains_every_code():
     codes = {check.__name__ for check in CHECKS}
     assert codes == {fault[0] for fault in FAULTS} | {"guessed_profile"}
     relayed = re.findall(r'\("(\w+)", Severity', (ROOT / "torchsamp/run/summary.py").read_text("utf-8"))
-    page = (ROOT / "docs/diagnostics.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/diagnostics.md").read_text("utf-8")
     assert set(re.findall(r"^\| `(\w+)` \| (?:error|warning|note)", page, re.M)) == codes | set(relayed)
 
 

@@ -18,7 +18,7 @@ class Severity(enum.Enum):
 @dataclass(frozen=True)
 class Diagnostic:
     """Attributes:
-    code: its name in docs/diagnostics.md.
+    code: its name in docs/reference/diagnostics.md.
     message: what was found.
     cure: what to change in this run.
     quantities: those that it touches.
