@@ -163,6 +163,13 @@ def test_a_serialized_state_gives_positions():
     np.testing.assert_allclose(read_structures(Path("state.xml"), MOLECULE).positions[0], STRUCTURE)
 
 
+def test_positions_are_not_read_from_a_serialized_system_which_could_hold_code(monkeypatch):
+    Path("system.xml").write_text(openmm.XmlSerializer.serialize(SYSTEM))
+    monkeypatch.setattr(openmm.XmlSerializer, "deserialize", lambda text: pytest.fail("it was loaded"))
+    with pytest.raises(InputError, match="another kind of object"):
+        read_structures(Path("system.xml"), MOLECULE)
+
+
 def test_a_temperature_may_have_its_unit():
     for given in (330, "330", "330K", " 330 k", "3.3e2 kelvin", "56.85C", "56.85 °C", 330 * openmm.unit.kelvin):
         assert Settings(temperature=given).temperature == pytest.approx(330)

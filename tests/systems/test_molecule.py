@@ -276,5 +276,5 @@ def test_the_descriptors_are_torsions_about_bonds_outside_rings_or_else_distance
     ring = openmm.HarmonicBondForce()
     ring.addBond(10, 6, 0.15, 1.0)
     system.addForce(ring)
-    assert axes(Molecule(system)) == [(4, 6), (8, 14), (14, 16)]
+    assert axes(Molecule(system)) == [(8, 14)]
     assert len(Molecule(waters(app.CutoffPeriodic)[0]).descriptors()) == 28

@@ -118,4 +118,4 @@ def font(size: int, name: str = "DejaVuSans") -> Any:
     path = Path(package.origin).parent / "mpl-data/fonts/ttf" / f"{name}.ttf"
     if not path.exists():  # a distribution may keep them elsewhere
         path = Path(importlib.import_module("matplotlib").get_data_path(), "fonts/ttf", path.name)
-    return ImageFont.truetype(path, size, layout_engine=ImageFont.Layout.BASIC)
+    return ImageFont.truetype(str(path), size, layout_engine=ImageFont.Layout.BASIC)

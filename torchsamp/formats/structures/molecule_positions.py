@@ -5,6 +5,7 @@ import logging
 import re
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -68,6 +69,8 @@ def read_with_box(path: Path) -> Structures | None:
     if suffix == ".xml":
         text = read_text(path, MAX_STRUCTURE_BYTES)
         with reading(path, "serialized State with positions"):
+            if ElementTree.fromstring(text).get("type") != "State":  # a System could hold pickled code
+                raise ValueError("it holds another kind of object")
             state = openmm().XmlSerializer.deserialize(text)
             return _structures([state.getPositions()], state.getPeriodicBoxVectors())
     if suffix in AMBER_RESTART or _RESTART.match(start):

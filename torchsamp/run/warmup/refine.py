@@ -157,6 +157,11 @@ class Refine(Windowed):
         return bool(self.adaptation.rungs) and unguided
 
     @property
+    def _has_many_wells(self) -> bool:
+        """Whether transitions, which are counted between one pair of wells, miss most of what the replicas do."""
+        return self.problem.target.cvs > 1 or not self.problem.target.on_grid
+
+    @property
     def _search_steps(self) -> float:
         """None are needed where the cross-check has found the motion."""
         total = min(SEARCH_STEPS, MAX_SEARCH_OPERATIONS / self.problem.step_cost())
@@ -172,14 +177,14 @@ class Refine(Windowed):
 
     def _measure_transition(self) -> None:
         self.pace.transition = (self.step - self.counted_from) / max(self.transitions, 1)
-        if not self.problem.target.on_grid and (relaxations := self.bin_stats.relaxations()) < math.inf:
+        if self._has_many_wells and (relaxations := self.bin_stats.relaxations()) < math.inf:
             self.pace.transition = 2 * self.elapsed / max(relaxations, 1)
 
     def _made_round_trips(self) -> bool:
         relaxations = self.bin_stats.relaxations()
         crossed = self.crossed >= max(MIN_TRANSITIONS_PER_REPLICA, MIN_TRANSITIONS / self.ranks.replicas)
         crossed = crossed and self.transitions >= MIN_WINDOW_TRANSITIONS
-        if not self.problem.target.on_grid and relaxations < math.inf:  # the first CV is only one among many
+        if self._has_many_wells and relaxations < math.inf:
             crossed = relaxations >= MIN_RELAXATIONS / 2
         swapped = self.swaps >= MIN_SWAPS * self.chain.swapping
         return crossed and swapped and self.relaxed + relaxations >= MIN_RELAXATIONS
