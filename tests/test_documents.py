@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -10,9 +11,9 @@ import pytest
 from models import ROOT
 
 import torchsamp
-from torchsamp.cli import commands
+from torchsamp.cli import commands, main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "checkpoints/README.md"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "checkpoints/README.md"]
 
 
 def blocks(page, language):
@@ -38,7 +39,7 @@ def test_every_command_shown_is_one_that_exists():
 
 
 def test_the_reference_names_every_command_option_and_public_name():
-    page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    page = "".join((ROOT / f"docs/reference/{name}.md").read_text("utf-8") for name in ("commands", "python"))
     modules = torchsamp, torchsamp.cvs, torchsamp.kernels, torchsamp.systems
     names = [*commands.commands, *torchsamp.Settings.names(), *(name for module in modules for name in module.__all__)]
     assert [name for name in names if not re.search(rf"`(torchsamp[ .])?{name}\b", page)] == []
@@ -46,10 +47,31 @@ def test_the_reference_names_every_command_option_and_public_name():
 
 def test_every_link_leads_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+        for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), (page, file)
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if heading else []
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert not heading or heading in anchors, (page, file, heading)
 
 
+@pytest.mark.slow
+def test_the_tutorial_runs_in_a_short_form(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    text = "".join(blocks(ROOT / "docs/tutorial.md", "sh")).replace("\\\n", " ")
+    text = re.sub(r"--precision \S+", "--precision 1 --no-cross-check", text)
+    for line in re.findall(r"^torchsamp (.*)", text, re.M):
+        main([*shlex.split(line), *["--epochs=2"] * line.startswith("train-cv")])
+    said = capsys.readouterr().out
+    shares = re.findall(r"mean of 0 < phi:3 < 2.2 +([\d.]+) ± ([\d.]+)", said)
+    assert len(shares) == said.count("verdict           trusted") == 2 and "Output 2 rests on phi:3" in said
+    for mean, error in shares:
+        assert abs(float(mean) - 0.1915) < 4 * float(error) < 0.3  # the truth is an independent sampler's
+    assert all(list(tmp_path.glob(made)) for made in ("ala4/analysis/*.png", "ala4/export/conformers.pdb", "cv.pt.png"))
+
+
+@pytest.mark.slow
 def test_the_experiments_run_at_a_tiny_scale(tmp_path):
     scripts = sorted(
         path for path in (ROOT / "experiments").glob("*.py") if "Experiment(__doc__)" in path.read_text("utf-8")
@@ -62,8 +84,16 @@ def test_the_experiments_run_at_a_tiny_scale(tmp_path):
     assert len(list(tmp_path.rglob("*.png"))) == 8
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_at_a_tiny_scale():
     pytest.importorskip("blackjax")
     command = [sys.executable, ROOT / "experiments/benchmark.py", "peers", "--tiny", "--repeats", "1"]
     table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     assert table.count("BlackJAX") == 4 and "Mici" in table
+
+
+@pytest.mark.slow
+def test_the_molecules_benchmark_runs_at_a_tiny_scale():
+    command = [sys.executable, ROOT / "experiments/molecule_benchmark.py", "tetrapeptide", "--tiny", "--seeds", "0"]
+    table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert all(words in table for words in ("steps, fused", "plain dynamics", "metadynamics", "simulated tempering"))

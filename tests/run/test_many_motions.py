@@ -58,13 +58,13 @@ def test_each_of_many_cvs_gets_its_true_free_energy_and_its_wells(tmp_path):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-def test_with_no_cv_a_run_tempers_and_its_samples_are_exact(sampler):
+def test_with_no_cv_a_run_tempers_and_its_samples_are_exact(sampler, tmp_path):
     def side(q):
         return (q @ TURN)[:, :2].mean(1)
 
     options = {"sampler": sampler, "observables": {"side": side}, "steps": 12_000, "keep_every": 200}
-    result = torchsamp.sample(turned, TURN[:, :2].sum(1).repeat(256, 1), **options)
-    summary = result.summary
+    result = torchsamp.sample(turned, TURN[:, :2].sum(1).repeat(256, 1), out=tmp_path, **options)
+    summary = torchsamp.load(tmp_path).summary
     assert_means(summary, {"side": mean_of(AXIS), "potential": 2 * mean_of(well(AXIS)) + 1}, 0.02)
     assert_exact_without_weights(result.samples, side, mean_of(AXIS))
     assert_exact_without_weights(result.samples, turned, 2 * mean_of(well(AXIS)) + 1)

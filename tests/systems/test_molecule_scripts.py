@@ -1,23 +1,11 @@
-"""The benchmark and the example that sample molecules."""
+"""The example that samples with a machine-learned potential."""
 
-import json
 import runpy
-import subprocess
-import sys
 
 import pytest
 from models import ROOT
 
 import torchsamp
-
-
-@pytest.mark.slow
-def test_the_molecules_benchmark_runs_at_a_tiny_scale(tmp_path):
-    pytest.importorskip("openmm")
-    script, out = ROOT / "experiments/molecule_benchmark.py", tmp_path / "figures.json"
-    subprocess.run([sys.executable, script, "--tiny", "--out", out], check=True)
-    rows = json.loads(out.read_text())
-    assert len(rows) == 3 and rows["torchsamp"]["detail"].startswith("fused")
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Whole runs of the molecule against 48 ns of OpenMM's Langevin dynamics. Each takes minutes."""
+"""Whole runs of the molecule against an independent sampler, and F against OpenMM. Each takes minutes."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from torchsamp.cli import main
 pytestmark = pytest.mark.slow
 pytest.importorskip("openmm")
 KT = 2.4943
-TRUTHS = {"axial": (0.02307, 0.0007), "cos_psi": (-0.13369, 0.01238), "potential": (-14.688, 0.086)}
+TRUTHS = {"axial": (0.02485, 0.0003), "cos_psi": (-0.127, 0.005), "potential": (-14.64, 0.04)}
 OBSERVABLES = """
 from torchsamp.cvs import Dihedrals
 phi, psi = Dihedrals([(4, 6, 8, 14)]), Dihedrals([(6, 8, 14, 16)])
@@ -45,7 +45,8 @@ def test_the_default_run_is_right(cvs, tmp_path):
 
 @pytest.mark.parametrize("cv", ["psi", "distances:1-18", "angles:6-8-14"])
 def test_a_cv_other_than_phi_is_found_to_miss_something(cv, tmp_path):
-    main(["run", "--system", "alanine-dipeptide", "--cv", cv, "--steps", "20000", "--out", str(tmp_path)])
+    flags = "--system alanine-dipeptide --steps 20000 --tempering off".split()
+    main(["run", *flags, "--cv", cv, "--out", str(tmp_path)])
     assert f"torchsamp discover --cv {cv}" in str(torchsamp.load(tmp_path).summary["warnings"])
 
 
