@@ -4,7 +4,6 @@ It prints Markdown, to paste into a report. The peers need the `benchmark` extra
 Each speed is the best of `--repeats`, with the contenders taking turns.
 """
 
-import contextlib
 import functools
 import os
 import platform
@@ -17,7 +16,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import peers
@@ -43,7 +41,6 @@ from laps import (
 )
 
 import torchsamp
-from torchsamp.engine.chain import Chain
 from torchsamp.systems import Dimer
 
 NEURAL = Path(__file__).parent.parent / "checkpoints/dimer_deeptica.pt"
@@ -165,33 +162,6 @@ def starts():
         report(f"the start with {name} ({path}): cold / cached, other weights", float(cold), float(cached), "s", 1)
 
 
-def overheads():
-    """What the estimators, the statistics, TensorBoard and the checkpoints leave of a run's time."""
-    for name, ours in (("mala", mala), ("rmghmc", rmghmc)):
-        for what, settings in (("frozen", {}), ("learning", LEARNING)):
-            with stepping_time() as laps:
-                seconds = REPLICAS * 25 * STEPS / ours(steps=25 * STEPS, **settings)
-            report(f"{name}, {what}: the steps / all of production", 1000 * sum(laps), 1000 * seconds, "ms")
-    with stepping_time() as laps:
-        started = time.perf_counter()
-        sample(**{"warmup": STEPS, "steps": STEPS} if options.tiny else {})
-    report("the steps / all of a default run", 1000 * sum(laps), 1000 * (time.perf_counter() - started), "ms")
-
-
-@contextlib.contextmanager
-def stepping_time():
-    """Collects the seconds of each call that advances the replicas."""
-    laps, advance = [], Chain.advance
-
-    def timed(chain, steps):
-        started = clock()
-        advance(chain, steps)
-        laps.append(clock() - started)
-
-    with mock.patch.object(Chain, "advance", timed):
-        yield laps
-
-
 def scaling():
     if options.device == "cpu":
         report(
@@ -267,7 +237,7 @@ PATH = sample(positions=DIMER.initial_positions(64), warmup=0, steps=1, logged=F
 print(f"torchsamp {version('torchsamp')}, torch {torch.__version__}, {platform.system()}, {machine()}.")
 print(f"{THREADS} threads, {REPLICAS:,} replicas of the dimer, on the {PATH} path.\n")
 print("| Comparison | First | Second | Unit | Ratio |\n|---|--:|--:|---|--:|")
-PARTS = against_peers, modules, neural, large, starts, overheads, scaling, particles, processes
+PARTS = against_peers, modules, neural, large, starts, scaling, particles, processes
 for part in options.parts or NAMES:
     try:
         PARTS[NAMES.index(part)]()

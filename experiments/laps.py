@@ -15,7 +15,7 @@ import torch
 import torchsamp
 from torchsamp.systems import Dimer
 
-NAMES = "peers modules neural large starts overheads scaling particles processes".split()
+NAMES = "peers modules neural large starts scaling particles processes".split()
 parser = argparse.ArgumentParser(description="torchsamp beside its peers, and with users' models.")
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
 parser.add_argument("--device", default="cpu")

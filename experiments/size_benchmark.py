@@ -84,6 +84,17 @@ def plain_models(pdb, folder, options):
         yield [name, pair[0].path, *(f"{speed:,.0f}" for speed in speeds), f"{speeds[0] / speeds[1]:.2f}", *starts]
 
 
+def other_cvs(spec, folder, options):
+    """The cost of a step with each CV of a group, and with a wall, over that with a distance as the CV."""
+    name, _, model = spec.rpartition(":")
+    system, distance = system_flags(structure_file(name, folder), model), ["--cv", "distances:4-20"]
+    kinds = [distance, *(["--cv", cv] for cv in ("rmsd", "rg", "contacts")), [*distance, "--wall", "rmsd < 0.2 k=1000"]]
+    runs = [Ours([*system, *flags], folder / "cache", options.seconds) for flags in kinds]
+    speeds = race(runs, options.repeats)
+    for flags, run, speed in zip(kinds, runs, speeds, strict=True):
+        yield [" ".join(flags), run.path, f"{speed:,.0f}", f"{speeds[0] / speed:.2f}"]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     models = ", ".join(FORCE_FIELDS)
@@ -91,12 +102,13 @@ def main():
         "systems", nargs="*", help=f"FILE.pdb:MODEL, or N:MODEL for N alanines; MODEL is one of {models}"
     )
     parser.add_argument("--plain", metavar="FILE.pdb", help="compare potentials in plain PyTorch, on this file or N")
+    parser.add_argument("--cvs", metavar="FILE.pdb:MODEL", help="compare the CVs of groups, on this folded molecule")
     parser.add_argument("--baseline", type=Path, help="another checkout of torchsamp, to compare with")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=2.0, help="about the length of a lap")
     options = parser.parse_args()
     keep_to_one_core()
-    if systems := options.systems or CHAINS * (not options.plain):
+    if systems := options.systems or CHAINS * (not options.plain and not options.cvs):
         titles = "Molecule|Model|Atoms|Path|Steps/s|OpenMM's|Ratio|Start, CPU s|MB".split("|")
         titles += ["Over the baseline"] * bool(options.baseline)
         show(*titles), show(*["---"] * len(titles))
@@ -108,6 +120,11 @@ def main():
         print(), show(*titles), show(*["---"] * len(titles))
         with tempfile.TemporaryDirectory() as folder:
             for row in plain_models(options.plain, Path(folder), options):
+                show(*row)
+    if options.cvs:
+        print(), show("Flags", "Path", "Steps/s", "Cost over a distance's"), show(*["---"] * 4)
+        with tempfile.TemporaryDirectory() as folder:
+            for row in other_cvs(options.cvs, Path(folder), options):
                 show(*row)
 
 
