@@ -76,7 +76,7 @@ def study(trial, options):
             *run.summary["warnings"],
             flush=True,
         )
-    covered = {name: sum(abs(score) < reach for score in each) for name, each in scores.items()}
+    covered = {name: sum(bool(abs(score) < reach) for score in each) for name, each in scores.items()}
     print(f"{trial.__name__}: of {len(seeds)} runs, {warned} warned. Covered: {covered}", flush=True)
     return min(covered.values()) >= MIN_COVERED * len(seeds) and warned <= MAX_WARNED * len(seeds)
 

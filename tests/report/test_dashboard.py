@@ -40,7 +40,7 @@ def test_the_learning_the_moves_and_the_choices_are_logged(tmp_path):
     summary = sample_tilted(256, steps=500, out=tmp_path).summary
     logged = events(tmp_path)
     tags = logged.Tags()
-    for name in "free_energy mean_force sigma2 drift boost count cv_traces".split():
+    for name in "free_energy mean_force sigma2 drift diffusion_factor count cv_traces".split():
         assert any(tag.endswith(name) for tag in tags["images"]), name
     for name in [*summary["rejections"], *"acceptance transition_time kappa per_second rhat wait change".split()]:
         assert any(tag.endswith(name) for tag in tags["scalars"]), name
@@ -82,7 +82,7 @@ def test_warnings_spill_onto_more_cards_which_clear_when_they_are_gone(tmp_path)
     logged = events(tmp_path)
     verdicts, more = (
         [np.array(Image.open(io.BytesIO(event.encoded_image_string))) for event in logged.Images(tag)]
-        for tag in (dashboard.VERDICT, f"{dashboard.VERDICT}_2")
+        for tag in (dashboard.VERDICT, "9_warnings/page_2")
     )
     assert ["#" + bytes(picture[0, -1]).hex() for picture in verdicts] == [BAD, GOOD]
     assert (more[0][20:] < 255).any() and (more[1][20:] == 255).all()

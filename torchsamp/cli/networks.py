@@ -110,9 +110,10 @@ def system_of(saved: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
     options = {name: recipe.get(name) for name in ("system", *SYSTEM_OPTIONS, "positions", "wall")}
     options |= {"dtype": "float64"} if recipe.get("dtype") == "float64" else {}
     if not (flags.get("temperature") or flags.get("beta")):
-        options |= (
-            {"temperature": settings["temperature"]} if settings.get("temperature") else {"beta": settings["beta"]}
-        )
+        kelvin = settings.get("temperature")
+        if not kelvin and saved["boltzmann_constant"] != 1:
+            kelvin = float(f"{1 / (saved['boltzmann_constant'] * settings['beta']):.12g}")
+        options |= {"temperature": kelvin} if kelvin else {"beta": settings["beta"]}
     return {name: value for name, value in options.items() if value is not None}
 
 

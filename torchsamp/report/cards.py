@@ -104,8 +104,8 @@ class _Card:
             left, top = 14 + number % columns * width, TOP + number // columns * height
             frame = Frame(left + 19, top + LINE, left + width - 3, top + height - LINE, *chart.limits())
             self.text(left + width / 2 + 4, top, chart.xlabel.removeprefix("dihedrals:"), "ma", size=10, room=width - 4)
-            self._ticks(frame, 3, 9, chart.note)
-            self._curves(frame, chart, 3)
+            self._ticks(frame, 4, 9, chart.note)
+            self._curves(frame, chart, 4)
 
     def map(self, drawn: Map) -> None:
         frame = self._axes(drawn.xlim, drawn.ylim, False, TOP, WIDTH - 62, drawn.xlabel, drawn.ylabel, False)

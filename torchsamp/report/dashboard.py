@@ -21,7 +21,7 @@ from torchsamp.records.settings import Settings
 from torchsamp.report import cards
 from torchsamp.report.film import Film
 from torchsamp.report.records import framed
-from torchsamp.report.status import Status
+from torchsamp.report.status import FURTHER_WARNINGS, Status
 from torchsamp.report.text import named_observables
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             pictures = status.pictures(cards.WIDTH, cards.HEIGHT, at_least=self.pages)
             self.pages, self.next_verdict = len(pictures), time.monotonic() + VERDICT_SECONDS
             for page, picture in enumerate(pictures):
-                self._picture(step, f"{VERDICT}_{page + 1}" if page else VERDICT, picture)
+                self._picture(step, f"{FURTHER_WARNINGS}/page_{page + 1}" if page else VERDICT, picture)
 
     def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
         recent, summary = snapshot.recent, snapshot.result.summary

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CHARACTERS_PER_INCH, LINE_INCHES = 14, 0.18  # the room that text of 9 points takes
+MIN_BAR_ROWS = 4  # so that a lone bar does not fill its panel
 MAX_CURVES = 48  # of many CVs; the rest are in their tables alone
 
 
@@ -55,7 +56,7 @@ def shown(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
 def draw(axes: "Axes", drawing: Chart | Map | Bars) -> None:
     if isinstance(drawing, Bars):
         axes.barh(range(len(drawing.names)), drawing.values, tick_label=list(map(plain, drawing.names)))
-        axes.invert_yaxis()
+        axes.set_ylim(max(len(drawing.names), MIN_BAR_ROWS) - 0.5, -0.5)
         axes.set_xlabel(plain(drawing.xlabel))
         return
     axes.set(xlabel=plain(drawing.xlabel), ylabel=plain(drawing.ylabel))

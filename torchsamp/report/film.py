@@ -73,6 +73,8 @@ class Film:
             tag = FREE_ENERGY if name == "free_energy" else f"2_profile/{name}"
             if not pairs:
                 yield tag, panels.curve(name, profile, result.diffusion_factor, earlier)
+            elif name == "diffusion_factor" and (result.diffusion_factor == 1).all():
+                continue  # its map would be of one colour
             elif name in panels.MAPS:
                 for i, j in pairs if name == "free_energy" else pairs[:1]:
                     own = tag if (i, j) == pairs[0] else f"2_profile/{name}_{i + 1}_{j + 1}"

@@ -28,6 +28,7 @@ Wells = tuple[int, list[dict[str, Any]]]
 MAX_WELLS, MAX_BARS, MAX_TRACES = 4, 8, 3  # more would crowd a card, so the least are left out
 MIN_VISITED_SHARE = 2e-3  # of the fullest bin; the walls beyond, which only warm-up climbed, stay blank
 FAINTEST, MIN_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
+MIN_PAUSE = 0.02  # of a trace's length; a shorter gap between its points does not show
 _GREEK = {"phi": "φ", "psi": "ψ", "chi": "χ"}
 
 
@@ -104,6 +105,9 @@ def contours(
 def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Chart:
     """Several CVs share the panel, for one replica. `profiles` name them."""
     step, cv = kept.step.numpy(), kept.cv.double().numpy()
+    if len(step) > 2:  # no line is drawn across a stage in which these replicas rest
+        pauses = 1 + np.flatnonzero(np.diff(step) > MIN_PAUSE * (step[-1] - step[0]) + 2 * np.median(np.diff(step)))
+        step, cv = np.insert(step, pauses, step[pauses]), np.insert(cv, pauses, np.nan, 0)
     if cv.ndim < 3:
         curves = [Curve(step, own, colour, thin=True) for own, colour in zip(cv.T[:replicas], COLOURS, strict=False)]
         return Chart(curves, "step", f"{cv_label(profiles[0], 0)} of single replicas")
@@ -139,7 +143,7 @@ def precision(history: Sequence[tuple[int, float | None]], target: float, unit: 
     steps, worst = np.array(history, dtype=float).reshape(-1, 2).T
     curves = [
         Curve(steps, worst, label="worst error of a well"),
-        Curve(steps, 0 * steps + target, GREY, label="target"),
+        Curve(steps, 0 * steps + target, GREY, label=f"target {target:g}"),
     ]
     note = "" if np.isfinite(worst).any() else "measured in production"
     return Chart([] if note else curves, "step", _with_unit("error of −kT ln p", unit), True, note=note)

@@ -15,6 +15,8 @@ GOOD, UNDECIDED, BAD = "#1b7837", "#5f6368", "#b2182b"
 _FONT_SIZE, _LINE_HEIGHT, _MARGIN = 12, 15, 4  # in pixels
 #: The verdict and the progress take the room of this many lines.
 _HEAD_LINES = 3
+#: The group of the cards for what does not fit on the first. They stay for good, so they are kept off the first screen.
+FURTHER_WARNINGS = "9_warnings"
 
 
 class Status(NamedTuple):
@@ -81,6 +83,8 @@ class Status(NamedTuple):
         lines, room = [""] * _HEAD_LINES + self.lines(characters), height // _LINE_HEIGHT
         if self.wells and len(lines) + 2 + len(self.wells) <= room:  # their own picture may be older
             lines += ["", self.wells_title, *(f"   {well}" for well in self.wells)]
+        if len(lines) > room:
+            lines.insert(room - 1, f"(This goes on under {FURTHER_WARNINGS}.)")
         pictures = []
         for page in range(max(at_least, math.ceil(len(lines) / room))):
             image = Image.new("RGB", (width, height), "white")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsamp.records.profile import Array
 from torchsamp.records.samples import Samples
 from torchsamp.report.evidence import Evidence
 from torchsamp.report.reweighting import MIN_REPLICAS_INSIDE, Ensemble, free_energy_difference
@@ -30,22 +31,27 @@ def conformers(
     else:
         estimates = {number: ensemble.estimate(1.0 * (which == number)) for number in likeliest}
     ranked = sorted((item for item in estimates.items() if item[1].mean >= MIN_PROBABILITY), key=lambda x: -x[1].mean)
-    periods = np.array([period or np.inf for each in surfaces for period in each.tracker.grid.periods])
-    widths = np.array([width for each in surfaces for width in each.tracker.grid.width])
+    grids, values = [each.tracker.grid for each in surfaces], cv.flatten(1).numpy()
+    lower, widths = (np.concatenate([getattr(grid, name) for grid in grids]) for name in ("lower", "width"))
+    periods = np.array([period or 0.0 for grid in grids for period in grid.periods])
     found = []
     for number, estimate in ranked:
-        place = [z for own, well in zip(wells, combinations[number], strict=True) for z in own[well]["place"]]
+        place = np.array([z for own, well in zip(wells, combinations[number], strict=True) for z in own[well]["place"]])
         members, weight = np.flatnonzero(which == number), (ensemble.weight * (which == number)).sum(0)
-        members = members[np.argsort(-log_weight.flat[members], kind="stable")][
-            : math.ceil(HEAVIEST_SHARE * len(members))
+        if len(surfaces) > 1:  # a CV's well is a sum over all conformers, each of which lies elsewhere within it
+            shares = np.exp(log_weight.flat[members] - log_weight.flat[members].max())
+            place = place + np.average(_wrapped(values[members] - place, -periods / 2, periods), 0, shares)
+            place = _wrapped(place, lower, periods)
+        members = members[
+            np.argsort(-log_weight.flat[members], stable=True)[: math.ceil(HEAVIEST_SHARE * len(members))]
         ]
-        gap = np.abs(cv.flatten(1).numpy()[members] - place) % periods
-        nearest = members[((np.minimum(gap, periods - gap) / widths) ** 2).sum(1).argmin()]
+        gap = _wrapped(values[members] - place, -periods / 2, periods)
+        nearest = members[((gap / widths) ** 2).sum(1).argmin()]
         delta_f, error = free_energy_difference(estimate, ranked[0][1], evidence.beta)
         vouched = trusted and weight.sum() ** 2 >= MIN_REPLICAS_INSIDE * (weight**2).sum()
         found.append(
             {
-                "place": place,
+                "place": place.tolist(),
                 "probability": estimate.mean,
                 "stderr": estimate.stderr if vouched else None,
                 "unwidened_stderr": estimate.stderr,
@@ -55,3 +61,8 @@ def conformers(
             }
         )
     return found
+
+
+def _wrapped(values: Array, lower: Array, periods: Array) -> Array:
+    """Each column within one period above its `lower` end. A period of 0 leaves it as it is."""
+    return values - periods * np.floor((values - lower) / np.where(periods > 0, periods, 1))
