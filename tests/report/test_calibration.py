@@ -15,3 +15,9 @@ def test_trusted_means_are_right_and_sound_runs_are_trusted():
     trials = list(map(calibration.trial, NUMBERS))
     assert [figure for figure, met in calibration.criteria(trials) if not met] == []
     assert 5 <= sum(trial["trusted"] for trial in trials) < len(trials)
+
+
+def test_a_short_run_that_never_reaches_a_cauchy_tail_gives_the_mean_energy_no_error():
+    found = calibration.trial(38)
+    assert found["family"] == "HeavyTails" and "potential" not in found["z_scores"]
+    assert all(abs(score) < 4 for score in found["z_scores"].values()) and "upper_state" in found["z_scores"]

@@ -120,7 +120,12 @@ def force_mismatch(run: Evidence) -> Iterator[Diagnostic]:
     elif min((relaxations(run, state) for state in run.states), default=np.inf) >= MIN_RELAXATIONS_TO_OVERRULE:
         message = f"{finding}, though no jump was found in V. F is taken from the histogram."
         cure = "If F matters, run for longer or give more bins."
-        yield Diagnostic("force_mismatch", Severity.WARNING, message, cure, evidence=evidence)
+        # Those relaxations are the states' own. A long tail is far slower, so production may just not have been there.
+        growing = [name for name in run.estimates if run.long_tail and name in ("cv", *run.cv_names, "potential")]
+        if growing:
+            message += f" F has a long tail that production may have missed, so {run.listed(growing)} get no error."
+        withheld = dict.fromkeys(growing, np.inf)
+        yield Diagnostic("force_mismatch", Severity.WARNING, message, cure, growing, evidence, withheld)
     else:
         yield Diagnostic(
             "force_mismatch",
