@@ -47,6 +47,16 @@ def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_che
         assert summary["cross_check"] == status and note in str(summary["notes"])
 
 
+@pytest.mark.parametrize("min_beta", [0.6, None])
+def test_copies_that_fall_into_a_pit_are_left_out_only_beyond_the_heat_that_a_potential_bears(min_beta):
+    def potential(q):
+        return hidden(q, 0) - 1e-4 / ((q[:, 1] - 1) ** 2 + 1e-8) ** 2
+
+    potential.min_beta = min_beta
+    summary = run(potential, -torch.ones(2), 64, tempering="off", alpha=0, balance=1).summary
+    assert summary["trusted"] == ("got stuck for good" in str(summary["notes"])) == bool(min_beta)
+
+
 @pytest.mark.parametrize("tilt", [0.0, 2.5])
 def test_a_hidden_state_that_drowns_in_each_replicas_noise_is_found_if_it_changes_anything(tilt):
     """Its V differs by far less than that of 200 other coordinates varies. Without a tilt, it is a mere relabelling."""

@@ -192,6 +192,11 @@ class CrossCheck(Stage):
         findings, found, (copies,) = self.findings, self._compared(), self.chains
         findings.cross_check, findings.outliers = "made", int(found.group.sum())
         findings.shifts = dict(zip(self.names, found.shifts[self._wells + 1 :].tolist(), strict=False))
+        if collapsed := int(self._collapsed().sum()):
+            findings.notes.append(
+                f"{collapsed} of the heated copies got stuck for good, above the temperatures that this potential is "
+                "meant for, and were left out. Force fields have such pits, as where a hydrogen falls onto an oxygen."
+            )
         if not findings.outliers:
             return
         findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
@@ -224,7 +229,7 @@ class CrossCheck(Stage):
     def _compared(self) -> Difference:
         assert self.sums is not None
         sums, probes = self.chains[0].ranks.gather(self.sums).numpy(), probes_of(self.chain.positions[:1]).shape[1]
-        usable, on_grid = ~self._on_long_tail(sums), self.problem.target.on_grid
+        usable, on_grid = ~self._on_long_tail(sums) & ~self._collapsed(), self.problem.target.on_grid
         return compare(sums, self._heated, self._wells, probes, self.problem.beta, usable, jointly=on_grid)
 
     def state_dict(self) -> dict[str, Any]:
@@ -250,6 +255,12 @@ class CrossCheck(Stage):
         free_energy = sums[..., 1, column] / sums[..., 0, column].clip(1) + float(self.centre[column])
         far = free_energy.max((1, 2)) > fes.free_energy.flat[fes.wells.cells].max() + MAX_TAIL_HEIGHT
         return far & (self.problem.target.on_grid and fes.has_long_tail)
+
+    def _collapsed(self) -> Mask:
+        """The copies that never moved in a whole measurement, after more heat than the potential says that it bears."""
+        chain, min_beta = self.chains[0], getattr(self.problem.target.potential.source, "min_beta", None)
+        frozen = chain.ranks.gather(chain.batch.tally.wait).numpy() >= self.ends["measurement"] - self.ends["cool"]
+        return frozen & bool(min_beta and self.problem.beta / CHECK_HEAT < float(min_beta))
 
     def _fork(self, positions: Tensor, salt: int) -> Chain:
         seed = int(np.random.default_rng([self.settings.seed, salt]).integers(2**62))
