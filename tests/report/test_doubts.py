@@ -50,7 +50,7 @@ def test_a_hidden_state_that_only_an_observable_tells_apart_is_found_and_the_che
 @pytest.mark.parametrize("min_beta", [0.6, None])
 def test_copies_that_fall_into_a_pit_are_left_out_only_beyond_the_heat_that_a_potential_bears(min_beta):
     def potential(q):
-        return hidden(q, 0) - 1e-4 / ((q[:, 1] - 1) ** 2 + 1e-8) ** 2
+        return hidden(q, 0) - 0.3 / (q[:, 1] - 1) ** 2
 
     potential.min_beta = min_beta
     summary = run(potential, -torch.ones(2), 64, tempering="off", alpha=0, balance=1).summary
