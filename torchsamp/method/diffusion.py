@@ -43,7 +43,10 @@ class Diffusion(NamedTuple):
         """D along each direction, over D across them."""
         return (self.share * self.to_each(self.log_boost)).exp()
 
-    boost = factor  # the name under which it was released
+    @property
+    def boost(self) -> Tensor:
+        """The name under which `factor` was released."""
+        return self.factor
 
     @property
     def log_volume(self) -> Tensor:

@@ -104,7 +104,9 @@ class Landscape(NamedTuple):
             torch.where(_like(bounded, cv), _like(tuning.alpha, cv) * height_slope + offset_slope, 0),
         )
 
-    log_boost = log_factor  # the name under which it was released
+    def log_boost(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
+        """The name under which `log_factor` was released."""
+        return self.log_factor(cv, tuning)
 
     def bias(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
         """The energy added to V, and its derivative."""
