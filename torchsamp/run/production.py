@@ -78,9 +78,8 @@ class Production:
         self.bin_stats.clear_histogram()
         self.bin_stats.watch_wells()
         self.bin_stats.clear_waits()
-        self.start = (
-            sum(self._wide(chain.watch.fold(chain.reference_value(point))) for point in (chain.point, chain.sample)) / 2
-        )  # type: ignore[assignment]
+        moving, unbiased = (self._wide(chain.watch.fold(chain.reference_value(x))) for x in (chain.point, chain.sample))
+        self.start = (moving + unbiased) / 2
         self._clear_own()
         total = self.ranks.sum(self._own_values(chain.point, self.bin_stats.basins(chain.point.cv)).sum(0))
         self.own_centre = total.nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
