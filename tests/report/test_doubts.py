@@ -170,7 +170,7 @@ def test_transitions_are_counted_between_wells_that_are_nearest_over_the_seam():
 def test_a_warm_up_that_reaches_its_limit_says_so(monkeypatch):
     monkeypatch.setattr("torchsamp.run.warmup.stage.LIMITS", (200, 200))
     summary = sample_tilted(64, warmup=None, steps=100, cross_check=False).summary
-    assert "phase refine ended before replicas had made round trips" in str(summary["notes"])
+    assert "stage refine ended before replicas had made round trips" in str(summary["notes"])
     assert not summary["trusted"]
 
 

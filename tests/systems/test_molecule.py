@@ -274,7 +274,9 @@ def test_the_descriptors_are_torsions_about_bonds_outside_rings_or_else_distance
     system = apply_force_field(TOPOLOGY, AMBER)
     assert axes(alanine_dipeptide()) == axes(Molecule(system)) == [(6, 8), (8, 14)]  # not the amide bonds
     ring = openmm.HarmonicBondForce()
-    ring.addBond(10, 6, 0.15, 1.0)
+    ring.addBond(10, 4, 0.15, 1.0)
     system.addForce(ring)
+    assert axes(Molecule(system)) == [(6, 8), (8, 14)]  # a soft spring is a restraint, and closes no ring
+    ring.setBondParameters(0, 10, 4, 0.15, 2e5)
     assert axes(Molecule(system)) == [(8, 14)]
     assert len(Molecule(waters(app.CutoffPeriodic)[0]).descriptors()) == 28
