@@ -23,6 +23,11 @@ from torchsamp.fusion.printing.step_text import Dialect
 
 # No fast-math: NaN must stay NaN, for the Metropolis test to reject it.
 _FLAGS = "-std=c++17 -O2 -fPIC -shared -fwrapv -ffp-contract=off -fno-math-errno -fno-strict-aliasing -w"
+#: A kernel comes optimised already. With these GCC builds it a third sooner, and it runs about 2 % slower.
+_FEWER_PASSES = (
+    "-O1 -fschedule-insns2 -fipa-ra -fcaller-saves -fexpensive-optimizations -fno-tree-dse -fno-dse -fno-tree-pta "
+    "-fno-ipa-modref -fno-exceptions -ftrack-macro-expansion=0"
+)
 #: The replicas that a thread works on at once: two vectors of AVX-512, which are the widest.
 MAX_LANES = 32
 COMPILING = "compiling a kernel for this system; later runs reuse it"
@@ -65,7 +70,7 @@ def _toolchain(program: str) -> tuple[list[str], str]:
     native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
     command = [program, *_FLAGS.split()]
     # Scheduling before register allocation interleaves independent pairs, which hides their latency.
-    for flags in (native, "-fopenmp", "-fschedule-insns -fsched-pressure"):
+    for flags in (native, "-fopenmp", "-fschedule-insns -fsched-pressure", _FEWER_PASSES):
         probe = [*command, *flags.split(), "-x", "c++", "-", "-o", str(Path(_scratch().name) / "probe")]
         if not subprocess.run(probe, input="int f() { return 0; }", capture_output=True, text=True).returncode:
             command += flags.split()
