@@ -22,6 +22,10 @@ MIN_Z_SCORE = 4.0
 MIN_SHARE = 0.05
 #: A probe's usual range leaves out this share of the controls at either end, since some may have crossed too.
 UNUSUAL_SHARE = 0.03
+#: A combination of CVs, which lies between −1 and 1, is unusual this far above what the wells account for.
+MIN_SLIP = 0.5
+#: It has lasted, if chance would so seldom make as many replicas unusual both times.
+MAX_CHANCE = 1e-6
 
 
 class Difference(NamedTuple):
@@ -30,21 +34,25 @@ class Difference(NamedTuple):
     shifts: Array  #: of each feature's mean among them
 
 
-def compare(
-    sums: Array, heated: int, wells: int, probes: int, beta: float, usable: Mask, jointly: bool = True
-) -> Difference:
+class Layout(NamedTuple):
+    """The numbers of features. They are the wells, βF, V, any others that matter, the combinations and the probes."""
+
+    wells: int  #: indicators
+    combinations: int  #: of CVs, whose values are too many for the controls to cover
+    probes: int  #: which matter to nobody, but may tell states apart sharply
+
+
+def compare(sums: Array, heated: int, layout: Layout, beta: float, usable: Mask, jointly: bool = True) -> Difference:
     """The first `heated` replicas were prepared in another way than the rest, the controls.
 
     Args:
-        sums: (replicas, 2 measurements, 2 halves of each, 3, features): the count, the sum and the sum of squares. The
-            features are the indicators of the wells, βF, V, any others that matter, and the `probes`.
-        probes: the number of those that matter to nobody, but may tell states apart sharply.
+        sums: (replicas, 2 measurements, 2 halves of each, 3, features): the count, the sum and the sum of squares.
         usable: the replicas to compare.
         jointly: whether a replica may stand out by a combination of features. Among the countless states of many
             CVs, every replica does.
     """
     halves, squares = (sums[..., moment, :] / sums[..., 0, :].clip(1) for moment in (1, 2))
-    control = np.arange(len(sums)) >= heated
+    control, (wells, combinations, probes) = np.arange(len(sums)) >= heated, layout
     energies = halves.mean((1, 2))[:, wells : wells + 2] * [1, beta]
     usable = usable | (control & (not usable[control].any()))
     kept = usable & (energies < energies[control & usable].max(0) + MAX_HEIGHT).all(1) | (usable & control)
@@ -52,16 +60,18 @@ def compare(
     means, whole = halves.mean(2), halves.mean((1, 2))
     spread = np.sqrt((squares[kept].mean((0, 1, 2)) - whole.mean(0) ** 2).clip(0))
     noise = np.sqrt((np.diff(halves, axis=2) ** 2).mean((0, 1, 2)) / 2) + 1e-3 * spread + 1e-300
-    scaled, least = means / noise, MIN_SHARE * spread[wells:end]
+    scaled, single = means / noise, end - combinations - wells
+    least = MIN_SHARE * spread[wells : wells + single]
     rest = np.stack(
         [_unexplained(part, wells) for part in halves[..., :end].reshape(len(halves), 4, -1).swapaxes(0, 1)]
     )
-    rest_by_measurement = rest.reshape(2, 2, *rest.shape[1:]).mean(1)
+    rest_by_measurement, combined = np.split(rest.reshape(2, 2, *rest.shape[1:]).mean(1), [single], 2)
 
     candidates = (
-        _outliers(scaled[..., wells:end], control, jointly),
+        _outliers(scaled[..., wells : wells + single], control, jointly),
         _set_apart_by_a_probe(scaled[..., end:], control, rest_by_measurement, least),
-        _lasting(rest, rest_by_measurement, least),
+        _lasting(rest[..., :single], rest_by_measurement, least),
+        _slipped(combined),
     )
     group, survival = max(candidates, key=lambda candidate: candidate[1] * candidate[0].any())
     members = np.zeros_like(kept)
@@ -113,6 +123,18 @@ def _lasting(rest: Array, rest_by_measurement: Array, least: Array) -> tuple[Mas
     mode *= math.copysign(1, (mode**3).sum())  # the smaller group is on the side of the longer tail
     survival = float(lasting[best] / max(within[best], lasting[best], 1e-300))
     return (mode > mode.std() / 2) & (errors[best] >= MIN_Z_SCORE), survival
+
+
+def _slipped(combined: Array) -> tuple[Mask, float]:
+    """The replicas in which two CVs keep an unusual phase, by Fisher's exact test, since they may be few."""
+    count = combined.shape[1]
+    least, found = MAX_CHANCE, (np.zeros(count, bool), 0.0)
+    for early, late in np.moveaxis(np.concatenate([combined, -combined], 2) > MIN_SLIP, 2, 0):
+        first, last, both = int(early.sum()), int(late.sum()), int((early & late).sum())
+        ways = (math.comb(first, k) * math.comb(count - first, last - k) for k in range(both, min(first, last) + 1))
+        if both >= MIN_OUTLIERS and (chance := sum(ways) / math.comb(count, last)) < least:
+            least, found = chance, (late, both / first - (last - both) / (count - first))
+    return found
 
 
 def _unexplained(means: Array, wells: int) -> Array:

@@ -30,6 +30,7 @@ class HiddenMotion(NamedTuple):
     shifts: Mapping[str, float]  #: of their means
     coordinate: str  #: the descriptor that tells them apart best, in the command line's words, or ""
     command: str  #: the one that would learn this motion
+    between_cvs: bool = False  #: whether the `coordinate` names a combination of two CVs instead
 
 
 class Rounding(NamedTuple):

@@ -71,6 +71,7 @@ def collect(production: Production, found: Findings, warmup: int, rerun: str) ->
     min_wait = shortest_stall(adaptation.resolved(), np.nan_to_num(moves["acceptance"], nan=1), production.step)
     hidden, mismatch = found.hides_motion(warmup + production.step), first.reconciled.disagreement
     finished = production.step >= production.length
+    motion = HiddenMotion(found.outliers, found.shifts, found.hidden_coordinate, rerun, found.hidden_between_cvs)
     evidence = Evidence(
         _estimates(production, sums, surfaces),
         replicas,
@@ -104,7 +105,7 @@ def collect(production: Production, found: Findings, warmup: int, rerun: str) ->
         unconfined=found.unconfined,
         cut_short=found.cut_short,
         cross_check=("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check,
-        hidden_motion=HiddenMotion(found.outliers, found.shifts, found.hidden_coordinate, rerun) if hidden else None,
+        hidden_motion=motion if hidden else None,
     )
     return Collected(evidence, surfaces, sums["totals"])
 

@@ -151,7 +151,7 @@ class Run:
         self.production.begin(self.pace.transition)
 
     def _set_monitor(self) -> None:
-        found, probes = self.warmup.findings, Probes(self.problem.target.potential.source, self.chain.lengths)
+        found, probes = self.warmup.findings, Probes(self.problem, self.chain, self.bin_stats)
         if found.slowest_index is not None:
             self.production.monitor = lambda positions: probes.watched(positions, found.hidden_index)[
                 :, found.slowest_index
@@ -197,19 +197,10 @@ class Run:
         )
 
     def state_dict(self, result: Result) -> dict[str, Any]:
-        problem = self.problem
         return {
-            "settings": problem.as_stored(),
+            **self.problem.state_dict(),
             "stored": self.stored.state_dict() if self.stored else None,
-            **problem.about,
-            "cv_description": problem.target.cv.descriptions,
-            "reads": problem.target.reads,
-            "substeps": problem.substeps,
-            "first_coordinate_as_cv": problem.first_coordinate_as_cv,
-            "isomers": problem.isomers and problem.isomers.allowed,
-            "choices": {role: module.choices() for role, module in problem.modules.items()},
-            "distrust": problem.distrust,
-            "fingerprint": problem.fingerprint(result.positions),
+            "fingerprint": self.problem.fingerprint(result.positions),
             "step": self.step,
             "trace_every": self.tracing.every,
             "positions": result.positions,

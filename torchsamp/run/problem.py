@@ -18,8 +18,9 @@ from torchsamp.language.vocabulary import Vocabulary
 from torchsamp.learning.masses import MAX_SOFT_MODES, given_lengths, given_modes
 from torchsamp.method.diffusion import SoftModes
 from torchsamp.method.target import Function, Target
-from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
+from torchsamp.records.profile import MAX_CVS, MAX_GRID_CVS, Array, Profile
 from torchsamp.records.settings import Settings
+from torchsamp.run.combinations import MAX_COMBINATIONS, Combination, with_combinations
 from torchsamp.run.isomers import IsomerWatch
 from torchsamp.run.presets import PRESETS
 from torchsamp.run.sizes import SUBSTEPS, check_grid, check_size, step_cost, substeps_pay
@@ -51,6 +52,7 @@ class Problem:
     Attributes:
         ranges, periodic: of each CV. A range is None where the run is to find it.
         cv_keys, cv_names: of each CV: its key among a summary's observables, and what the user calls it.
+        combinations: the last CVs, which the run has added to those that it was given.
         tempering: the ladder that the run starts with or may come to.
         chooses_bias: whether the run chooses a bias, and then undoes it with unbiased replicas.
         masses: "learned", "equal" or "given".
@@ -72,10 +74,13 @@ class Problem:
     ) -> None:
         self.positions, self.settings, self.preset = checked_positions(positions), settings, PRESETS[settings.preset]
         self.notes = [*getattr(potential, "notes", ())]
+        self._given = potential, {"cv": cv, "reference_cv": reference_cv, "observables": observables}
         words = Vocabulary.of(potential, tuple(self.positions.shape[1:]), (saved or {}).get("structure"))
         cv, reference_cv = _parsed(cv, words), _parsed(reference_cv, words)
         observables = {name: _parsed(given, words) for name, given in dict(observables or {}).items()}
         cv = self._default_cv(potential, saved) if cv is None else None if cv is NO_CV else cv
+        self.combinations = [Combination(*each) for each in (saved or {}).get("combinations", ())]
+        cv = with_combinations(cv, self.combinations, self.positions, settings.cv_range)
         # A molecule's own check comes first, since it knows why the energy of a wrong structure is absurd.
         if not saved and isinstance(getattr(potential, "unrestrained", potential), Molecule | OpenMMPotential):
             potential.check_start(self.positions, _descriptions(cv, reference_cv, observables or {}))
@@ -93,6 +98,11 @@ class Problem:
         self.further_cvs, self.cv_names = self.cv_keys[1:], _cv_names(self.target, self.cv_keys)
         self.observables = {name: self._observable(name, given) for name, given in dict(observables or {}).items()}
         self.warnings, self.distrust = list(self.target.cv.warnings), list(saved["distrust"] if saved else ())
+        for added in self.combinations:
+            self.notes.append(
+                f"{self.cv_names[added.first]} and {self.cv_names[added.second]} turn in step, as gears do, and seldom "
+                f"slip. So the run began its warm-up again, with {added.name} as a further CV."
+            )
         if not self.target.cv.smooth:
             self.notes.append(f"{str(self.target.cv.roughness).rstrip('.')}. F comes from the histogram.")
 
@@ -167,6 +177,34 @@ class Problem:
 
     def step_cost(self, plain: bool = True) -> float:
         return step_cost(self.target, self.settings.sampler, plain, self.substeps)
+
+    def may_add(self, combination: Combination) -> bool:
+        """Only a run that makes its own choices adds a CV, and a sum has wells only on a circle."""
+        room = len(self.combinations) < MAX_COMBINATIONS and self.target.cvs < MAX_CVS
+        periodic = self.periodic[combination.first] and self.periodic[combination.second]
+        free = self.chooses_bias and self.settings.warmup is None
+        return room and periodic and free and combination not in self.combinations
+
+    def adding(self, combination: Combination, positions: Tensor) -> "Problem":
+        saved, (potential, modules) = self.state_dict(), self._given
+        saved["combinations"].append(list(combination))
+        del saved["choices"]["CV"]
+        return Problem(potential, positions.to(self.positions), self.settings, saved=saved, **modules)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint's entries for what was found and chosen here."""
+        return {
+            "settings": self.as_stored(),
+            **self.about,
+            "cv_description": self.target.cv.descriptions,
+            "combinations": list(map(list, self.combinations)),
+            "reads": self.target.reads,
+            "substeps": self.substeps,
+            "first_coordinate_as_cv": self.first_coordinate_as_cv,
+            "isomers": self.isomers and self.isomers.allowed,
+            "choices": {role: module.choices() for role, module in self.modules.items()},
+            "distrust": self.distrust,
+        }
 
     def as_soft_modes(self, rows: Array) -> SoftModes:
         """Padded to a fixed number, so that other modes need no other kernel."""
@@ -243,7 +281,7 @@ class Problem:
         self.ranges: list[Range | None] = [own or given for own in own_periods]
         if settings.periodic and not all(self.ranges):
             raise InputError("a periodic CV needs its period. Give it as cv_range (--cv-range LOW HIGH).")
-        if settings.cv_range and all(own_periods):
+        if settings.cv_range and all(own_periods) and not self.combinations:
             if not np.allclose(np.ptp(np.array(own_periods), 1), np.ptp(settings.cv_range), 1e-3):
                 raise InputError(
                     f"the CV is periodic on {own_periods[0]}, so cv_range must span one period. Leave it out."

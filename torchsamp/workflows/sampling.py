@@ -1,6 +1,7 @@
 """`sample` and `resume`."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -18,6 +19,7 @@ from torchsamp.method.target import Function
 from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
+from torchsamp.run.combinations import MissingCombination
 from torchsamp.run.loop import Run
 from torchsamp.run.problem import Problem
 from torchsamp.run.sizes import bytes_per_replica
@@ -141,24 +143,31 @@ def carry_on(
 
 
 def _finish(first: Supervisor) -> Result:
+    """Begin again, wherever a kernel proves wrong or warm-up finds that a CV is missing."""
+    ranks, folder = first.run.ranks, first.folder
+
+    def anew(problem: Problem) -> Supervisor:
+        run = Run(problem, ranks, first.run.stored)
+        return Supervisor(run, folder, first.recipe, first.progress, first.returns_samples)
+
     def attempt(again: bool) -> Result:
-        run, folder = first.run, first.folder
-        if again and folder and run.ranks.rank == 0:
+        if again and folder and ranks.rank == 0:
             folder.set_aside()
-        supervisor = (
-            Supervisor(
-                Run(run.problem, run.ranks, run.stored), folder, first.recipe, first.progress, first.returns_samples
-            )
-            if again
-            else first
-        )
+        supervisor = anew(first.run.problem) if again else first
         if folder and first.recipe.get("system") != FROM_PYTHON:
             cvs = first.recipe.get("cv") or []
             kept = [word for spec in ([cvs] if isinstance(cvs, str) else cvs) for word in ("--cv", spec)]
             supervisor.run.rerun = RunFolder(folder.path / "settings.toml").command("torchsamp", "discover", *kept)
         return supervisor.finish()
 
-    return until_right(first.run.problem, attempt)
+    try:
+        return until_right(first.run.problem, attempt)
+    except MissingCombination as missing:
+        logging.getLogger("torchsamp").info(missing)
+        successor = anew(first.run.problem.adding(missing.combination, missing.positions))
+    if folder and ranks.rank == 0:
+        folder.clear()
+    return _finish(successor)
 
 
 def until_right(problem: Problem, attempt: Callable[[bool], Outcome]) -> Outcome:

@@ -29,6 +29,11 @@ def hidden_motion(run: Evidence) -> Iterator[Diagnostic]:
     largest = sorted(shifts, key=lambda name: -abs(shifts[name]) / (run.estimates[name].sd or 1e-300))[:3]
     floors = {name: max(estimate.sd, abs(shifts.get(name, 1.0)) / 2) for name, estimate in run.estimates.items()}
     which = f"--cv {motion.coordinate}" if motion.coordinate else "that motion"
+    cure = f"Add {which} as a further CV, or learn it: {motion.command}"
+    if motion.between_cvs:
+        cure = (
+            "Temper up to a higher temperature (--tempering), or give those two CVs alone, so that they share a grid."
+        )
     yield Diagnostic(
         "hidden_motion",
         Severity.ERROR,
@@ -36,7 +41,7 @@ def hidden_motion(run: Evidence) -> Iterator[Diagnostic]:
         f"{motion.copies} independently prepared replicas stay different from the others, in the mean of "
         f"{', '.join(f'{name} by {shifts[name]:+.3g}' for name in largest)}. F and the averages may give their state "
         "a wrong weight, so the errors are widened.",
-        f"Add {which} as a further CV, or learn it: {motion.command}",
+        cure,
         list(floors),
         {"copies": motion.copies, "shifts": shifts, "coordinate": motion.coordinate or None},
         floors,

@@ -17,13 +17,14 @@ from torch import Tensor
 from torchsamp.batch import select
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
-from torchsamp.learning.comparison import Difference, Mask, compare
+from torchsamp.learning.comparison import Difference, Layout, Mask, compare
 from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import plain_tuning
+from torchsamp.run.combinations import MissingCombination
 from torchsamp.run.quantities import components, on_circle, periods
 from torchsamp.run.sizes import STEPS
 from torchsamp.run.tempering import CHECK_HEAT
-from torchsamp.run.warmup.probes import Probes, probes_of, softest_span
+from torchsamp.run.warmup.probes import PER_PAIR, Probes, probes_of, softest_span
 from torchsamp.run.warmup.stage import SPARSE, Stage
 
 HEATED = 256  # copies; of these, a handful cross a barrier of 15 kT
@@ -71,13 +72,14 @@ class CrossCheck(Stage):
         self.centre: Tensor | None = None  # of the features, about which they are summed
         self.names: list[str] = []  # of the features that the run reports
         self.chains: list[Chain] = []
+        self.probes = Probes(self.problem, self.chain, self.bin_stats)
         self.tables: list[Tensor] = []  # of each surface, βF and F′ in each bin, on the device
 
     def wanted(self) -> bool:
         if not self.settings.cross_check:
             self.findings.cross_check = "off"
             return False
-        if (rungs := self.adaptation.rungs) and rungs.hottest >= CHECK_HEAT:
+        if (rungs := self.adaptation.rungs) and rungs.hottest >= CHECK_HEAT and not self.probes.pairs:
             self.findings.cross_check = "tempered"  # the run's own replicas have been as hot
             return False
         intervals = [
@@ -201,11 +203,14 @@ class CrossCheck(Stage):
             return
         findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
         positions, group = copies.ranks.gather(copies.positions), torch.from_numpy(found.group)
-        index, findings.hidden_coordinate = Probes(self.problem.target.potential.source, self.chain.lengths).best(
-            positions, group
-        )
+        index, findings.hidden_coordinate, combination = self.probes.best(positions, group)
+        findings.hidden_between_cvs = combination is not None
         planned = 0 if self.settings.precision else self.settings.steps or STEPS
-        if self.may_temper and findings.hides_motion(self.step + planned):
+        if not findings.hides_motion(self.step + planned):
+            return
+        if combination and self.problem.may_add(combination):  # a bias crosses far sooner than any safe heat
+            raise MissingCombination(combination, self.ranks.gather(self.chain.positions))
+        if self.may_temper:
             # With half the replicas in each state, it shows whether the ladder mixes them.
             number = torch.arange(self.ranks.replicas)[self.ranks.own]
             apart, others = (positions[rows][number // 2 % int(rows.sum())] for rows in (group, ~group))
@@ -229,8 +234,9 @@ class CrossCheck(Stage):
     def _compared(self) -> Difference:
         assert self.sums is not None
         sums, probes = self.chains[0].ranks.gather(self.sums).numpy(), probes_of(self.chain.positions[:1]).shape[1]
+        layout = Layout(self._wells, PER_PAIR * len(self.probes.pairs), probes)
         usable, on_grid = ~self._on_long_tail(sums) & ~self._collapsed(), self.problem.target.on_grid
-        return compare(sums, self._heated, self._wells, probes, self.problem.beta, usable, jointly=on_grid)
+        return compare(sums, self._heated, layout, self.problem.beta, usable, jointly=on_grid)
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict() | {"chains": [chain.state_dict() for chain in self.chains]}
@@ -267,7 +273,7 @@ class CrossCheck(Stage):
         return self.chain.fork(positions, Ranks(len(positions), self.chain.lengths.device), seed)
 
     def _features(self) -> Tensor:
-        """For `compare`: the wells, F, V and the rest of what a run reports, and then the probes."""
+        """For `compare`: the wells, F, V and the rest of what a run reports, the CVs' combinations and the probes."""
         (chain,), bin_stats, device = self.chains, self.bin_stats, self.ranks.device
         if not self.tables:
             columns = (
@@ -290,7 +296,8 @@ class CrossCheck(Stage):
         others = [*reported.values()]
         if problem.target.on_grid:  # the force along the CVs, beyond what F accounts for
             others.append(chain.observe().mean_force.to(device).double().view_as(cv) - table[:, 1:])
-        return torch.column_stack([*wells, table[:, 0], *others, probes_of(chain.positions).to(device).double()])
+        others += [self.probes.combinations(cv), probes_of(chain.positions).to(device).double()]
+        return torch.column_stack([*wells, table[:, 0], *others])
 
     def _heating_of_the_softest(self) -> float:
         """In steps."""

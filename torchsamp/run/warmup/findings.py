@@ -19,6 +19,7 @@ class Findings:
     hidden_time: float = 0.0  #: for about this many steps
     shifts: dict[str, float] = field(default_factory=dict)  #: by how much their averages differ
     hidden_coordinate: str = ""  #: the descriptor that tells them apart best
+    hidden_between_cvs: bool = False  #: whether that is a combination of CVs that the run has
     hidden_index: int | None = None  #: its number, if a ladder is to mix it
     slowest_index: int | None = None  #: the number of the slowest of `Probes.watched`, in a tempered run with no CV
     notes: list[str] = field(default_factory=list)

@@ -1,8 +1,8 @@
 """Simple functions of the positions that tell states apart where no CV does, and name the motion between them."""
 
 import functools
+import itertools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +11,13 @@ from torchsamp.cvs.descriptors import names_of
 from torchsamp.engine.chain import Chain
 from torchsamp.intake.copying import private_copy
 from torchsamp.learning.masses import are_particles
+from torchsamp.run.bin_statistics import BinStatistics
+from torchsamp.run.combinations import Combination
+from torchsamp.run.problem import Problem
 from torchsamp.training.dataset import seamless
 
 MAX_COORDINATES, MAX_DISTANCES = 256, 1024  # so that observing the copies stays cheap for a large system
+MAX_PAIRS, PER_PAIR = 64, 4  # of CVs, and the functions of each
 SOFT_SPREADS = 1.5  # a motion that nothing is known of is taken to span so many of the softest coordinate's deviations
 SPREAD_REPLICAS = 256
 
@@ -28,15 +32,35 @@ def probes_of(positions: Tensor) -> Tensor:
 class Probes:
     """The descriptors that a potential offers, which for a molecule are its torsions, or else `probes_of`.
 
-    Args:
-        like: has the device and the dtype that they are computed in.
+    After those come the `combinations` of CVs that share no grid.
     """
 
-    def __init__(self, potential: Any, like: Tensor) -> None:
-        self._potential, self._like = potential, like
+    def __init__(self, problem: Problem, chain: Chain, bin_stats: BinStatistics) -> None:
+        self._problem, self._bin_stats = problem, bin_stats
+        self._potential, self._like = problem.target.potential.source, chain.lengths
+        count = 0 if problem.target.on_grid else problem.target.cvs
+        pairs = ((first, first + gap) for gap in range(1, count) for first in range(count - gap))
+        self.pairs = list(itertools.islice(pairs, MAX_PAIRS))
 
-    def best(self, positions: Tensor, group: Tensor) -> tuple[int, str]:
-        """The number of the one that sets the `group` of replicas apart best, and the command line's words for it."""
+    def combinations(self, cv: Tensor) -> Tensor:
+        """Each of two CVs may go round all its wells while they stay in step, as meshed gears do.
+
+        So these are the cosine and the sine of their sum and their difference. A CV with no period spans half a turn.
+        """
+        if not self.pairs:
+            return cv.new_zeros(len(cv), 0)
+        grids = [fes.grid for fes in self._bin_stats.all_fes]
+        lower = cv.new_tensor([grid.lower[0] for grid in grids])
+        turn = cv.new_tensor([grid.periods[0] or 2 * grid.size * grid.width[0] for grid in grids])
+        first, second = ((cv - lower) * (2 * math.pi / turn))[:, self.pairs].unbind(2)
+        angles = torch.stack([first + second, first - second], 2)
+        return torch.cat([angles.cos(), angles.sin()], 2).flatten(1)
+
+    def best(self, positions: Tensor, group: Tensor) -> tuple[int, str, Combination | None]:
+        """The number of the one that sets the `group` of replicas apart best, its name, and what CVs it combines.
+
+        The name of any other is the command line's words for it.
+        """
         values = self._values(positions).cpu().double()
         names = [name for part in self._offered for name in names_of(part)]
         if not names:
@@ -45,7 +69,10 @@ class Probes:
         ours, others = values[group], values[~group]
         separation = (ours.mean(0) - others.mean(0)).abs() / (ours.var(0, correction=0) + others.var(0)).sqrt()
         index = int(separation.nan_to_num(0).argmax())
-        return index, names[index]
+        if (joint := index - (values.shape[1] - PER_PAIR * len(self.pairs))) < 0:
+            return index, names[index], None
+        found, names = Combination(*self.pairs[joint // PER_PAIR], (1, -1)[joint % 2]), self._problem.cv_names
+        return index, f"a combination of {names[found.first]} and {names[found.second]}", found
 
     def watched(self, positions: Tensor, index: int | None) -> Tensor:
         """(replicas, features), which a ladder is to mix: the one that `best` found, or with no index all.
@@ -66,10 +93,11 @@ class Probes:
 
     def _values(self, positions: Tensor) -> Tensor:
         positions = positions.to(self._like)
-        if not self._offered:
-            return probes_of(positions)
         with torch.no_grad():
-            return torch.cat([part(positions).reshape(len(positions), -1) for part in self._offered], 1)
+            values = [part(positions).reshape(len(positions), -1) for part in self._offered] or [probes_of(positions)]
+            if self.pairs:
+                values.append(self.combinations(self._problem.target.cv(positions)))
+        return torch.cat(values, 1)
 
 
 def softest_span(chain: Chain) -> float:

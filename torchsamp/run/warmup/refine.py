@@ -55,7 +55,7 @@ class Refine(Windowed):
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
-        self.probes = Probes(self.problem.target.potential.source, self.chain.lengths)
+        self.probes = Probes(self.problem, self.chain, self.bin_stats)
 
     def begin(self) -> None:
         self.use_bias(None)
