@@ -12,7 +12,6 @@ from torchsamp.intake.copying import Function
 from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import adapt, prepare
 from torchsamp.intake.prepared import Prepared
-from torchsamp.records.profile import MAX_GRID_CVS
 
 # Far above any thermal energy in the usual units; two Lennard-Jones particles reach it 0.15 σ apart.
 ABSURD_ENERGY = 1e10
@@ -72,7 +71,7 @@ def vet_cv(cv: Any, positions: Tensor, *, role: str = "CV") -> Prepared:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         precise, start = _precise(function, positions)
         for index in range(function.outputs):
-            on_grid = function.outputs <= MAX_GRID_CVS  # the others need no second derivatives
+            on_grid = function.on_grid  # the others need no second derivatives
             name = f"{ORDINALS[index]} {role}" if on_grid else f"{role} number {index + 1}"
             name = role if function.outputs == 1 else name
             output = _output(precise, index)

@@ -14,7 +14,6 @@ from torchsamp.fusion.lowering.trace import lower
 from torchsamp.fusion.recording.recorder import record
 from torchsamp.intake import costs, probes
 from torchsamp.intake.prepared import Prepared
-from torchsamp.records.profile import MAX_GRID_CVS
 
 STIFF_PART = "stiff part of the potential"
 Evaluate = Callable[[Tensor], tuple[Tensor, ...]]
@@ -51,7 +50,7 @@ def place(prepared: Prepared, start: Tensor) -> None:
         return prepared.stage(reason, by_choice=True)
     if start.is_meta:
         return None
-    if is_cv and prepared.outputs <= MAX_GRID_CVS:
+    if is_cv and prepared.on_grid:
         with contextlib.suppress(RuntimeError):  # if there are second derivatives, a step may need them too
             _with_curvature(prepared, start)
             evaluate = functools.partial(_with_curvature, prepared)
@@ -107,7 +106,7 @@ def _value(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
 def _with_gradient(prepared: Prepared, positions: Tensor) -> tuple[Tensor, ...]:
     positions = positions.detach().requires_grad_()
     value = prepared(positions)
-    columns = value.reshape(len(positions), -1).unbind(1) if prepared.outputs <= MAX_GRID_CVS else [value]
+    columns = value.reshape(len(positions), -1).unbind(1) if prepared.on_grid else [value]
     return value.detach(), *(torch.autograd.grad(part.sum(), positions, retain_graph=True)[0] for part in columns)
 
 

@@ -167,6 +167,7 @@ def _read_attributes(prepared: Prepared, module: Any) -> None:
     prepared.names = [name if isinstance(name, str) else other for name, other in zip(own, by_atoms, strict=True)]
     description = module.describe() if callable(getattr(module, "describe", None)) else None
     prepared.descriptions = [description] * outputs
+    prepared.separate_biases = outputs > 1 and getattr(module, "separate_biases", None) is True
     if outputs > 1 and isinstance(description, dict):
         prepared.descriptions = [description | {"output": index} for index in range(outputs)]
     if outputs == 1 and prepared.periodic_ranges[0]:

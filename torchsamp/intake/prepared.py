@@ -16,6 +16,7 @@ from torchsamp.intake.copying import Conforming, Function
 from torchsamp.intake.costs import Counts
 from torchsamp.intake.domain import Validations, apart_from_failures
 from torchsamp.intake.forces import OwnForces
+from torchsamp.records.profile import MAX_GRID_CVS
 
 _CHOICES = ("staged", "reason", "by_choice", "bulky", "roughness", "tile", "weights_are_data", "plain_attention")
 
@@ -25,6 +26,7 @@ class Prepared(nn.Module):
 
     Attributes:
         outputs: the values per replica. `periodic_ranges`, `units`, `names` and `descriptions` have an entry for each.
+        separate_biases: whether several CVs ask for a bias each, even if they are few.
         staged: whether PyTorch calls the module as it is, between the fused pieces of a step. Programs that
             are made after it is set follow it.
         reason: why it is staged.
@@ -56,7 +58,7 @@ class Prepared(nn.Module):
         self.units: list[str | None] = [None]
         self.names: list[str | None] = [None]
         self.descriptions: list[Any] = [None]
-        self.staged = self.by_choice = self.conforms = self.needs_two = False
+        self.staged = self.by_choice = self.conforms = self.needs_two = self.separate_biases = False
         self.plain_attention = self.weights_are_data = self.bulky = False
         self.borrowed: dict[int, Tensor] = {}
         self.reads: list[int] | None = None
@@ -71,6 +73,11 @@ class Prepared(nn.Module):
     @property
     def source(self) -> Any:
         return self._source[0]
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the outputs, as CVs, share one grid."""
+        return self.outputs <= MAX_GRID_CVS and not self.separate_biases
 
     @property
     def own_forces(self) -> bool:

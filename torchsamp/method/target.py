@@ -17,7 +17,6 @@ from torchsamp.batch import dot, widen
 from torchsamp.intake.placement import STIFF_PART
 from torchsamp.intake.prepare import prepare
 from torchsamp.method.diffusion import direction
-from torchsamp.records.profile import MAX_GRID_CVS
 
 Function = Callable[[Tensor], Tensor]
 
@@ -76,8 +75,8 @@ class Target:
     found by tracing the CV, unless `reads` lists their flat indices. With no CV, V stands in for it.
 
     Attributes:
-        on_grid: whether there are one to three CVs, whose gradients a point caches. More have a bias each, and
-            only the force of all those together is computed.
+        on_grid: whether there are CVs that share a grid, whose gradients a point caches. Others have a bias each,
+            and only the force of all those together is computed.
         stiff: the potential's stiff part, if an integrator is to subdivide that.
     """
 
@@ -88,7 +87,7 @@ class Target:
         self.stiff = None if stiff is None else prepare(stiff, like=positions, role=STIFF_PART)
         self.has_cv = cv is not None
         self.cv = prepare(cv, like=positions, role="CV") if self.has_cv else self.potential
-        self.on_grid = self.has_cv and self.cv.outputs <= MAX_GRID_CVS
+        self.on_grid = self.has_cv and self.cv.on_grid
         self.shape = tuple(positions.shape[1:])
         self.dimension = math.prod(self.shape)
         self.reads = reads or self.cv.reads or list(range(self.dimension if self.has_cv else 1))

@@ -27,8 +27,13 @@ class IsomerWatch:
         """Every rank must call it."""
         states = [chain.point, chain.sample] if chain.swapping else [chain.point]
         positions = torch.cat([chain.target.unflatten(point.position[:MAX_REPLICAS]) for point in states])
-        new = chain.ranks.max(self._present(positions).int()).bool() & ~self.allowed & self.allowed.any(0)
-        return [name for name, turned in zip(self.stereo.names, new.any(0), strict=True) if turned]
+        new = chain.ranks.max(torch.from_numpy(self.foreign(positions).any(0)).int())
+        return [name for name, turned in zip(self.stereo.names, new, strict=True) if turned]
+
+    def foreign(self, positions: Tensor) -> Any:
+        """(replicas, names), where each has a sign that no replica began with."""
+        signs, (negative, positive) = self.stereo.signs(positions.cpu().double().numpy()), self.allowed.numpy()
+        return (((signs < 0) & ~negative) | ((signs > 0) & ~positive)) & (negative | positive)
 
     def _present(self, positions: Tensor) -> Tensor:
         signs = self.stereo.signs(positions.cpu().double().numpy())

@@ -262,8 +262,8 @@ class Problem:
         table = settings.diffusion not in ("adaptive", "constant")
         if not target.on_grid and (self.asks_for_diffusion_factor or table or settings.keep_learning):
             raise InputError(
-                f"alpha, balance, preset, keep_learning and a table as diffusion need 1 to {MAX_GRID_CVS} CVs, and "
-                f"this run has {target.cvs * target.has_cv}. Leave them out, or choose CVs with cv= (--cv)."
+                f"alpha, balance, preset, keep_learning and a table as diffusion need 1 to {MAX_GRID_CVS} CVs on one "
+                "grid, which this run lacks. Leave them out, or name each CV with cv= (--cv)."
             )
 
     def _place_bins(self, cv: Any) -> None:

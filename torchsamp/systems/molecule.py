@@ -181,7 +181,9 @@ class Molecule(nn.Module):
             raise InputError(
                 f"this molecule has no rotatable {'φ or ψ' if which == 'backbone' else 'bond'}. Name a CV."
             )
-        return self._dihedrals(found)
+        module = self._dihedrals(found)
+        module.separate_biases = len(found) > 2  # a grid over three torsions takes many times longer to fill
+        return module
 
     def torsion_sets(self) -> dict[str, dict[str, Quadruple]]:
         """The atoms of each torsion in both sets, by its name."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsamp.batch import select
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.ranks import Ranks
-from torchsamp.learning.comparison import Difference, Layout, Mask, compare
+from torchsamp.learning.comparison import MIN_OUTLIERS, Difference, Layout, Mask, compare
 from torchsamp.records.profile import Array
 from torchsamp.run.adaptation import plain_tuning
 from torchsamp.run.combinations import MissingCombination
@@ -199,6 +199,12 @@ class CrossCheck(Stage):
                 f"{collapsed} of the heated copies got stuck for good, above the temperatures that this potential is "
                 "meant for, and were left out. Force fields have such pits, as where a hydrogen falls onto an oxygen."
             )
+        turned = self._other_isomers().sum(0)
+        if self.problem.isomers and turned.max(initial=0) >= MIN_OUTLIERS:
+            findings.notes.append(
+                f"{self.problem.isomers.stereo.names[turned.argmax()]} turned in {turned.max()} of the heated copies, "
+                "which were left out. The results are those of the isomer that the run began with."
+            )
         if not findings.outliers:
             return
         findings.hidden_time = (self.ends["slide"] - self.ends["cool"]) / max(-math.log(found.survival), 1e-9)
@@ -213,7 +219,8 @@ class CrossCheck(Stage):
         if self.may_temper:
             # With half the replicas in each state, it shows whether the ladder mixes them.
             number = torch.arange(self.ranks.replicas)[self.ranks.own]
-            apart, others = (positions[rows][number // 2 % int(rows.sum())] for rows in (group, ~group))
+            rest = ~group & torch.from_numpy(self._sound())
+            apart, others = (positions[rows][number // 2 % int(rows.sum())] for rows in (group, rest))
             self.chain.restart(self.chain.target.flatten(select(number % 2 == 1, apart, others).to(self.chain.lengths)))
             findings.hidden_index = index
 
@@ -235,8 +242,8 @@ class CrossCheck(Stage):
         assert self.sums is not None
         sums, probes = self.chains[0].ranks.gather(self.sums).numpy(), probes_of(self.chain.positions[:1]).shape[1]
         layout = Layout(self._wells, PER_PAIR * len(self.probes.pairs), probes)
-        usable, on_grid = ~self._on_long_tail(sums) & ~self._collapsed(), self.problem.target.on_grid
-        return compare(sums, self._heated, layout, self.problem.beta, usable, jointly=on_grid)
+        usable = self._sound() & ~self._on_long_tail(sums)
+        return compare(sums, self._heated, layout, self.problem.beta, usable, jointly=self.problem.target.on_grid)
 
     def state_dict(self) -> dict[str, Any]:
         saved = super().state_dict() | {"chains": [chain.state_dict() for chain in self.chains]}
@@ -262,11 +269,19 @@ class CrossCheck(Stage):
         far = free_energy.max((1, 2)) > fes.free_energy.flat[fes.wells.cells].max() + MAX_TAIL_HEIGHT
         return far & (self.problem.target.on_grid and fes.has_long_tail)
 
+    def _sound(self) -> Mask:
+        return ~(self._collapsed() | self._other_isomers().any(1))
+
     def _collapsed(self) -> Mask:
         """The copies that never moved in a whole measurement, after more heat than the potential says that it bears."""
         chain, min_beta = self.chains[0], getattr(self.problem.target.potential.source, "min_beta", None)
         frozen = chain.ranks.gather(chain.batch.tally.wait).numpy() >= self.ends["measurement"] - self.ends["cool"]
         return frozen & bool(min_beta and self.problem.beta / CHECK_HEAT < float(min_beta))
+
+    def _other_isomers(self) -> Mask:
+        """Which bonds and stereocentres heat has turned in each copy. That is another molecule, not a hidden state."""
+        positions, isomers = self.chains[0].ranks.gather(self.chains[0].positions), self.problem.isomers
+        return isomers.foreign(positions) if isomers else np.zeros((len(positions), 0), bool)
 
     def _fork(self, positions: Tensor, salt: int) -> Chain:
         seed = int(np.random.default_rng([self.settings.seed, salt]).integers(2**62))
