@@ -95,6 +95,23 @@ def test_the_rotatable_torsions_count_hydroxyls_and_leave_out_rings_amides_doubl
     assert alanine_tetrapeptide().torsions("backbone").cv_name[-1] == "psi:4"
 
 
+def test_a_set_of_three_torsions_has_separate_biases_and_three_that_are_named_share_a_grid(monkeypatch):
+    molecule = alanine_tetrapeptide()
+    sets = {which: dict(list(named.items())[:3]) for which, named in molecule.torsion_sets().items()}
+    monkeypatch.setattr(Molecule, "torsion_sets", lambda _: sets)
+    options = {"warmup": 0, "steps": 1, "compile": False, "cross_check": False}
+    for cv, axes in ((None, 1), ("torsions", 1), (list(sets["torsions"]), 3)):
+        result = quietly(torchsamp.sample, molecule, molecule.initial_positions(2), cv=cv, step_size=1e-4, **options)
+        assert len(result.profile.axes) == axes and list(result.profiles) == ["phi:2", "psi:2", "phi:3"]
+
+
+def test_heated_copies_whose_peptide_bond_turned_raise_no_alarm():
+    molecule = alanine_dipeptide()
+    summary = torchsamp.sample(molecule, molecule.initial_positions(32), temperature=480, precision=0.5).summary
+    assert summary["cross_check"] == "agreed" and summary["warnings"] == []
+    assert "of the heated copies, which were left out" in str(summary["notes"])
+
+
 def test_a_wall_keeps_a_molecules_names_and_a_turned_stereocentre_is_named(tmp_path):
     molecule = torchsamp.restrained(alanine_dipeptide(), "distances:1:CH3-3:C < 0.5 k=5000")
     options = {"warmup": 0, "step_size": 1e-4, "compile": False, "cross_check": False, "out": tmp_path}
