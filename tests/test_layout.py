@@ -18,7 +18,7 @@ LAYERS = [
     "cvs systems",
     "fusion",
     "records",
-    "batch errors",
+    "batch errors garbage",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

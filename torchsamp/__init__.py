@@ -3,7 +3,11 @@
 The names in `__all__`, here and in `systems`, `cvs` and `kernels`, are the public ones.
 """
 
-from torchsamp import cvs, kernels, systems
+from torchsamp.garbage import without_collection
+
+with without_collection():  # these bring in PyTorch
+    from torchsamp import cvs, kernels, systems
+
 from torchsamp.cvs.regions import Wall
 from torchsamp.errors import InputError, SamplingWarning
 from torchsamp.formats.models.cv_file import export_torchscript, save_cv

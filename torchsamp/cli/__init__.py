@@ -1,5 +1,6 @@
 """The command line: flags and a TOML file in, library calls out."""
 
+import gc
 import logging
 import os
 import sys
@@ -37,6 +38,8 @@ def _say(text: str) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    if arguments is None:  # the process is ours, and collecting the imported modules would cost half a second
+        gc.freeze()
     log, handler = logging.getLogger("torchsamp"), _AboveTheBar()
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -3,9 +3,7 @@
 `record` lists its operations on tensors, and `lower` then makes their nodes.
 """
 
-import contextlib
-import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +18,7 @@ from torchsamp.fusion.lowering.rules import MOVES, REDUCTIONS, Rules
 from torchsamp.fusion.lowering.tensors import Tensors
 from torchsamp.fusion.recording.recorder import record
 from torchsamp.fusion.recording.tape import Constant, Recording, Step, View, views
+from torchsamp.garbage import without_collection
 
 #: A recording with no more operations, apart from its matrix products, runs faster without loops on a CPU.
 MAX_WRITTEN_OUT = 30_000
@@ -60,18 +59,6 @@ def lower(recording: Recording, written_out: int = MAX_WRITTEN_OUT) -> Trace:
         contract(graph, outputs, lowering.rules.reals.written)
     table = torch.tensor(graph.table, dtype=recording.dtype, device="cpu")
     return Trace(graph, recording.inputs, recording.result, outputs, recording.dtype, table)
-
-
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Nodes form no cycles, and the collector would walk all of them again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 class _Lowering:

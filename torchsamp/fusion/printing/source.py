@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchsamp.batch import leaves
 from torchsamp.fusion.graph import KINDS, LONG, Unsupported
-from torchsamp.fusion.lowering.trace import Trace, without_collection
+from torchsamp.fusion.lowering.trace import Trace
 from torchsamp.fusion.printing.step_text import Dialect, StepText
+from torchsamp.garbage import without_collection
 
 #: A replica gets the fewest threads that make its step at most this much longer than the most threads would.
 TEAM_SLACK = 1.15
