@@ -181,7 +181,7 @@ class Molecule(nn.Module):
             raise InputError(
                 f"this molecule has no rotatable {'φ or ψ' if which == 'backbone' else 'bond'}. Name a CV."
             )
-        module = self._dihedrals(found)
+        module: Any = self._dihedrals(found)
         module.separate_biases = len(found) > 2  # a grid over three torsions takes many times longer to fill
         return module
 
