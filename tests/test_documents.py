@@ -55,7 +55,7 @@ def test_every_link_leads_somewhere():
             assert not heading or heading in anchors, (page, file, heading)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_tutorial_runs_in_a_short_form(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
@@ -71,7 +71,7 @@ def test_the_tutorial_runs_in_a_short_form(tmp_path, monkeypatch, capsys):
     assert all(list(tmp_path.glob(made)) for made in ("ala4/analysis/*.png", "ala4/export/conformers.pdb", "cv.pt.png"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_experiments_run_at_a_tiny_scale(tmp_path):
     scripts = sorted(
         path for path in (ROOT / "experiments").glob("*.py") if "Experiment(__doc__)" in path.read_text("utf-8")
@@ -84,7 +84,7 @@ def test_the_experiments_run_at_a_tiny_scale(tmp_path):
     assert len(list(tmp_path.rglob("*.png"))) == 8
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_benchmark_runs_at_a_tiny_scale():
     pytest.importorskip("blackjax")
     command = [sys.executable, ROOT / "experiments/benchmark.py", "peers", "--tiny", "--repeats", "1"]
@@ -92,7 +92,7 @@ def test_the_benchmark_runs_at_a_tiny_scale():
     assert table.count("BlackJAX") == 4 and "Mici" in table
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_molecules_benchmark_runs_at_a_tiny_scale():
     command = [sys.executable, ROOT / "experiments/molecule_benchmark.py", "tetrapeptide", "--tiny", "--seeds", "0"]
     table = subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -91,6 +91,7 @@ def test_a_table_from_integration_drives_a_run():
     run("plot ti")
 
 
+@pytest.mark.long
 def test_one_command_goes_from_a_potential_to_a_learned_cv(capsys):
     run("discover --system muller-brown --judge y --transition-sets 0.3 1.2 --rounds 2 --epochs 5 --hidden 6 "
         "--replicas 512 --warmup 3000 --steps 3000 --keep-every 50 --out found")  # fmt: skip

@@ -26,6 +26,7 @@ def nvrtc():
     return gpu.nvrtc
 
 
+@pytest.mark.long
 def test_the_dimers_kernels_build_equal_eager_and_spill_little(nvrtc):
     result = check("--build-for sm_80")
     spills = [int(text.replace(",", "")) for text in re.findall(r"registers, ([\d,]+) bytes spilled", result.output)]

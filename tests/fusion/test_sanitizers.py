@@ -63,6 +63,7 @@ def launch(folder, sanitizer, change=lambda source: source):
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
+@pytest.mark.long
 def test_a_step_has_no_race_and_no_stray_index_and_equals_the_eager_one(tmp_path, sanitizer):
     done, outputs, expected = launch(tmp_path, sanitizer)
     assert (done.returncode, done.stderr) == (0, "")

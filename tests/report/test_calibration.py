@@ -11,6 +11,7 @@ import calibration
 NUMBERS = [*range(10), 15, 16, 25, 29]
 
 
+@pytest.mark.long
 def test_trusted_means_are_right_and_sound_runs_are_trusted():
     trials = list(map(calibration.trial, NUMBERS))
     assert [figure for figure, met in calibration.criteria(trials) if not met] == []

@@ -299,6 +299,7 @@ def browser_on(folder):
 
 
 @pytest.mark.skipif(not shutil.which("chromedriver"), reason="needs Chromium and its driver")
+@pytest.mark.long
 def test_a_browser_sees_the_curves_change_while_the_run_goes_on(tmp_path):
     command = "torchsamp", "run", "--system", "double-well", "--replicas", 512, "--steps", 10**9, "--out", tmp_path
     with running(*command) as run, browser_on(tmp_path) as (browser, address):

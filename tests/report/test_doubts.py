@@ -58,6 +58,7 @@ def test_copies_that_fall_into_a_pit_are_left_out_only_beyond_the_heat_that_a_po
 
 
 @pytest.mark.parametrize("tilt", [0.0, 2.5])
+@pytest.mark.long
 def test_a_hidden_state_that_drowns_in_each_replicas_noise_is_found_if_it_changes_anything(tilt):
     """Its V differs by far less than that of 200 other coordinates varies. Without a tilt, it is a mere relabelling."""
 

@@ -17,6 +17,7 @@ from torchsamp.systems import Dimer
     ("sampler", "bias"),
     [("rmghmc", None), *(pytest.param(*case, marks=pytest.mark.slow) for case in (("rmghmc", 0), ("mala", 1)))],
 )
+@pytest.mark.long
 def test_the_intervals_cover_the_truth_as_often_as_they_claim(sampler, bias):
     truth = averages(Tilted(), Curved(), BETA)
     runs = [

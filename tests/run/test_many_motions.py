@@ -116,6 +116,7 @@ def test_a_missed_motion_is_tempered_away_and_a_run_stopped_on_the_way_ends_as_t
     assert_same(torchsamp.resume(tmp_path, potential, device="cpu", **modules), whole)
 
 
+@pytest.mark.long
 def test_many_cvs_on_a_ladder_resume_bit_for_bit_and_run_on_two_ranks(tmp_path, monkeypatch):
     source = "import torch\ndef system(): return lambda q: (4 * (q * q - 1) ** 2 + 0.6 * q).sum(1), torch.ones(1, 4)\n"
     (tmp_path / "mine.py").write_text(source)

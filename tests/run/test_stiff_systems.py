@@ -88,6 +88,7 @@ def test_a_default_run_crosses_a_high_barrier_and_its_samples_need_no_weights(sa
     assert (result.positions[:, 0].abs() > 0.4).all()
 
 
+@pytest.mark.long
 def test_one_replica_gives_exact_unweighted_samples():
     options = {"beta": BETA, "steps": 60_000, "keep_every": 10, "bins": 64}
     samples = quietly(torchsamp.sample, HIGH, HIGH.initial_positions(1), **options).samples

@@ -99,6 +99,7 @@ def test_a_run_stopped_in_every_phase_ends_as_the_uninterrupted_one(options, tmp
     assert_same(resume_tilted(tmp_path, observables=OBSERVABLES), whole)
 
 
+@pytest.mark.long
 def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_path, monkeypatch):
     options = {"cv": [Curved(), lambda q: q[:, 1]], "sampler": "mala", "bins": 24, "observables": OBSERVABLES}
     settings = options | {"replicas": 320, "warmup": None, "steps": 300, "keep_every": 70}
@@ -146,6 +147,7 @@ def test_a_finished_run_extends_to_the_longer_one(tmp_path):
 
 
 @pytest.mark.parametrize("kills", [3, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_kills_at_random_moments_lose_nothing(kills, uninterrupted, tmp_path, monkeypatch):
     process, started = launch(tmp_path / "timed", "--checkpoint-every", "150"), time.monotonic()
     process.join()
@@ -262,6 +264,7 @@ def test_a_newer_format_is_refused(tmp_path):
         torchsamp.load(tmp_path)
 
 
+@pytest.mark.long
 def test_two_ranks_share_a_run_which_resumes_on_one_and_on_two(tmp_path):
     options = "--system double-well --barrier 2 --device cpu --replicas 641 --warmup 2000 --keep-every 100"
     assert on_two_ranks("run", "--out", tmp_path, "--steps", 1000, *options.split()).wait() == 0

@@ -21,6 +21,7 @@ def test_the_defaults_need_no_units(kind, length):
     assert summary["steps_per_effective_sample"] < 2 * reference["steps_per_effective_sample"]
 
 
+@pytest.mark.long
 def test_the_efficiency_does_not_depend_on_how_the_cv_is_scaled_or_warped():
     warps = [lambda z: z, lambda z: 1000 * z + 7, lambda z: -z, lambda z: torch.tanh(1.2 * z)]
     options = {

@@ -80,6 +80,7 @@ def test_one_replica_learns_from_empty_bins_as_in_the_paper():
 
 
 @pytest.mark.parametrize(("bias", "cost"), [(0, 170), (1, 65)])
+@pytest.mark.long
 def test_the_default_run_beats_the_paper(bias, cost):
     result = sample(2048, bias=bias, steps=15_000)
     assert_means(result.summary, DIMER, largest_error=0.005)
@@ -107,6 +108,7 @@ def test_the_shipped_neural_cv_samples_exactly(sampler):
     assert_means(summary, {name: DIMER[name] for name in ("potential", "upper_state")}, largest_error=0.02)
 
 
+@pytest.mark.long
 def test_the_shipped_muller_brown_cv_speeds_mala_up_and_gives_the_wells_their_weights():
     system, cv = MullerBrown(), torchsamp.load_cv(ROOT / "checkpoints/muller_brown_deeptica.pt")
     options = {

@@ -23,6 +23,7 @@ class TwoBarriers(torch.nn.Module):
         return [Coordinates([index]) for index in range(3)]
 
 
+@pytest.mark.long
 def test_what_a_given_cv_misses_is_learned_from_the_fewest_descriptors_and_named(caplog):
     start, given = -torch.ones(256, 3), Coordinates([0])
     with caplog.at_level(logging.INFO, "torchsamp"):

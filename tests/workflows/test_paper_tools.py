@@ -35,6 +35,7 @@ def test_the_effective_drift_and_noise_obey_their_identity():
 
 
 @pytest.mark.parametrize(("alpha", "step_size"), [(0, 0.03), (0.8, 0.015)])  # a diffusion factor lengthens the step
+@pytest.mark.long
 def test_the_predicted_transition_time_is_the_sampled_one_where_the_cv_is_exact(alpha, step_size):
     # One-step RMHMC follows the overdamped dynamics, with a time step of Δt²/2, more closely than MALA does.
     system, sets = DoubleWell(1.2), (-0.9, 0.9)
@@ -60,6 +61,7 @@ def sweep(**options):
     )
 
 
+@pytest.mark.long
 def test_each_point_of_a_sweep_is_the_run_at_its_settings():
     profile = curved_profile(np.linspace(-1.6, 1.6, 100))  # one table, and so one κ, for both
     for row in sweep(diffusion=profile):

@@ -105,6 +105,7 @@ def test_a_set_of_three_torsions_has_separate_biases_and_three_that_are_named_sh
         assert len(result.profile.axes) == axes and list(result.profiles) == ["phi:2", "psi:2", "phi:3"]
 
 
+@pytest.mark.long
 def test_heated_copies_whose_peptide_bond_turned_raise_no_alarm():
     molecule = alanine_dipeptide()
     summary = torchsamp.sample(molecule, molecule.initial_positions(32), temperature=480, precision=0.5).summary
