@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from models import ROOT
 
 sys.path.append(str(ROOT / "experiments"))

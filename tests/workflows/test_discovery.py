@@ -2,6 +2,7 @@
 
 import logging
 
+import pytest
 import torch
 from models import ROOT, assert_means, scattered
 
