@@ -65,6 +65,7 @@ def test_the_potential_is_the_papers():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_papers_preset_gives_the_reference_transition_times(sampler, options, time, acceptance):
     summary = sample(sampler=sampler, preset="paper", warmup=6000, steps=25_000, **options).summary
     assert summary["transition_time"]["mean"] == pytest.approx(time, rel=0.05)

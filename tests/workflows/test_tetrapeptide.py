@@ -35,6 +35,7 @@ def example(tmp_path_factory):
         return folder, runpy.run_path(str(ROOT / "examples/conformers.py"))["result"]
 
 
+@pytest.mark.long
 def test_the_example_finds_each_torsions_populations(example):
     folder, result = example
     summary = result.summary
@@ -47,6 +48,7 @@ def test_the_example_finds_each_torsions_populations(example):
     assert len([line for line in (ROOT / "examples/conformers.py").read_text("utf-8").splitlines() if line]) < 15
 
 
+@pytest.mark.long
 def test_the_conformers_are_exported_aligned_and_lie_in_their_wells(example):
     folder, result = example
     main(["export", str(folder / "run")])
@@ -70,6 +72,7 @@ def test_the_conformers_are_exported_aligned_and_lie_in_their_wells(example):
     assert np.load(out / "samples.npz")["cv_names"].tolist() == result.summary["cv_names"]
 
 
+@pytest.mark.long
 def test_a_network_is_trained_on_the_slow_torsions_and_says_so(example, capsys):
     folder, _ = example
     main(["train-cv", str(folder / "run"), "--out", str(folder / "cv.pt"), "--epochs", "2"])
