@@ -92,6 +92,14 @@ def test_a_frozen_feature_has_no_relaxations_even_if_its_variance_is_small():
     assert quick == pytest.approx(200, rel=0.3) and faint < 1 and frozen < 0.1
 
 
+@pytest.mark.parametrize("count", [0.5, 2.0])
+def test_a_few_relaxations_of_a_feature_are_counted(count):
+    flips = np.random.default_rng(1).random((4000, 100, 1)) < count / 200
+    assert relaxations_of_features((flips.cumsum(1) + np.arange(4000)[:, None, None]) % 2) == pytest.approx(
+        count, rel=0.15
+    )
+
+
 def test_hops_follow_each_configuration_however_the_frames_are_grouped():
     inside, label = torch.tensor([[0, -1, 1, 1, 1, 0]]).T, torch.tensor([[0, 0, 1, 0, 1, 1]]).T
     for size in (1, 4, 6):

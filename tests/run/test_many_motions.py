@@ -12,6 +12,7 @@ from models import BETA, SAMPLERS, Tilted, assert_means, assert_same, averages, 
 import torchsamp
 from torchsamp import InputError
 from torchsamp.run.loop import Run
+from torchsamp.run.warmup import refine
 from torchsamp.systems import DoubleWell
 
 AXIS = torch.linspace(-3, 3, 6000, dtype=torch.float64)
@@ -114,6 +115,27 @@ def test_a_missed_motion_is_tempered_away_and_a_run_stopped_on_the_way_ends_as_t
     with pytest.raises(KeyboardInterrupt):
         torchsamp.resume(tmp_path, potential, device="cpu", **modules)
     assert_same(torchsamp.resume(tmp_path, potential, device="cpu", **modules), whole)
+
+
+@pytest.mark.parametrize(("top", "verdict"), [(3.0, "tempered"), (1.1, "disagreed")])
+@pytest.mark.long
+def test_a_ladder_that_ends_at_its_limit_counts_only_if_it_has_mixed_the_missed_motion(top, verdict, monkeypatch):
+    monkeypatch.setattr(refine, "FIRST_HEAT", top)
+    monkeypatch.setattr(refine, "HEAT_GROWTH", 1)
+    monkeypatch.setattr(refine, "MIN_RELAXATIONS", 1e9)
+    monkeypatch.setattr(refine.Refine, "limit", lambda stage: 60_000 if stage.name == "temper" else 4000)
+    options = {
+        "cv": lambda q: q[:, 0],
+        "steps": 2000,
+        "observables": {"y": lambda q: q[:, 1]},
+        "alpha": 0,
+        "balance": 1,
+    }
+    summary = quietly(
+        torchsamp.sample, lambda q: 2 * (q[:, 0] ** 2 - 1) ** 2 + well(q[:, 1]), torch.ones(64, 2), **options
+    ).summary
+    assert summary["cross_check"] == verdict and "stage temper ended" in str(summary["notes"])
+    assert ("misses a slow motion" in str(summary["warnings"])) == (verdict == "disagreed")
 
 
 @pytest.mark.long

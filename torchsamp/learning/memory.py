@@ -7,7 +7,7 @@ import numpy as np
 from torchsamp.records.profile import Array
 
 MIN_EIGENVALUE = 0.05  # below it, replicas forget faster than they are observed, and the estimate is noise
-MAX_BETWEEN_SHARE = 0.5  # of a feature's variance; with more between the replicas, a window is about one relaxation
+MAX_BETWEEN_SHARE = 0.5  # of a feature's variance; with more between the replicas, a window holds few relaxations
 MAX_CORRELATION, MIN_Z_SCORE = 0.5, 4.0  # between the halves of a window, which shows a slow mode of small variance
 
 
@@ -30,7 +30,8 @@ def relaxations_of_features(features: Array) -> Array:
     between = features.mean(1).var(0, ddof=1) / features.var((0, 1)).clip(1e-300)
     early, late = (half.mean(1) - half.mean((0, 1)) for half in np.array_split(features, 2, 1))
     together, norm = (early * late).sum(0), np.linalg.norm
-    lasting = (together > MAX_CORRELATION * norm(early, axis=0) * norm(late, axis=0)) & (
-        together > MIN_Z_SCORE * norm(early * late, axis=0)
-    )
-    return np.where(lasting | (between > MAX_BETWEEN_SHARE), 1 - between.clip(max=1), 2 / between.clip(1e-9))
+    correlation = together / (norm(early, axis=0) * norm(late, axis=0)).clip(1e-300)
+    lasting = (correlation > MAX_CORRELATION) & (together > MIN_Z_SCORE * norm(early * late, axis=0))
+    kept = np.maximum(between, correlation * lasting).clip(1e-9, 1)
+    # Over few relaxations both are near 2 (n − 1 + e⁻ⁿ) / n², which this inverts to within a tenth.
+    return np.where(kept > MAX_BETWEEN_SHARE, (1 - kept) * (2 + kept), 2) / kept

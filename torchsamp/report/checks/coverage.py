@@ -17,7 +17,7 @@ STAGE_GOALS = {
     "explore": "before F and its reach had stopped changing",
     "refine": "before replicas had made round trips under a bias that the histogram agrees with",
     "learn": "before F was sharp",
-    "temper": "before its ladder of temperatures had mixed the motion that the CV misses",
+    "temper": "before its ladder of temperatures had mixed the motion that the CV misses in full",
 }
 
 

@@ -201,6 +201,9 @@ class Refine(Windowed):
             relaxations = relaxations_of_features(features.reshape(*window.position.shape[:2], -1))
             findings.slowest_index = int(relaxations.argmin())
             mixed = relaxations.min() >= MIN_RELAXATIONS
+            if findings.hidden_index is not None:  # a window of less than one relaxation cannot time it
+                seen = float(relaxations.min())
+                findings.hidden_time = (self.step - self.counted_from) / seen if seen >= 1 else math.inf
             if not mixed and self.windows > 1:
                 limit = plan.limit if findings.hidden_index is None else plan.rescue_limit
                 hottest = max(min(HEAT_GROWTH * hottest, limit), hottest)
@@ -295,7 +298,10 @@ class RefineMarginals(Refine):
 
 
 class Temper(Refine):
-    """Once more, on a ladder, after the cross-check has found a motion that the CVs miss."""
+    """Once more, on a ladder, after the cross-check has found a motion that the CVs miss.
+
+    Half the replicas start in each state. Unless they forget that within this stage, the finding stands.
+    """
 
     name, share = "temper", 1.0
 
@@ -305,13 +311,15 @@ class Temper(Refine):
     def begin(self) -> None:
         if not self.adaptation.rungs:
             self.adaptation.start_ladder(min(FIRST_HEAT, self.problem.tempering.rescue_limit))
-        self.pace.relaxing = 0
+        self.pace.relaxing, self.findings.hidden_time = 0, math.inf
         super().begin()
 
     def end(self, evident: bool) -> None:
         super().end(evident)
         findings = self.findings
-        if evident:
+        if not evident and findings.hides_motion(self.step):
+            findings.hidden_time = math.inf
+        else:
             findings.cross_check, findings.hidden_time = "tempered", 0.0
             findings.notes.append(
                 f"the CV misses a slow motion, seen best in {findings.hidden_coordinate}, so the run tempers. "
