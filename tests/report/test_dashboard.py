@@ -23,6 +23,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsamp
 from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import NeuralCV
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.records.profile import PER_CV
 from torchsamp.report import cards, dashboard, film, panels
 from torchsamp.report.charts import Chart, Curve
@@ -235,7 +236,7 @@ def test_a_card_puts_a_curve_and_a_map_where_their_values_are():
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/fd"), reason="only there does a run see that it is watched")
-@pytest.mark.parametrize("fast", ["auto", pytest.param("false", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fast", ["auto", "false"])
 def test_an_open_tensorboard_shows_only_the_run_that_overwrote_another(tmp_path, monkeypatch, fast):
     def steps(address):
         with (
@@ -260,6 +261,8 @@ def test_an_open_tensorboard_shows_only_the_run_that_overwrote_another(tmp_path,
         (tmp_path / stale).touch()
     with tensorboard_on(tmp_path, fast) as address:
         assert wait_for(address, 1100)[-1] == 1100
+        unlock = RunFolder.unlock  # the new run lasts until TensorBoard has seen it
+        monkeypatch.setattr(RunFolder, "unlock", lambda folder: (wait_for(address, 2100), unlock(folder)))
         sample_tilted(64, warmup=2000, steps=100, out=tmp_path, overwrite=True)
         assert wait_for(address, 2100) == [event.step for event in events(tmp_path).Scalars(dashboard.WAIT)]
     assert [path.name for path in tmp_path.glob("*/*")] == ["mine.txt"] and not (tmp_path / "plot.png").exists()

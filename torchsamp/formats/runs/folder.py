@@ -47,6 +47,7 @@ class RunFolder:
         self.path = Path(path)
         self._lock = filelock.FileLock(self.path / ".lock")
         self._sound = True  # whether the newest checkpoint is fit to become the previous one
+        self._emptied_log: Path | None = None  # of an overwritten run; it stays while the new one goes on
 
     def command(self, *words: str) -> str:
         """A shell command that ends in this folder."""
@@ -66,6 +67,8 @@ class RunFolder:
             raise InputError(f"cannot use {self.path} as a folder: {first_line(error)}. Choose another.") from None
 
     def unlock(self) -> None:
+        if self._emptied_log:
+            self._emptied_log.unlink(missing_ok=True)
         self._lock.release()
 
     def refuse_if_used(self) -> None:
@@ -88,6 +91,10 @@ class RunFolder:
                 f"waiting {FORGETTING_SECONDS} s, for TensorBoard to forget the old run"
             )
             time.sleep(FORGETTING_SECONDS)
+        # Without its data server, TensorBoard waits for ever on a file that is gone, but passes on from an empty one.
+        if logs := [file for file in files if file.parent == self.path and file.name.startswith("events.")]:
+            self._emptied_log = max(logs)
+            self._emptied_log.touch()
 
     def set_aside(self) -> Path | None:
         """Move the run into a folder of its own, within this one, and return that."""
