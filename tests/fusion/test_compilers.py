@@ -163,3 +163,13 @@ def test_a_wrong_derivative_in_the_kernel_is_caught(wrong):
     chain.advance(20)
     with pytest.raises(WrongKernel, match=wrong):
         audit(chain)
+
+
+def test_a_force_that_underflows_is_no_fault_of_the_kernel():
+    def plateau(q):  # as far out on a Morse potential, where two orders of operations keep different digits
+        return (3e-43 if len(q) == 1 else 2e-43) * q[:, 0] + q[:, 1] ** 2
+
+    chain = make_chain("mala", scattered(64, 2, dtype=torch.float32), "fused", plateau, lambda q: q[:, 0])
+    chain.advance(20)
+    assert (chain.point.gradient[:, 0] > 2.5e-43).all()
+    audit(chain)

@@ -149,7 +149,9 @@ def _differences(chain: Chain, trials: list[Trial]) -> Iterator[tuple[Difference
 def _differs(value: Tensor, right: Tensor, near: list[Tensor], slack: Tensor) -> Tensor:
     """For each row: by more than `slack`, beyond what rounding and the shifts that gave `near` account for."""
     noise = torch.maximum(*((other - right).abs().nan_to_num(torch.inf).amax(1, keepdim=True) for other in near))
-    slack = slack + 4 * noise + ROUNDING * torch.finfo(right.dtype).eps * right.abs()
+    digits = torch.finfo(right.dtype)
+    # A value that underflows keeps few digits or none, and a factor such as a well's depth can scale it up again.
+    slack = slack + 4 * noise + ROUNDING * digits.eps * right.abs() + digits.tiny / digits.eps
     # Beyond any thermal energy a value may overflow on one side alone, and is rejected on both.
     finite, *truly = (each.abs() < 1e30 for each in (value, right, *near))
     steady = (truly[0] == truly[1]) & (truly[0] == truly[2]) & ~(right.abs() > 1e15).logical_and(truly[0])
