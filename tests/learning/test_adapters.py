@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 import torch
 
+from torchsamp import Profile
 from torchsamp.engine.ranks import Ranks
+from torchsamp.learning.focus import has_open_tail
 from torchsamp.learning.masses import estimate_masses
 from torchsamp.learning.memory import relaxations_of_features, relaxations_of_wells
 from torchsamp.learning.rungs import Rungs
 from torchsamp.learning.shaving import KEPT_SHARE, Shaving
 from torchsamp.learning.step_size import StepSize
+from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.learning.wells import Hops
 
 RANDOM = np.random.default_rng(0)
@@ -107,3 +110,18 @@ def test_hops_follow_each_configuration_however_the_frames_are_grouped():
         for part in zip(inside.split(size), label.split(size), strict=True):
             hops.add(*part)
         assert hops.matrix(Ranks(1, torch.device("cpu"))).tolist() == [[0, 1], [1, 1]]
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize(
+    ("plateau", "power", "is_open"), [(3, 0, True), (3, -0.5, True), (15, 0, False), (0, 2, False)]
+)
+def test_a_tail_is_open_if_it_has_weight_that_does_not_converge_however_few_bins_it_fills(
+    side, plateau, power, is_open
+):
+    z = np.arange(-120.0, 120)
+    distance = side * z
+    known = (distance >= -1) & (distance < 32)  # a wall lies right behind the well
+    height = plateau * (z != 0) + power * np.log1p(abs(z))
+    profile = Profile(z, np.where(known, height, np.nan), count=100.0 * known, sigma2=np.ones_like(z))
+    assert has_open_tail(FreeEnergySurface(profile, 1.0), 0) == is_open

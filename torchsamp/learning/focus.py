@@ -46,6 +46,15 @@ def narrower_range(fes: FreeEnergySurface, axis: int, well: float, least_gain: f
     return (lower + first * width, lower + last * width) if least_gain * (last - first) <= len(mass) else None
 
 
+def has_open_tail(fes: FreeEnergySurface, axis: int) -> bool:
+    """Whether the longer tail along one CV has weight as far out as it is known, and would add more without end."""
+    others = tuple(other for other in range(fes.known.ndim) if other != axis)
+    mass = (np.exp(-fes.free_energy) * fes.known).sum(others)
+    wells = np.unravel_index(fes.wells.cells, fes.grid.shape)[axis]
+    tail = max((np.trim_zeros(side, "b") for side in (mass[min(wells) :: -1], mass[max(wells) :])), key=len)
+    return bool(tail[len(tail) // 2 :].sum() > TAIL * mass.sum()) and not _converges(tail)
+
+
 def _running_median(values: Array) -> Array:
     return np.median(np.lib.stride_tricks.sliding_window_view(np.pad(values, MIN_BINS), 2 * MIN_BINS + 1), 1)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsamp.learning.focus import BOTTOM, MIN_GAIN
+from torchsamp.learning.focus import BOTTOM, MIN_GAIN, has_open_tail
 from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import Profile
 from torchsamp.run.grid_statistics import GridStatistics
@@ -87,7 +87,8 @@ class Explore(Windowed):
         )
         if not (ended or self._last_chance()):
             return False
-        if not (self.own and self.bin_stats.focus(self.well, MIN_GAIN if ended else 1)):
+        endless = boundless and any(has_open_tail(fes, axis) for axis in self.bin_stats.growing)
+        if endless or not (self.own and self.bin_stats.focus(self.well, MIN_GAIN if ended else 1)):
             self.findings.unconfined = boundless
             return ended
         if not ended:
