@@ -67,6 +67,11 @@ def test_a_diffusion_factor_on_coarse_bins_is_exact(sampler):
     assert_ring_means(result.summary, largest_error=0.03)
 
 
+def test_a_warm_up_with_one_look_at_the_acceptance_still_finds_a_step_that_a_diffusion_factor_bears():
+    options = {"sampler": "rmhmc", "alpha": 0.3, "balance": 2, "bins": 24, "warmup": 4000, "steps": 200}
+    assert min(quietly(sample_ring, **options, seed=seed).summary["acceptance"] for seed in (6, 8, 9)) > 0.5
+
+
 RUNS = [pytest.param(name, seed, marks=pytest.mark.slow) for name in SAMPLERS for seed in range(3)]
 
 
