@@ -131,6 +131,13 @@ def test_no_check_switches_off_another():
     assert found["memory"].quantities == ["y"] and "own states mix" not in found["memory"].text
 
 
+@pytest.mark.parametrize("long_tail", [False, True])
+def test_a_histogram_that_contradicts_a_long_tail_withholds_the_errors_of_what_grows_there(long_tail):
+    estimates = ESTIMATES | {"potential": made_up(4)}
+    errors = least_errors(diagnose(having(estimates=estimates, force_mismatch=1.5, long_tail=long_tail)), estimates)
+    assert [name for name, error in errors.items() if error == math.inf] == ["cv", "potential"] * long_tail
+
+
 def test_drift_needs_more_errors_among_few_replicas():
     halves = {"halves": Halves(0.1, 5, 0, 0)}
     assert diagnose(having(halves)) and not diagnose(having(halves, replicas=8))

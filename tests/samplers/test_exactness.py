@@ -73,7 +73,8 @@ def test_where_the_potential_is_not_finite_proposals_are_rejected_and_counted(sa
         return Tilted()(q) + torch.where(q[:, 1] > 0.4, value, 0.0)
 
     start = Tilted().initial_positions(512)
-    result = quietly(torchsamp.sample, walled, start, cv=Curved(), sampler=sampler, beta=BETA, warmup=2000, steps=6000)
+    lengths = {"warmup": 2000, "steps": 24_000 if sampler == "rmhmc" else 6000}  # a wall rejects whole trajectories
+    result = quietly(torchsamp.sample, walled, start, cv=Curved(), sampler=sampler, beta=BETA, **lengths)
     assert_means(result.summary, averages(Tilted(), Curved(), BETA, y=(-2.6, 0.4 - 3 / 1601)), largest_error=0.02)
     assert result.summary["non_finite"] > 0.005 and "not finite" in str(result.summary["warnings"])
     assert np.isfinite(result.profile.mean_force[result.profile.count >= 20]).all()
