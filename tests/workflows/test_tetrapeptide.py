@@ -59,8 +59,9 @@ def test_the_conformers_are_exported_aligned_and_lie_in_their_wells(example):
     assert np.cos(turn).min() > 0.8
     assert found[1]["delta_f"] == pytest.approx(2.494 * np.log(found[0]["probability"] / found[1]["probability"]), 1e-3)
     left_handed = next(each for each in found if each["place"][0] > 0)
-    psi = result.frames.cv[..., 1][(result.frames.cv[..., 0] - 1).abs() < 0.5]
-    assert abs(left_handed["place"][1] - float(psi.median())) < 0.35  # and not at the least F along ψ by itself
+    torsions, weight = result.frames.cv, result.frames.log_weight.exp()
+    psi = np.average(torsions[..., 1], weights=weight * ((torsions[..., 0] - 1).abs() < 0.5))
+    assert abs(left_handed["place"][1] - psi) < 0.35  # and not at the least F along ψ by itself
     heavy = models.topology.select("not element H")
     for frames in (
         models,
