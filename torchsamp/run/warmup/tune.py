@@ -33,8 +33,8 @@ MIN_TRANSITIONS = 2000  # of all replicas in those steps; fewer cannot tell the 
 MIN_ACCEPTANCE_SHARE = 0.6
 #: Before the search, the step is shortened until the acceptance is this share of the usual.
 SHORTENED_BELOW = 0.85
-#: The least share of the step that is kept each time. A given warm-up may have room to do it only once.
-MIN_SHORTENED = 0.25
+#: The least share of the step that is kept each time, and the last time that a given warm-up has room for.
+MIN_KEPT, MIN_KEPT_AT_LAST = 0.5, 0.25
 
 
 class Tune(Stage):
@@ -113,7 +113,8 @@ class Tune(Stage):
         outcomes = self.ranks.sum(self.own["totals"][:, OUTCOMES].sum(0))
         share = float(outcomes[0] / outcomes.sum()) / ACCEPTANCE[self.settings.sampler]
         if share < SHORTENED_BELOW:
-            self.adaptation.parameters["step_size"] *= max(share, MIN_SHORTENED)
+            last = self.deadline is not None and self.deadline - self.step < self.step - self.cleared_at
+            self.adaptation.parameters["step_size"] *= max(share, MIN_KEPT_AT_LAST if last else MIN_KEPT)
         return share < SHORTENED_BELOW
 
     def _begin_search(self, names: list[str]) -> None:
