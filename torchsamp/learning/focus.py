@@ -31,7 +31,7 @@ def narrower_range(fes: FreeEnergySurface, axis: int, well: float, least_gain: f
     bottom = (fes.known & (fes.free_energy < BOTTOM)).any(others)
     if not 0 < bottom.sum() < MIN_BINS:
         return None
-    mass, count = ((table * fes.known).sum(others) for table in (np.exp(-fes.free_energy), fes.profile.count))
+    mass, count = fes.weight_along(axis), (fes.profile.count * fes.known).sum(others)
     wells = [
         *np.unravel_index(fes.wells.cells, fes.grid.shape)[axis],
         *np.flatnonzero(count > CROWDED * np.maximum(np.median(count[count > 0]), _running_median(count))),
@@ -48,8 +48,7 @@ def narrower_range(fes: FreeEnergySurface, axis: int, well: float, least_gain: f
 
 def has_open_tail(fes: FreeEnergySurface, axis: int) -> bool:
     """Whether the longer tail along one CV has weight as far out as it is known, and would add more without end."""
-    others = tuple(other for other in range(fes.known.ndim) if other != axis)
-    mass = (np.exp(-fes.free_energy) * fes.known).sum(others)
+    mass = fes.weight_along(axis)
     wells = np.unravel_index(fes.wells.cells, fes.grid.shape)[axis]
     tail = max((np.trim_zeros(side, "b") for side in (mass[min(wells) :: -1], mass[max(wells) :])), key=len)
     return bool(tail[len(tail) // 2 :].sum() > TAIL * mass.sum()) and not _converges(tail)

@@ -96,8 +96,13 @@ class FreeEnergySurface:
         """The first CV's points, on a circle those within half a period of the well, and the probability below each."""
         z, period = self.grid.axes[0], self.grid.periods[0]
         z = z - period * np.round((z - self.places[0, 0]) / period) if period else z
-        mass, order = (np.exp(-self.free_energy) * self.known).reshape(len(z), -1).sum(1) + 1e-300, z.argsort()
+        mass, order = self.weight_along(0) + 1e-300, z.argsort()
         return z, (mass[order].cumsum()[order.argsort()] - mass / 2) / mass.sum()
+
+    def weight_along(self, axis: int) -> Array:
+        """The Boltzmann weight of the known bins at each point of one CV, summed over the other CVs."""
+        others = tuple(other for other in range(self.known.ndim) if other != axis)
+        return (np.exp(-self.free_energy) * self.known).sum(others)
 
     def span(self, depth: float) -> float:
         """The arc length of what is known below `depth`, along the CV for which it is longest."""
