@@ -124,7 +124,7 @@ def test_a_default_run_with_two_cvs_resumes_from_the_middle_of_each_phase(tmp_pa
             resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES)
     assert_same(resume_tilted(tmp_path, cv=options["cv"], observables=OBSERVABLES), whole)
     phases = "settle, explore, refine, cross-check, cross-check late, tune, diffusion, diffusion comparison, production"
-    assert ", ".join(place for place in stopped if place != "rest") == phases  # which lasts only if a replica stalled
+    assert ", ".join(place for place in stopped if place != "rest") == phases  # rest may be too short to stop in
 
 
 def test_a_file_system_without_locks_is_no_obstacle(tmp_path, monkeypatch):
