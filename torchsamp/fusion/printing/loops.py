@@ -15,6 +15,7 @@ from torchsamp.fusion.lowering.trace import Trace
 
 #: The operations from which an entry of a wide array is better stored than computed again.
 MIN_KEPT_WORK = 24
+MAX_SHARED = 2**14  # entries that a loop takes over from earlier ones; more would leave the cache meanwhile
 
 
 class Update(NamedTuple):
@@ -166,10 +167,13 @@ class _Outliner:
         return found
 
     def _share_out(self) -> None:
-        """The first loop that needs a narrow array computes it, and stores it if a later one needs it too."""
+        """The first loop that needs a narrow array computes it, and stores it if a later one needs it too.
+
+        Arrays that would overflow the cache together, and cost little each, are computed again instead.
+        """
         first: dict[tuple[int, int], Loop] = {}
         for key in sorted(self.loops):
-            loop, seen = self.loops[key], set()
+            loop, seen, shared = self.loops[key], set(), dict[int, Loop]()
             waiting = self._roots(loop)
             while waiting:
                 number = waiting.pop()
@@ -182,7 +186,14 @@ class _Outliner:
                 if owner is loop or number in self.stored:
                     waiting += arguments
                 else:
-                    self._keep(number, owner)
+                    shared[number] = owner
+            again = self._computed(list(shared)) if len(shared) * self.graph.count(loop.length) > MAX_SHARED else None
+            if again is not None and len(again) < MIN_KEPT_WORK * len(shared):
+                needed = {*shared, *(argument for number in again for argument in self.nodes[number].arguments)}
+                products = (number for number in sorted(needed) if self.nodes[number].op == "entry")
+                shared = {number: first[loop.scope, self.nodes[number].arguments[0]] for number in products}
+            for number, owner in shared.items():
+                self._keep(number, owner)
         for loop in self.loops.values():
             self._fill(loop)
 
