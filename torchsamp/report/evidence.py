@@ -79,7 +79,7 @@ class Evidence:
     conformers: Sequence[
         tuple[int, float, float]
     ] = ()  #: common rows, the error of −ln p, and the least that it can get
-    solvation: tuple[float, float] | None = None  #: its free energy and the error of that
+    solvation: str = ""  #: the name of its estimate, in a run that answers for nothing else
     searched: bool = True  #: whether the search for wells came to its end, or F is known up to `explore_depth`
     unconfined: bool = False
     cut_short: Sequence[str] = ()  #: the stages of warm-up that ended without their evidence
@@ -88,7 +88,7 @@ class Evidence:
 
     @property
     def states(self) -> list[State]:
-        return [*filter(None, [self.upper_state]), *self.wells]
+        return [*filter(None, [self.upper_state]), *(() if self.solvation else self.wells)]
 
     def listed(self, names: Iterable[str]) -> str:
         """The names, as the user knows them."""

@@ -76,7 +76,7 @@ def collect(production: Production, warmup: int, rerun: str) -> Collected:
     motion = HiddenMotion(found.outliers, found.shifts or {}, found.hidden_coordinate, rerun, found.hidden_between_cvs)
     conformers = Conformers.of(production, surfaces, sums)
     evidence = Evidence(
-        _estimates(production, sums, surfaces),
+        _estimates(production, sums, surfaces) | bias.estimates(sums["start"]),
         replicas,
         production.step,
         problem.settings,

@@ -176,6 +176,11 @@ class Problem:
         return not asks_for_diffusion_factor(self.settings)
 
     @property
+    def stages(self) -> int:
+        """Of a step with a constant diffusion. In a liquid, which has to flow without a rejection, two pay."""
+        return 2 if self.offers.is_dense and self.settings.sampler != "mala" else 1
+
+    @property
     def path(self) -> str:
         return "fused" if self.settings.compile and len(self.chosen.distrust) < 2 else "eager"
 
@@ -201,7 +206,7 @@ class Problem:
         _, tolerance, reversibility = solver.resolved(self.positions.dtype)
         if reversibility <= tolerance:
             raise InputError(f"reversibility_tolerance must exceed the solver's tolerance, {tolerance:g}. Raise it.")
-        integrator = Leapfrog(self.chosen.substeps) if plain else solver
+        integrator = Leapfrog(self.chosen.substeps, self.stages) if plain else solver
         if settings.sampler == "rmhmc":
             return RMHMC(self.target, integrator)
         persistent = not self.preset.literal if settings.persistent is None else settings.persistent
@@ -215,9 +220,8 @@ class Problem:
 
     def step_cost(self, plain: bool = True) -> float:
         of_bias = self.chosen.bias.cost(self.target.cv)
-        return self._jumps_cost(of_bias) + step_cost(
-            self.target, of_bias, self.settings.sampler == "mala", plain, self.chosen.substeps
-        )
+        own = step_cost(self.target, of_bias, self.settings.sampler == "mala", plain, self.chosen.substeps)
+        return self._jumps_cost(of_bias) + own * (self.stages if plain else 1)
 
     def step_seconds(self, replicas: int | None = None) -> float:
         """Of the plain step of the whole batch, or of so many replicas, by the budget's count."""

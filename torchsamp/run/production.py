@@ -129,6 +129,7 @@ class Production:
         if self.doublings is not None:
             self.early = torch.stack([self.early[:, 1], self.totals], 1)
             self.own_early = torch.stack([self.own_early[:, 1], self.own], 1)
+            self.bias.mark()
         if self.settings.keep_every and self.step % self.settings.keep_every == 0:
             self.store.append(self._kept_frame())
 

@@ -91,9 +91,9 @@ def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str
         "conformers": None,
     }
     if evidence.solvation:  # nothing tells how far off it is unless the replicas have mixed
-        mean, error = evidence.solvation
+        found = evidence.estimates[evidence.solvation]
         mixed = not any(x.severity is Severity.ERROR and x.code != "precision_missed" for x in diagnostics)
-        summary["solvation"] = {"mean": mean, "stderr": error if mixed else None}
+        summary["solvation"] = {"mean": found.mean, "stderr": found.stderr if mixed else None}
     if conformers:
         summary["conformers"] = conformers.listed(wells, summary)
         summary["conformational_entropy"] = _entropy(summary["conformers"], problem.offers.boltzmann_constant)

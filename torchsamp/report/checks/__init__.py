@@ -21,6 +21,7 @@ CHECKS = (
     precision.precision_missed,
     mixing.heavy_tail,
     mixing.rare_well,
+    mixing.side_averages,
     coverage.force_mismatch,
     coverage.guessed_profile,
     coverage.coarse_bins,

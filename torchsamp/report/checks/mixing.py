@@ -132,6 +132,14 @@ def rare_well(run: Evidence) -> Iterator[Diagnostic]:
             )
 
 
+def side_averages(run: Evidence) -> Iterator[Diagnostic]:
+    """A solvation's weighted averages rest on the few couplings at which F is least, and it does not wait for them."""
+    others = (name for name in run.estimates if run.solvation not in ("", name))
+    if names := [name for name in others if _is_slow(run, run.estimates[name])]:
+        message = "some averages beside the solvation free energy have too few samples, so their errors are withheld."
+        yield Diagnostic("side_averages", Severity.NOTE, message, "", names, {}, dict.fromkeys(names, math.inf))
+
+
 def relaxations(run: Evidence, state: State) -> float:
     """The length of production in relaxation times of a state's population, as a two-state model has it."""
     shares = run.estimates[state.name].mean, state.expected, state.occupancy
@@ -151,7 +159,7 @@ def shortfall(run: Evidence, margin: float) -> float:
     )  # an effective sample takes two relaxation times
     factors = [needed / each.ess for each in _failing(run, lambda _, each: each.ess > 0).values()]
     for state in run.states:
-        if run.siblings(state) > 1 and not _is_rare(run, state):
+        if (run.siblings(state) > 1 or run.solvation) and not _is_rare(run, state):
             least = min(state.entries / MIN_ENTRIES, relaxations(run, state) / MIN_RELAXATIONS)
             factors.append(margin / least if least else math.inf)
     return max(factors, default=0.0)
@@ -161,6 +169,8 @@ def populations_converged(run: Evidence) -> bool:
     """Whether production's histogram along the CVs can be taken for the equilibrium one."""
     moving = _failing(run, _remembers) | _failing(run, _drifts)
     along_cv = {"cv", *(state.name for state in run.states)}
+    if run.solvation:  # it ends long before that
+        return False
     return not any(few_transitions(run)) and not any(run.owners.get(name, name) in along_cv for name in moving)
 
 
@@ -177,12 +187,12 @@ def faster_mixing(run: Evidence) -> str:
 
 
 def _failing(run: Evidence, test: Callable[[Evidence, Estimate], bool]) -> dict[str, Estimate]:
-    """Those that fail, but for the quantities that `heavy_tail` and `rare_well` answer for."""
+    """Those that fail, but for the quantities that `heavy_tail`, `rare_well` and `side_averages` answer for."""
     rare = {well.name for well in run.wells if _is_rare(run, well)}
     return {
         name: estimate
         for name, estimate in run.estimates.items()
-        if test(run, estimate) and name not in rare and not _in_tail(run, name)
+        if test(run, estimate) and name not in rare and not _in_tail(run, name) and run.solvation in ("", name)
     }
 
 

@@ -19,7 +19,8 @@ def precision_errors(run: Evidence) -> list[tuple[str, list[str], float, float]]
     """Of each well and conformer that counts: its words, its estimates, the error of its −kT ln p, and that allowed."""
     found, asked = [], run.settings.precision or math.inf
     if run.solvation:
-        return [("solvation", [], run.solvation[1] if run.solvation[1] > 0 else math.inf, asked)]
+        error = run.estimates[run.solvation].stderr
+        return [("solvation", [], error if error > 0 else math.inf, asked)]
     for well in run.wells:
         estimate = run.estimates[well.name]
         if (probability := max(estimate.mean, well.expected)) >= NEGLIGIBLE and run.siblings(well) > 1:

@@ -26,6 +26,7 @@ from torchsamp.method.landscape import Tuning
 from torchsamp.method.target import Target
 from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
 from torchsamp.records.settings import Settings
+from torchsamp.report.statistics import Estimate
 from torchsamp.run.axes import Axes
 from torchsamp.run.presets import PLAIN, asks_for_diffusion_factor
 from torchsamp.run.window import Draws, Window
@@ -233,6 +234,14 @@ class Bias(ABC):
     @abstractmethod
     def evidence(self, readings: list[Reading]) -> dict[str, Any]:
         """Its fields of the `Evidence`."""
+
+    def estimates(self, start: Array) -> dict[str, Estimate]:
+        """What it measures itself. `start` has the reference CV of each replica when production began."""
+        return {}
+
+    def mark(self) -> None:
+        """Production has doubled its length again."""
+        return
 
     # The wells.
 
