@@ -18,7 +18,8 @@ from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.language.vocabulary import Vocabulary
 from torchsamp.records.settings import Settings
 from torchsamp.report.result import load
-from torchsamp.workflows.discovery import CV_FILES, ROUND_SETTINGS, discover_cv
+from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
+from torchsamp.workflows.rounds import CV_FILES
 
 
 @click.command()

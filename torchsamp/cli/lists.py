@@ -22,7 +22,7 @@ from tqdm.auto import tqdm
 from torchsamp.cli.recipe import Recipe
 from torchsamp.engine.ranks import LAUNCHER, Ranks, choose_device, launched, own_gpu
 from torchsamp.errors import InputError, first_line
-from torchsamp.formats.runs.folder import CHECKPOINTS, RunFolder
+from torchsamp.formats.runs.folder import RunFolder
 from torchsamp.formats.runs.molecule_list import TABLE, MoleculeList
 from torchsamp.formats.structures.drawings import Record
 from torchsamp.fusion.devices import native
@@ -181,5 +181,5 @@ def _run_one(pipe: Any, sample: Sample, path: Path, recipe: Recipe, options: dic
         if found := summary.get("solvation"):
             outcome |= {"solvation": found["mean"], "solvation_stderr": found["stderr"]}
             outcome |= {"conformers": None, "listed_probability": None}
-    folder = path.name if any((path / name).exists() for name in CHECKPOINTS) else None
+    folder = path.name if RunFolder(path).has_checkpoint() else None
     pipe.send(outcome | {"seconds": round(time.monotonic() - started, 1), "folder": folder})

@@ -17,7 +17,7 @@ from torchsamp.cli.saved import as_settings_show, take_up_molecule
 from torchsamp.engine.ranks import leads
 from torchsamp.errors import InputError
 from torchsamp.formats.runs.config import write_config
-from torchsamp.formats.runs.folder import CHECKPOINTS, TABLE_FILES, RunFolder
+from torchsamp.formats.runs.folder import TABLE_FILES, RunFolder
 from torchsamp.formats.runs.molecule_list import MoleculeList
 from torchsamp.formats.structures.drawings import Record
 from torchsamp.formats.tables.profiles import write_profile
@@ -94,7 +94,7 @@ def _start(
 
 
 def _sample_member(folder: RunFolder, recipe: Recipe, options: dict[str, Any], drawn: Record) -> dict[str, Any]:
-    if not any((folder.path / name).exists() for name in CHECKPOINTS):
+    if not folder.has_checkpoint():
         return _start(folder.path, recipe, options, False, drawn)[0]
     return _carry_on(folder, {"device": recipe.device, "threads": 1}, (None, None), progress=False)
 

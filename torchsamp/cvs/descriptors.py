@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torchsamp.cvs.boxes import Box
-from torchsamp.cvs.geometry import Angles, Concatenate, Coordinates, Coordination, Dihedrals, Distances
+from torchsamp.cvs.geometry import Angles, Concatenate, Contacts, Coordinates, Coordination, Dihedrals, Distances
 from torchsamp.errors import InputError, warn
 
 GRAMMAR = (
@@ -62,6 +62,8 @@ def names_of(descriptor: nn.Module) -> list[str]:
             return chains("dihedrals", quads) * (1 + sincos)
         case Coordination(arguments={"centres": centres, "neighbours": neighbours, "radius": radius}):
             return [f"coordination:{centre}/{','.join(map(str, neighbours))}@{radius}" for centre in centres]
+        case Contacts(arguments={"names": labels}):
+            return list(labels)
         case Coordinates(arguments={"indices": indices}):
             return [f"coordinates:{index}" for index in indices or ()]
     return []

@@ -119,6 +119,26 @@ class Coordination(Descriptor):
         return torch.stack([part.sum(1) for part in inside.split(self.counts, 1)], 1)
 
 
+class Contacts(Descriptor):
+    """For each pair, 1 / (1 + (r / radius)⁶), which is near 1 while it touches. `names` may say what each is."""
+
+    def __init__(
+        self, pairs: Iterable[Iterable[int]], radius: float, box: Box = None, names: Iterable[str] | None = None
+    ) -> None:
+        super().__init__()
+        groups, self.radius = index_groups(pairs, 2), positive(radius, "the radius of a contact")
+        self.cv_name = [f"contact {i}-{j}" for i, j in groups] if names is None else list(map(str, names))
+        if len(self.cv_name) != len(groups):
+            raise InputError(f"there are {len(groups)} contacts and {len(self.cv_name)} names. Give one to each.")
+        self.arguments = {"pairs": groups, "radius": self.radius, "box": plain_box(box), "names": self.cv_name}
+        self.separations = Separations(groups, box)
+
+    def forward(self, positions: Tensor) -> Tensor:
+        delta = self.separations(positions)
+        x = _dot(delta, delta) * self.radius**-2
+        return (1 + x * x * x).reciprocal()
+
+
 class Angles(Descriptor):
     """The angle in [0, π] at the middle particle of each triple, or its cosine.
 

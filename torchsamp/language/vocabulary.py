@@ -24,7 +24,7 @@ from torchsamp.language.atoms import Atoms
 from torchsamp.language.conditions import is_condition, parse_region, parse_wall
 from torchsamp.language.paths import replace_files
 from torchsamp.molecules.bonds import Bonds
-from torchsamp.molecules.topology import NAMED, named_torsion
+from torchsamp.molecules.topology import NAMED, named_torsion, residue_contacts
 from torchsamp.records.units import stated_unit
 from torchsamp.systems import Dimer, DimerBond
 from torchsamp.systems.planar import Coordinate
@@ -32,7 +32,7 @@ from torchsamp.systems.restraints import Restrained
 
 SETS = ("torsions", "backbone")
 OF_GROUPS = ("rmsd", "rg", "centres", "centers", "contacts")
-WORDS = ("dimer", "x", "y", *SETS, *NAMED, *OF_GROUPS)
+WORDS = ("dimer", "x", "y", *SETS, "residue-contacts", *NAMED, *OF_GROUPS)
 CONTACT_DISTANCE = 0.45  # nm, within which two heavy atoms of the reference are a native contact
 NEAR_RESIDUES = 3  # residues this near in their chain touch in any structure, so they do not count
 _PIECES = re.compile(r"(?:\{[^{}]*\}|[^/{}])+")
@@ -122,6 +122,8 @@ class Vocabulary:
             if self._sets is None:
                 raise InputError(f"{spec} is for a molecule. Name four atoms, as in dihedrals:4-6-8-14.")
             return self._sets(spec)
+        if spec == "residue-contacts":
+            return residue_contacts(self.atoms.topology, self.box)
         if kind in NAMED:
             if self._sets is None and self.atoms.topology is None:
                 raise InputError(

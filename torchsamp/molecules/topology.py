@@ -1,12 +1,18 @@
 """The torsions that residues give a name to."""
 
 import collections
+import itertools
 from typing import Any
 
+from torchsamp.cvs.boxes import Box
+from torchsamp.cvs.geometry import Contacts
 from torchsamp.errors import InputError
 from torchsamp.records.motions import Quadruple
 
 BACKBONE = ("phi", "psi")
+MIN_PROTEIN = 8  # amino acids, from which on a chain can make a hairpin
+MIN_SEPARATION = 3  # along the chain, of two residues whose contact counts
+CONTACT_RADIUS = 0.7  # nm; the Cα atoms of a helix or a sheet are within it, and those of the next register are not
 #: The atoms that a side chain's torsions pass through, after N, CA and CB. Of several, the first that is there counts.
 SIDE_CHAIN = "CG CG1 OG OG1 SG", "CD CD1 OD1 ND1 SD", "CE NE OE1", "NZ CZ"
 NAMED = (*BACKBONE, *(f"chi{number}" for number in range(1, len(SIDE_CHAIN) + 1)))
@@ -56,6 +62,25 @@ def named_torsion(topology: Any, kind: str, residue: int | str | None) -> tuple[
         problem = f"{len(chosen)} residues have a {kind}" if chosen else f"residue {residue} has no {kind}"
         raise InputError(f"{problem}. Choose from {', '.join(choices[:20])}{' …' * (len(choices) > 20)}.")
     return chosen[0], names[chosen[0]]
+
+
+def alpha_carbons(topology: Any) -> list[Any]:
+    """OpenMM's atom of each amino acid."""
+    residues = ({atom.name: atom for atom in each.atoms()} for each in (topology.residues() if topology else ()))
+    return [named["CA"] for named in residues if named.keys() >= {"N", "CA", "C"}]
+
+
+def residue_contacts(topology: Any, box: Box) -> Contacts:
+    """Between the Cα atoms of residues that are not near in their chain."""
+    pairs = [
+        (a, b)
+        for (i, a), (j, b) in itertools.combinations(enumerate(alpha_carbons(topology)), 2)
+        if j - i >= MIN_SEPARATION or a.residue.chain != b.residue.chain
+    ]
+    if not pairs:
+        raise InputError(f"contacts between residues need a chain of over {MIN_SEPARATION} amino acids. Name others.")
+    names = ["–".join(f"{x.residue.name.title()}{x.residue.id}" for x in pair) for pair in pairs]
+    return Contacts([(a.index, b.index) for a, b in pairs], CONTACT_RADIUS, box, names)
 
 
 def by_atoms(atoms: Quadruple) -> str:

@@ -44,6 +44,7 @@ class Offers(NamedTuple):
     default_beta: float = 1.0
     min_beta: float | None = None
     is_dense: bool = False  #: whether heat would boil it
+    is_protein: bool = False  #: whether it is a chain long enough to fold
     notes: tuple[str, ...] = ()
     default_cvs: Callable[..., Any] = _nothing
     descriptors: Callable[[], list[nn.Module]] = list

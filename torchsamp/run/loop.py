@@ -19,7 +19,7 @@ from torchsamp.report.result import Result
 from torchsamp.run.adaptation import Adaptation
 from torchsamp.run.budget import Budget
 from torchsamp.run.evidence import collect, diffusion_factor
-from torchsamp.run.pace import SAMPLES_PER_CROSSING, Pace, interval_within, update_interval_of
+from torchsamp.run.pace import MELTING_DAMPING, SAMPLES_PER_CROSSING, Pace, interval_within, update_interval_of
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import BLOCK, Production
 from torchsamp.run.sizes import OVERHEAD, STEPS, first_steps_for_precision, steps_per_observation
@@ -53,6 +53,7 @@ class Run:
         dense = problem.offers.is_dense
         often = SAMPLES_PER_CROSSING[bool(problem.turns) or dense]
         pace = Pace(type(self.chain.steps.sampler), problem.beta, ranks.replicas, between, interval, often, dense)
+        pace = pace._replace(least_damping=MELTING_DAMPING * self.bias.melts)
         self.adaptation = Adaptation(problem, self.chain, self.bias, pace)
         self.warmup, self.production = Warmup(self.adaptation), Production(self.adaptation)
         budget = problem.chosen.budget
@@ -190,7 +191,7 @@ class Run:
         """At the end of the steps that were planned for a precision, plan more if that is still out of reach."""
         if self.settings.precision and self.finished:
             evidence = collect(self.production, self.warmup.elapsed, self.rerun).evidence
-            first = first_steps_for_precision(self.adaptation.now.pace.transition)
+            first = first_steps_for_precision(self.bias.first_transitions, self.adaptation.now.pace.transition)
             if (steps := planned_steps(evidence, diagnose(evidence), first)) > self.production.step:
                 self.production.extend_to(min(steps, MAX_STEPS))
 

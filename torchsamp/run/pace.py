@@ -12,6 +12,7 @@ from torchsamp.samplers.base import Sampler
 
 CROSSINGS_PER_RENEWAL = 2.0  # crossing times in which the friction renews the momentum
 MAX_DAMPING = 0.05  # the share of the momentum that one step may renew
+MELTING_DAMPING = 0.005  # at least, on a protein's ladder: only the friction brings the heat that climbs its many rungs
 #: A trajectory of RMHMC is this share of a crossing time.
 CROSSINGS_PER_TRAJECTORY = 0.25
 SAMPLES_PER_CROSSING = 6, 24  # of each replica that are binned; the second with jumps, or in a liquid
@@ -51,6 +52,7 @@ class Pace(NamedTuple):
     update_interval: int = UPDATE_INTERVALS[0]
     samples_per_crossing: int = SAMPLES_PER_CROSSING[0]
     is_liquid: bool = False
+    least_damping: float = 0.0
     step: StepSize = StepSize()
     crossing_time: float = 0.0  #: the steps that the CV takes, at its thermal speed, across all that the bias flattens
     transition: float = 0.0  #: the steps between two transitions under that bias
@@ -70,7 +72,7 @@ class Pace(NamedTuple):
 
     @property
     def damping(self) -> float:
-        return min(MAX_DAMPING, 1 / max(CROSSINGS_PER_RENEWAL * self.crossing_time, 1))
+        return min(MAX_DAMPING, max(1 / max(CROSSINGS_PER_RENEWAL * self.crossing_time, 1), self.least_damping))
 
     @property
     def leaps(self) -> float:

@@ -28,6 +28,7 @@ from torchsamp.method.target import Function, Target
 from torchsamp.method.turns import Turns
 from torchsamp.records.motions import Motions
 from torchsamp.records.profile import MAX_GRID_CVS, Array
+from torchsamp.records.settings import Settings
 from torchsamp.run.axes import Axes, check_sets_on_circle
 from torchsamp.run.biases import kind_of_bias
 from torchsamp.run.biases.base import Bias
@@ -101,7 +102,10 @@ class Problem:
         self.modules = {module.role: module for module in modules if module is not None}
         sets = old.get("torsions") or offers.torsion_sets()
         rigid = sets is not None and not sets["torsions"]  # its one conformer is known to any precision
-        (kind := kind_of_bias(prepared[1])).check(dataclasses.replace(settings, precision=None) if rigid else settings)
+        kind = kind_of_bias(prepared[1], old.get("folds", False) if saved else _folds(offers, prepared[1], settings))
+        kind.check(dataclasses.replace(settings, precision=None) if rigid else settings)
+        #: Of a step with a constant diffusion. Two pay where many coordinates share one Metropolis test.
+        self.stages = old.get("stages", 1) if saved else 1 + (offers.is_dense or offers.is_protein) * (not is_pinned(settings))
         self.target = target = kind.target(*prepared, positions, reads=old.get("reads"))
         if not positions.is_meta:
             offers.check_confined(positions[0], self._energy_and_gradient)
@@ -176,11 +180,6 @@ class Problem:
         return not asks_for_diffusion_factor(self.settings)
 
     @property
-    def stages(self) -> int:
-        """Of a step with a constant diffusion. In a liquid, which has to flow without a rejection, two pay."""
-        return 2 if self.offers.is_dense and self.settings.sampler != "mala" else 1
-
-    @property
     def path(self) -> str:
         return "fused" if self.settings.compile and len(self.chosen.distrust) < 2 else "eager"
 
@@ -221,7 +220,7 @@ class Problem:
     def step_cost(self, plain: bool = True) -> float:
         of_bias = self.chosen.bias.cost(self.target.cv)
         own = step_cost(self.target, of_bias, self.settings.sampler == "mala", plain, self.chosen.substeps)
-        return self._jumps_cost(of_bias) + own * (self.stages if plain else 1)
+        return self._jumps_cost(of_bias) + own * (self.stages if plain and self.settings.sampler != "mala" else 1)
 
     def step_seconds(self, replicas: int | None = None) -> float:
         """Of the plain step of the whole batch, or of so many replicas, by the budget's count."""
@@ -247,6 +246,8 @@ class Problem:
             "default_cv": self._default_cv,
             "combinations": list(map(list, self._combinations)),
             "mesh": self._mesh,
+            "folds": self.chosen.bias.melts,
+            "stages": self.stages,
             "reads": self.target.reads,
             "substeps": self.chosen.substeps,
             "held": self.motions.hold.signs if self.motions and self.motions.hold else None,
@@ -350,6 +351,15 @@ class Problem:
         if not isinstance(name, str) or name in taken:
             raise InputError(f"an observable cannot be named {name!r}. Give it a text other than {taken}.")
         return prepare_observable(function, self.positions, f"observable {name!r}")
+
+
+def _folds(offers: Offers, cv: Any, settings: Settings) -> bool:
+    """Whether this is a protein's one CV, and the run is free to choose its bias and its ladder."""
+    if not offers.is_protein or offers.is_dense or cv is None or cv.outputs > 1:
+        return False
+    fixed = settings.bias is not None or is_pinned(settings) or asks_for_diffusion_factor(settings)
+    is_angle = settings.periodic or getattr(cv, "periodic_range", None)
+    return not (fixed or is_angle or settings.keep_learning or settings.tempering == "off")
 
 
 def _parsed(given: Any, words: Vocabulary) -> Any:

@@ -66,7 +66,7 @@ class Production:
     def planned_length(self, transition_time: float) -> int:
         """At the start."""
         if self.settings.precision:
-            return self._within_limit(first_steps_for_precision(transition_time))
+            return self._within_limit(first_steps_for_precision(self.bias.first_transitions, transition_time))
         cost = self.problem.step_cost(self.chain.plain)
         return self.settings.steps or self._within_limit(
             default_steps(self.problem.chosen.budget, cost, self.ranks.replicas, transition_time)

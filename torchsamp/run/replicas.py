@@ -21,7 +21,8 @@ def default_replicas(potential: Any, like: Tensor, compiled: bool, soonest: bool
     budget, fused = Budget.of(like, prepared, compiled), compiled and not prepared.staged and bool(compiler())
     if budget.width > 1:
         return budget.width * launched()[1]
-    if fused and budget == Budget() and prepared.cost > DEAR_STEP:  # a vector to each core, since all have to warm up
+    is_dear = prepared.cost > DEAR_STEP or (soonest and getattr(potential, "is_protein", False))
+    if fused and budget == Budget() and is_dear:  # a vector to each core, since all have to warm up
         return MAX_LANES // 2 * torch.get_num_threads() * launched()[1]
     if soonest and budget == Budget():
         replicas = max(MIN_REPLICAS, MAX_LANES * torch.get_num_threads() * launched()[1] * fused)

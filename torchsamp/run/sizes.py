@@ -13,7 +13,6 @@ from torchsamp.run.pace import MIN_SPAN
 STEPS = 50_000  # of production by default
 TRANSITIONS = 40  # of each replica, for which a slow system takes more steps
 MIN_TRANSITIONS = 12  # that each replica still gets, in a batch so large that it uses up the budget sooner
-FIRST_TRANSITIONS = 8  # of each replica before the errors of a run with a precision are first read
 MIN_STEPS = 5000  # of production for the costliest model
 OBSERVATION = 5  # gradients of the CV that one observation costs, about
 OVERHEAD = 0.1  # of the steps' cost, which the observations may add, and so may the host's work on them
@@ -53,9 +52,9 @@ def default_steps(budget: Budget, cost: float, replicas: int, transition_time: f
     return 1000 * math.ceil(max(least, *more) / 1000)
 
 
-def first_steps_for_precision(transition_time: float) -> int:
+def first_steps_for_precision(transitions: float, transition_time: float) -> int:
     """Enough for errors from which the rest can be planned."""
-    return max(MIN_SPAN, round(FIRST_TRANSITIONS * transition_time))
+    return max(MIN_SPAN, round(transitions * transition_time))
 
 
 def check_size(replicas: int, coordinates: int, itemsize: int, on_cpu: bool) -> None:

@@ -12,7 +12,6 @@ from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.engine.ranks import Ranks
 from torchsamp.errors import InputError, warn
-from torchsamp.formats.models.cv_file import save_cv
 from torchsamp.formats.runs.folder import RUN_FILES, RunFolder
 from torchsamp.intake.modes import plain_torch
 from torchsamp.intake.prepare import prepare
@@ -21,8 +20,9 @@ from torchsamp.records.settings import Settings
 from torchsamp.report.result import Result
 from torchsamp.run.given import NO_CV, checked_positions
 from torchsamp.run.presets import PLAIN
-from torchsamp.training.selection import as_its_own_cv, in_words, reliance
-from torchsamp.workflows.sampling import FROM_PYTHON, start
+from torchsamp.training.selection import as_its_own_cv
+from torchsamp.workflows.folding import Plan, learn_folding
+from torchsamp.workflows.rounds import CV_FILES, Rounds
 from torchsamp.workflows.slow_modes import TrainingPlan, training_plan
 
 log = logging.getLogger("torchsamp")
@@ -31,7 +31,6 @@ log = logging.getLogger("torchsamp")
 REPLICAS = 64
 #: The settings that hold in every round, beside the temperature and the seed. A round chooses the others itself.
 ROUND_SETTINGS = ("sampler", "masses", "compile")
-CV_FILES = ("cv.pt", *(f"cv{number}.pt" for number in range(2, MAX_GRID_CVS + 1)))
 
 
 @plain_torch()
@@ -54,12 +53,15 @@ def discover_cv(
     compile: bool = True,
     network: bool = False,
     run: Result | None = None,
+    round_steps: int | None = None,
+    resume: bool = False,
     **training: Any,
 ) -> Any:
     """Learn the slowest modes of the `descriptors`, with no labels. Pass the result to `sample` as its `cv`.
 
     The first round samples with a molecule's torsions as CVs, or else on a ladder of temperatures, and trains on its
     frames. Each further round samples with what was learned, and if that misses a slow motion, learns this too.
+    A protein gets one network of the contacts between its residues, which each round learns again from all so far.
 
     Args:
         cv: one CV or a list, which is kept. Only what it misses is learned.
@@ -73,26 +75,34 @@ def discover_cv(
         network: whether to end in one network of up to three outputs. Otherwise each mode is a CV of its own, and a
             slow torsion stays as it is.
         run: a finished run of this potential, whose frames take the place of the first round's.
+        round_steps: of each round's production, for a protein. By default, they follow from the cost of a step.
+        resume: whether to go on from the rounds that `out` holds. Give the other arguments as they were.
         **training: for `train_cv`.
 
     Returns:
         The learned CV, or if there are several with those given, a list of all.
     """
     settings = Settings(sampler=sampler, beta=beta, temperature=temperature, seed=seed, masses=masses, compile=compile)
-    if not all(value is None or value >= 1 for value in (rounds, lag, heat)):
-        raise InputError("rounds, lag and heat must each be at least 1.")
+    if not all(value is None or value >= 1 for value in (rounds, lag, heat, round_steps)):
+        raise InputError("rounds, lag, heat and round_steps must each be at least 1.")
     positions = checked_positions(positions)
     if Ranks(len(positions), positions.device).size > 1:
         raise InputError("a CV is discovered in one process. Do that without torchrun, then sample with the CV.")
     if run and run.positions.shape[1:] != positions.shape[1:]:
         raise InputError("the run to learn from is of another system. Give a run of this potential.")
-    for path in Path(out).glob("round-*") if out is not None else ():
+    for path in Path(out).glob("round-*") if out is not None and not resume else ():
         RunFolder(path).refuse_if_used(names=(*RUN_FILES, *CV_FILES))
+    options = {name: getattr(settings, name) for name in (*ROUND_SETTINGS, "beta", "temperature")}
+    runs = Rounds(potential, options, training, seed, out, progress)
+    if cv is None and getattr(potential, "is_protein", False) and not potential.is_dense:
+        return learn_folding(runs, positions, descriptors, run, Plan(rounds, round_steps, lag, heat))
+    if round_steps:
+        raise InputError("round_steps (--round-steps) is for a protein with no given CV. Leave it out.")
     given = [] if cv is None else list(cv) if isinstance(cv, list | tuple) else [cv]
     room = MAX_GRID_CVS - sum(prepare(each, like=positions, role="CV").outputs for each in given)
-    search = _Search(potential, positions, descriptors, settings, heat, lag, out, progress, training)
+    search = _Search(runs, positions, descriptors, heat, lag)
     learned: list[NeuralCV] = []
-    while (outputs := sum(each.outputs for each in learned)) < room and search.round < (rounds or MAX_GRID_CVS + 1):
+    while (outputs := sum(each.outputs for each in learned)) < room and runs.number < (rounds or MAX_GRID_CVS + 1):
         result = search.sample([*given, *learned], run)
         if result is None:
             log.info(
@@ -110,54 +120,41 @@ def discover_cv(
 
 class _Search:
     def __init__(
-        self,
-        potential: Any,
-        positions: Tensor,
-        descriptors: nn.Module | None,
-        settings: Settings,
-        heat: float | None,
-        lag: int | None,
-        out: str | os.PathLike[str] | None,
-        progress: bool | None,
-        training: dict[str, Any],
+        self, runs: Rounds, positions: Tensor, descriptors: nn.Module | None, heat: float | None, lag: int | None
     ) -> None:
-        self.potential, self.heat, self.lag, self.seed = potential, heat, lag, settings.seed
-        self.options = {name: getattr(settings, name) for name in (*ROUND_SETTINGS, "beta", "temperature")} | PLAIN
-        self.options["jumps"] = False  # they would hide what is slow
-        self.out, self.progress, self.training, self.round = out, progress, training, 0
+        self.runs, self.potential, self.heat, self.lag = runs, (potential := runs.potential), heat, lag
         self.positions = positions[torch.arange(REPLICAS) % len(positions)]
         offered = potential.descriptors() if descriptors is None and hasattr(potential, "descriptors") else None
         self.candidates = offered or [Coordinates() if descriptors is None else descriptors]
-        self.torsions = potential.torsion_sets() if hasattr(potential, "torsion_sets") else None
         self.first: TrainingPlan | None = None  # of the round in which all slow motions were free
 
     def sample(self, cvs: list[Any], saved: Result | None) -> Result | None:
         """A run whose frames show what the `cvs` miss, or None if they miss nothing."""
-        self.round += 1
+        self.runs.number += 1
         if saved:
             return saved
         ladder = {"tempering": self.heat or "auto"}
         if not cvs:
-            log.info("round %d: sampling with no given CV", self.round)
+            log.info("round %d: sampling with no given CV", self.runs.number)
             own = self.potential.default_cvs() if hasattr(self.potential, "default_cvs") else None
-            return self._run(own or NO_CV, ladder, self._folder)
-        log.info("round %d: sampling, to see what is missed", self.round)
-        if self.heat and self._run(cvs, {"tempering": "off", "steps": 1000}, None).summary["cross_check"] == "agreed":
+            return self._run(own or NO_CV, ladder)
+        log.info("round %d: sampling, to see what is missed", self.runs.number)
+        if self.heat and self._run(cvs, {"tempering": "off", "steps": 1000}, False).summary["cross_check"] == "agreed":
             return None
-        result = self._run(cvs, ladder, self._folder)
+        result = self._run(cvs, ladder)
         return None if result.summary["cross_check"] == "agreed" and not self.heat else result
 
     def plan(self, result: Result, room: int) -> TrainingPlan:
         frames = result.frames or result.samples
         spacing = float(frames.step.diff().double().mean()) if frames and len(frames.step) > 1 else 1.0
         lag = self.lag and max(round(self.lag / spacing), 1)
-        return training_plan(result, self.candidates, room, self.torsions, lag)
+        return training_plan(result, self.candidates, room, self.runs.torsions, lag)
 
     def one_by_one(self, plan: TrainingPlan) -> list[NeuralCV]:
         angles = [as_its_own_cv(part, self.positions.shape[1:]) for part in plan.descriptors]
         if len(angles) == plan.outputs and all(angles):
-            return [self._keep(angle, plan, number) for number, angle in enumerate(filter(None, angles))]
-        return [self._keep(self._train(plan._replace(outputs=1)), plan)]
+            return [self.runs.keep(angle, plan.samples.positions, number) for number, angle in enumerate(filter(None, angles))]
+        return [self._train(plan._replace(outputs=1))]
 
     def retrained(self, plan: TrainingPlan) -> NeuralCV:
         """One network for the modes of all rounds so far. A later round only names further inputs and outputs."""
@@ -165,32 +162,11 @@ class _Search:
             inputs = {repr(getattr(x, "arguments", None)): x for x in (*first.descriptors, *plan.descriptors)}
             plan = first._replace(descriptors=list(inputs.values()), outputs=first.outputs + plan.outputs)
         self.first = plan
-        return self._keep(self._train(plan), plan)
+        return self._train(plan)
 
-    @property
-    def _folder(self) -> Path | None:
-        return None if self.out is None else Path(self.out, f"round-{self.round}")
-
-    def _run(self, cv: Any, options: dict[str, Any], folder: Path | None) -> Result:
-        options = self.options | options | {"seed": self.seed + self.round}
-        recipe = {"system": FROM_PYTHON}
-        return start(self.potential, self.positions, {"cv": cv}, options, recipe, folder, False, self.progress)
+    def _run(self, cv: Any, options: dict[str, Any], kept: bool = True) -> Result:
+        plain = PLAIN | {"jumps": False}  # they would hide what is slow
+        return self.runs.run(self.positions, cv, plain | options, kept)
 
     def _train(self, plan: TrainingPlan) -> NeuralCV:
-        out = self._folder and self._folder / "training"
-        cv = plan.train(**{"seed": self.seed, "progress": bool(self.progress), "out": out} | self.training)
-        log.info("round %d: %s", self.round, cv.report)
-        return cv
-
-    def _keep(self, cv: NeuralCV, plan: TrainingPlan, number: int = 0) -> NeuralCV:
-        for output, shares in enumerate(reliance(cv, plan.samples.positions, self.torsions), 1):
-            log.info(
-                "round %d: %s rests on %s",
-                self.round,
-                f"output {output}" if cv.outputs > 1 else "the CV",
-                in_words(shares),
-            )
-        if self._folder:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            save_cv(cv, self._folder / CV_FILES[number])
-        return cv
+        return self.runs.keep(self.runs.trained(plan.train), plan.samples.positions)

@@ -48,6 +48,9 @@ def features_of(description: Description, shape: Sequence[int]) -> list[Feature]
         features = [Feature(action, periodic="-pi,pi") for action in actions("TORSION", "quads")]
     elif kind == "Coordination":
         features = [Feature(action + images) for action in _coordinations(**arguments)]
+    elif kind == "Contacts":
+        pairs = (_coordinations([a], [b], arguments["radius"], None) for a, b in arguments["pairs"])
+        features = [Feature(action + images) for (action,) in pairs]
     elif kind == "Coordinates":
         width = shape[1] if len(shape) == 2 and shape[1] <= 3 else 3  # as in the exported XYZ
         places = (divmod(index, width) for index in arguments["indices"] or range(math.prod(shape)))

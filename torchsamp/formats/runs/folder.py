@@ -57,6 +57,9 @@ class RunFolder:
         name = str(self.path)
         return shlex.join([*words, f"./{name}" if name.startswith("-") else name])
 
+    def has_checkpoint(self) -> bool:
+        return any(os.path.exists(self.path / name) for name in CHECKPOINTS)
+
     def lock(self) -> None:
         """The system releases the lock when the process ends, however it ends."""
         try:
@@ -180,7 +183,7 @@ class RunFolder:
 
     def read_checkpoint(self, quietly: bool = False) -> dict[str, Any]:
         newest, previous = (self.path / name for name in CHECKPOINTS)
-        if not os.path.exists(newest) and not os.path.exists(previous):
+        if not self.has_checkpoint():
             raise InputError(f"{self.path} holds no run. Give the folder that --out named, or start the run anew.")
         try:
             return unpack("run", newest)

@@ -75,7 +75,10 @@ class Bias(ABC):
     scores_tuning: ClassVar[bool] = False  #: whether the transitions between two of its wells can judge parameters
     guides: ClassVar[bool] = True  #: whether it follows any motion; otherwise a ladder must be seen to mix them all
     window_growth: ClassVar[float] = 1.0  #: of each window of the search over the last
-    needs_populations: ClassVar[bool] = True  #: whether warm-up has to bring those to equilibrium
+    #: The transitions of the mean replica that end its warm-up, if they are too dear to wait for an equilibrium.
+    round_trips: ClassVar[float | None] = None
+    first_transitions: ClassVar[float] = 8.0  #: of each, before the errors of a run with a precision are first read
+    melts: ClassVar[bool] = False  #: whether its ladder takes a protein apart, which leaves a cross-check nothing to do
     agreement: ClassVar[float] = AGREEMENT
 
     surfaces: list[FreeEnergySurface]

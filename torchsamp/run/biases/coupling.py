@@ -32,7 +32,7 @@ class CouplingBias(GridBias):
     """
 
     fixed: ClassVar[dict[str, float]] = Bias.fixed
-    scores_tuning, softens_wells, needs_populations = False, False, False
+    scores_tuning, softens_wells, round_trips = False, False, 1.0
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)

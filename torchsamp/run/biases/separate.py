@@ -155,10 +155,8 @@ class SeparateBias(Bias):
     def report(self) -> list[Profile]:
         """The free energies that the biases follow, since the weights tell little while those change."""
         profiles = (
-            dataclasses.replace(
-                fes.profile, free_energy=np.where(seen > 0, fes.profile.free_energy, np.nan), count=seen
-            )
-            for fes, seen in zip(self.surfaces, np.ceil(self.seen), strict=True)
+            dataclasses.replace(fes.profile, free_energy=np.where(seen > 0, curve / self.beta, np.nan), count=seen)
+            for fes, curve, seen in zip(self.surfaces, self.shaving.free_energy, np.ceil(self.seen), strict=True)
         )
         return [self.axes.labelled(profile, axis) for axis, profile in enumerate(profiles)]
 

@@ -80,7 +80,7 @@ class CrossCheck(Stage):
             return {"now": noting(now, cross_check="unheated"), "done": True}
         if not self.settings.cross_check:
             return {"now": noting(now, cross_check="off"), "done": True}
-        if now.rungs and now.rungs.hottest >= CHECK_HEAT and not self.probes.pairs:  # its replicas have been as hot
+        if now.rungs and (self.bias.melts or (now.rungs.hottest >= CHECK_HEAT and not self.probes.pairs)):
             return {"now": noting(now, cross_check="tempered"), "done": True}
         budget, pace = self.problem.chosen.budget, now.pace
         # Half as many do where the run's own replicas have been on a ladder, but a device is never left idle.
@@ -89,7 +89,8 @@ class CrossCheck(Stage):
         seconds = self.problem.step_seconds(self.heated * 3 // 2)
         self._plan(pace, min(pace.steps_across(window.softest_span()), budget.search / seconds / LENGTHS[Part.HEAT]))
         if self._is_brief:
-            most = MAX_SHARE / (1 - MAX_SHARE) * (window.elapsed + first_steps_for_precision(pace.transition))
+            first_steps = first_steps_for_precision(self.bias.first_transitions, pace.transition)
+            most = MAX_SHARE / (1 - MAX_SHARE) * (window.elapsed + first_steps)
             most *= pace.replicas / 1.5  # steps of all heated copies together, which have half as many controls
             self._plan(pace, 0, most / self.heated)
             self.heated = min(self.heated, max(FEWEST * int(most / self.ends[-1] / FEWEST), FEWEST, filling))

@@ -179,8 +179,8 @@ class Refine(Learning):
         return now._replace(pace=now.pace._replace(transition=transition))
 
     def _made_round_trips(self, slowest: float = math.inf) -> bool:
-        if not self.bias.needs_populations:
-            return self.crossed >= 1
+        if enough := self.bias.round_trips:
+            return min(self.crossed, 2 * self.transitions if self.bias.melts else math.inf) >= enough
         crossed = self.crossed >= max(MIN_CROSSED, MIN_CROSSED_IN_ALL / self.bias.ranks.replicas)
         crossed = crossed and self.transitions >= FORGETTING
         if (relaxations := self._many_relaxations()) is not None:

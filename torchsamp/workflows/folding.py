@@ -1,0 +1,100 @@
+"""A protein's CV: one network of its contacts, learned again in each round from the frames of all rounds so far."""
+
+import functools
+import logging
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.cvs.network import NeuralCV
+from torchsamp.intake.prepare import prepare
+from torchsamp.molecules.topology import residue_contacts
+from torchsamp.records.samples import Samples, followed, labels_of
+from torchsamp.report.result import Result
+from torchsamp.run.budget import Budget
+from torchsamp.run.pace import MIN_SPAN
+from torchsamp.run.replicas import default_replicas
+from torchsamp.training.dataset import over_frames, seamless
+from torchsamp.training.fitting import train_cv
+from torchsamp.training.selection import informative_lag, standard_features
+from torchsamp.workflows.rounds import Rounds
+
+log = logging.getLogger("torchsamp")
+
+ROUNDS = 4  # at most, by default
+SETTLED = 0.95  # the correlation of a CV with the last, from which on no further round is made
+
+
+class Plan(NamedTuple):
+    """What the user has fixed."""
+
+    rounds: int | None
+    steps: int | None
+    lag: int | None
+    heat: float | None
+
+
+def learn_folding(runs: Rounds, positions: Tensor, inputs: nn.Module | None, saved: Result | None, plan: Plan) -> NeuralCV:
+    """The first round, unless a `saved` run takes its place, is biased along the mean of the `inputs`."""
+    potential = runs.potential
+    inputs = residue_contacts(potential.topology, potential.box) if inputs is None else seamless(inputs)
+    replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
+    positions, cv, seen = positions[torch.arange(replicas) % len(positions)], _mean_of(inputs, positions), list[Samples]()
+    steps = plan.steps or _steps(runs, positions)
+    options = {"steps": steps, "warmup": max(steps // 2, MIN_SPAN), "tempering": plan.heat or "auto"}
+    while runs.number < (plan.rounds or ROUNDS):
+        runs.number += 1
+        log.info("round %d: sampling on a ladder, with %s", runs.number, "the learned CV" if seen else "more contacts")
+        result, saved = saved or runs.run(positions, cv, options), None
+        assert result.frames
+        seen.append(result.frames)
+        frames = pooled(seen)
+        lag = max(round(plan.lag / _spacing(frames)), 1) if plan.lag else None
+        lag = lag or informative_lag(standard_features(inputs, frames.positions), labels_of(frames))
+        last, cv = cv, runs.trained(functools.partial(train_cv, frames, descriptors=inputs, lag=lag))
+        runs.keep(cv, frames.positions)
+        values = torch.cat([over_frames(each, frames.positions, "CV") for each in (last, cv)], 2).flatten(0, 1)
+        positions = spread(frames, values[:, 1], replicas).to(positions)
+        if len(seen) > 1 and torch.corrcoef(values.T)[0, 1].abs() > SETTLED:
+            break
+    cv.starts = positions
+    return cv
+
+
+def pooled(runs: Sequence[Samples]) -> Samples:
+    """One after the other, at about one spacing and with no weights. Their labels keep them from being one trajectory."""
+    spacing, replicas = max(map(_spacing, runs)), min(each.potential.shape[1] for each in runs)
+    parts = []
+    for number, each in enumerate(runs):
+        labels = labels_of(each)
+        labels = (torch.zeros_like(each.potential) if labels is None else labels).long() + 2 * number
+        parts.append([x[:: round(spacing / _spacing(each)), :replicas] for x in (each.positions, labels)])
+    positions, labels = map(torch.cat, zip(*parts, strict=True))
+    zeros = positions.new_zeros(labels.shape)
+    return followed(Samples(round(spacing) * torch.arange(len(labels)), positions, zeros, zeros, zeros), labels)
+
+
+def spread(frames: Samples, values: Tensor, count: int) -> Tensor:
+    """The positions of so many frames, evenly along the `values` that a CV has in them."""
+    places = torch.linspace(*values.quantile(values.new_tensor([1e-3, 1 - 1e-3])).tolist(), count)
+    return frames.positions.flatten(0, 1)[(values[:, None] - places).abs().argmin(0)]
+
+
+def _mean_of(inputs: nn.Module, positions: Tensor) -> NeuralCV:
+    cv = NeuralCV(inputs, shape=positions.shape[1:], hidden=()).double().requires_grad_(False)
+    cv.head.skip.weight.fill_(1 / cv.features)
+    cv.head.skip.bias.zero_()
+    return cv.eval()
+
+
+def _spacing(frames: Samples) -> float:
+    return float(frames.step.diff().double().mean()) if len(frames.step) > 1 else 1.0
+
+
+def _steps(runs: Rounds, positions: Tensor) -> int:
+    prepared = prepare(runs.potential, like=positions, role="potential")
+    budget = Budget.of(positions, prepared, runs.options["compile"])
+    return 1000 * math.ceil(budget.extension / budget.seconds(3 * prepared.cost, len(positions)) / 1000)
