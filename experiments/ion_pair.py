@@ -35,7 +35,11 @@ def ion_pair():
 
 
 def row(name, summary):
-    time, speed, state = summary["transition_time"], summary["replica_steps_per_second"], summary["observables"]["upper_state"]
+    time, speed, state = (
+        summary["transition_time"],
+        summary["replica_steps_per_second"],
+        summary["observables"]["upper_state"],
+    )
     steps, error = (time[key] or math.nan for key in ("mean", "stderr"))
     return {
         "run": name,

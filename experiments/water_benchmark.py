@@ -66,7 +66,9 @@ def gromacs_lap(folder, waters, seconds):
     (folder / "grompp.mdp").write_text(SETTINGS)
     steps = round(seconds * 5e5 / waters)
     for words in ("grompp -c water.pdb -maxwarn 1", f"mdrun -nt 1 -nsteps {steps} -resethway -noconfout"):
-        said = subprocess.run(["gmx", "-nobackup", *words.split()], cwd=folder, capture_output=True, text=True, check=True)
+        said = subprocess.run(
+            ["gmx", "-nobackup", *words.split()], cwd=folder, capture_output=True, text=True, check=True
+        )
     return float(re.search(r"Performance: +(\S+)", said.stderr)[1]) * 500_000 / 86_400
 
 

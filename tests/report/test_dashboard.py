@@ -99,10 +99,10 @@ def test_wild_values_in_a_histogram_do_not_stop_the_run(tmp_path):
 
 def test_a_days_events_stay_under_100_megabytes(tmp_path, monkeypatch):
     logged, clock = snapshot(made_up(1), np.arange(4096.0)), [0.0]
-    drawings = film.Film([], None).drawings(logged.result, {})
+    drawings = film.Film([], None).drawings(logged.result, {}, {})
     pictures = {tag: cards.paint(drawing, "") for tag, drawing in drawings.items()}
     monkeypatch.setattr(film.Film, "drawings", lambda *_: pictures)
-    monkeypatch.setattr(cards, "paint", lambda picture, _: picture)
+    monkeypatch.setattr(cards, "paint", lambda picture, *_: picture)
     verdict = cards.verdict(Status.of(logged.result.summary))
     monkeypatch.setattr(cards, "verdict", lambda *_, **__: verdict)
     monkeypatch.setattr(dashboard.time, "monotonic", lambda: clock[0])
@@ -117,7 +117,7 @@ def titles(monkeypatch):
     """What is painted from now on: each drawing with its title."""
     painted, paint = [], cards.paint
     monkeypatch.setattr(
-        cards, "paint", lambda drawing, title: (painted.append((drawing, title)), paint(drawing, title))[1]
+        cards, "paint", lambda drawing, title, *x: (painted.append((drawing, title)), paint(drawing, title, *x))[1]
     )
     return painted
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import click
 from tqdm.auto import tqdm
 
-from torchsamp.cli import analysis, discovery, networks, outputs, runs, selfcheck
+from torchsamp.cli import analysis, discovery, networks, outputs, resuming, runs, selfcheck
 from torchsamp.engine.ranks import leads
 from torchsamp.errors import InputError, first_line
 
@@ -21,7 +21,7 @@ def commands() -> None:
     """Exact sampling of Boltzmann distributions with metastable states."""
 
 
-for _module in (runs, analysis, networks, discovery, outputs, selfcheck):
+for _module in (runs, resuming, analysis, networks, discovery, outputs, selfcheck):
     for _command in vars(_module).values():
         if isinstance(_command, click.Command):
             commands.add_command(_command)

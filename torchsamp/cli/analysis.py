@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,13 @@ from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.runs.folder import RunFolder, plain_name
 from torchsamp.formats.tables.profiles import as_text, write_profile
 from torchsamp.records.settings import Kelvin
+from torchsamp.report.figures import save_panels
+from torchsamp.report.melting import Melting
 from torchsamp.report.result import load
+from torchsamp.report.reweighting import Average
 from torchsamp.report.text import tables
+
+LOWEST = "lowest"
 
 
 @click.command()
@@ -25,6 +31,13 @@ from torchsamp.report.text import tables
 @click.option("--reference", metavar="REGION", help="What each --delta-f is measured from. [default: all the rest]")
 @click.option("--free-energy", multiple=True, metavar="CV", help="F along it, or over two as in 'phi:2 vs psi:2'.")
 @click.option("--pose", multiple=True, type=PATH, help="Structures, each for the ΔF of the conformer that it is in.")
+@click.option(
+    "--melting",
+    is_flag=False,
+    flag_value=LOWEST,
+    metavar="[REGION]",
+    help="The folding free energy and the melting curve, of this region or of the state whose energy is lowest.",
+)
 @click.option("--bins", type=int, help="Along each coordinate of F. [default: 72; 36 for two]")
 @click.option("--temperature", type=Kelvin.of, metavar="KELVIN", help="Reweight to it. [default: the run's]")
 @click.option("--out", type=PATH, help="Where to write the tables and figures. [default: FOLDER/analysis]")
@@ -40,7 +53,11 @@ def analyze(
             raise InputError(
                 "there is nothing to show. Ask a finished run with --average, --delta-f, --free-energy or --pose."
             )
-        return echo_tables(tables(result.summary))
+        echo_tables(tables(result.summary))
+        if not (result.summary.get("folding") and len(result.summary["conformers"] or ()) > 1):
+            return None
+        click.echo()
+        asked["melting"] = LOWEST
     result = result if result.frames else load(folder)
     unit, out = (result.summary.get("units") or {}).get("energy"), out or folder / "analysis"
     answers = [(f"mean of {text}", result.average(text, temperature)) for text in asked["average"]]
@@ -57,17 +74,38 @@ def analyze(
         row = f"conformer {conformer}" if conformer else "too rare for the table"
         answers.append((f"ΔF of pose {name}, {row}" + f" ({unit})" * bool(unit), delta_f))
     profiles = {text: result.free_energy(text.split(" vs "), bins, temperature) for text in asked["free_energy"]}
+    melting = asked["melting"] and result.melting(None if asked["melting"] == LOWEST else asked["melting"])
     suffix = "" if temperature is None else f"_{temperature:g}K"
     with RunFolder(folder).adding(out) as staging:
         if answers:
             echo_tables([[["", "value ± error"], *([question, repr(answer)] for question, answer in answers)]])
-            rows = csv.writer(table := io.StringIO(), lineterminator="\n")
-            rows.writerow(["question", "mean", "stderr", "format_version"])
-            rows.writerows([as_text(text), x, error if error < math.inf else "", 1] for text, (x, error) in answers)
-            write_atomically(staging / f"answers{suffix}.csv", table.getvalue())
+            rows = ([as_text(text), *_cells(answer)] for text, answer in answers)
+            _write_table(staging / f"answers{suffix}.csv", ["question", "mean", "stderr"], rows)
+        if melting:
+            _write_melting(staging, melting, unit)
         for number, (text, profile) in enumerate(profiles.items(), 1):
             stem = f"free_energy_{number}_{plain_name(text)}{suffix}"
             write_profile(staging / f"{stem}.csv", profile)
             profile.plot(staging / f"{stem}.png")
     click.echo(f"wrote {click.format_filename(out)}")
     return None
+
+
+def _write_melting(folder: Path, melting: Melting, unit: str | None) -> None:
+    click.echo(f"Folded means {melting.state}.")
+    echo_tables([melting.table(unit)])
+    if melting.midpoint:
+        click.echo(f"It melts at about {melting.midpoint:.0f} K.")
+    rows = ([kelvin, *_cells(share), *_cells(energy)] for kelvin, share, energy in zip(*melting[1:], strict=True))
+    _write_table(folder / "melting.csv", ["temperature", "probability", "stderr", "delta_f", "delta_f_stderr"], rows)
+    save_panels(folder / "melting.png", [melting.chart()], 1)
+
+
+def _cells(answer: Average) -> list[float | str]:
+    return [answer.mean, answer.stderr if answer.stderr < math.inf else ""]
+
+
+def _write_table(path: Path, headings: list[str], rows: Iterable[list[Any]]) -> None:
+    writer = csv.writer(table := io.StringIO(), lineterminator="\n")
+    writer.writerows([[*headings, "format_version"], *([*row, 1] for row in rows)])
+    write_atomically(path, table.getvalue())

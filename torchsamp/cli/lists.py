@@ -29,10 +29,14 @@ from torchsamp.fusion.devices import native
 from torchsamp.molecules.drawing import parsed
 from torchsamp.molecules.toolkit import rdkit
 from torchsamp.records.settings import Settings
+from torchsamp.report import cards
+from torchsamp.report.charts import Bars
+from torchsamp.report.events import Events
 from torchsamp.report.text import distrust
 from torchsamp.run.supervisor import Stopped, watched
 from torchsamp.workflows.sampling import locked
 
+LIST = "0_list/progress"
 #: Every run imports these when it needs them. A forked one finds them there.
 PRELOADED = (
     "openmm.app rdkit.Chem.AllChem rdkit.Chem.rdEnumerateStereoisomers scipy.sparse.csgraph scipy.sparse.linalg "
@@ -86,7 +90,9 @@ def sample_list(folder: MoleculeList, recipe: Recipe, options: dict[str, Any], s
     with (
         locked(folder, not rank),
         tqdm(total=done + len(mine), initial=done, unit=" molecules", disable=None if not rank else True) as bar,
+        contextlib.nullcontext() if rank else Events(folder.path, len(outcomes)) as events,
     ):
+        _show(events, folder)
         try:
             for number, outcome in _in_processes(jobs, 1 if on_cards else recipe.threads or torch.get_num_threads()):
                 folder.note(number, outcome)
@@ -94,6 +100,7 @@ def sample_list(folder: MoleculeList, recipe: Recipe, options: dict[str, Any], s
                 name = "".join(filter(str.isprintable, records[number - 1].name or outcome.get("smiles", "")))
                 tqdm.write(f"{number} of {len(records)}, {name}: {outcome['verdict']}, {what}", file=sys.stderr)
                 bar.update()
+                _show(events, folder)
         except KeyboardInterrupt as stop:
             command = folder.command("torchsamp", "resume")
             raise Stopped(
@@ -108,6 +115,19 @@ def sample_list(folder: MoleculeList, recipe: Recipe, options: dict[str, Any], s
         time.sleep(1)
     if not rank and (failed := sum(each["verdict"] == "failed" for each in folder.read()[1].values())):
         raise InputError(f"{failed:,} of the {len(records):,} molecules failed. The table has each one's error.")
+
+
+def _show(events: Events | None, folder: MoleculeList) -> None:
+    """The list's progress, as a card in TensorBoard."""
+    if events:
+        records, outcomes = folder.read()
+        verdicts = [each["verdict"] for each in outcomes.values()] + ["waiting"] * (len(records) - len(outcomes))
+        counts = {name: verdicts.count(name) for name in ("trusted", "not trusted", "failed", "waiting")}
+        shares = [count / len(records) for count in counts.values()]
+        bars = Bars([f"{count:,} {name}" for name, count in counts.items()], shares, "share of the molecules")
+        events.picture(
+            len(outcomes), LIST, cards.paint(bars, f"{len(outcomes):,} of {len(records):,} molecules are done")
+        )
 
 
 def _found(outcome: dict[str, Any]) -> str:

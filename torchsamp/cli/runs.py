@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import click
+import torch
+from torch import Tensor
 
 from torchsamp.cli.common import PATH, options_of, print_summary, split_options, trust_option
 from torchsamp.cli.lists import begin_list, sample_list
-from torchsamp.cli.recipe import Recipe, anchored
+from torchsamp.cli.recipe import Recipe
 from torchsamp.cli.saved import as_settings_show, take_up_molecule
 from torchsamp.engine.ranks import leads
 from torchsamp.errors import InputError
 from torchsamp.formats.runs.config import write_config
 from torchsamp.formats.runs.folder import TABLE_FILES, RunFolder
-from torchsamp.formats.runs.molecule_list import MoleculeList
 from torchsamp.formats.structures.drawings import Record
 from torchsamp.formats.tables.profiles import write_profile
 from torchsamp.molecules.adapters import ROOM_TEMPERATURE, Adapter
@@ -68,21 +69,29 @@ def _sample_all(out: Path | None, recipe: Recipe, options: dict[str, Any], overw
         return sample_into(out, recipe, options, overwrite)
     with contextlib.nullcontext(out) if out else next_free_folder() as path:
         folder = begin_list(path, recipe, options, overwrite)
-    return sample_list(folder, recipe, options, _sample_member)
+    return sample_list(folder, recipe, options, sample_member)
 
 
-def sample_into(out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool) -> None:
-    summary, folder = _start(out, recipe, options, overwrite)
+def sample_into(
+    out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool, starts: Tensor | None = None
+) -> None:
+    summary, folder = _start(out, recipe, options, overwrite, starts=starts)
     if leads():
         print_summary(summary, folder)
 
 
 def _start(
-    out: Path | None, recipe: Recipe, options: dict[str, Any], overwrite: bool, drawn: Record | None = None
+    out: Path | None,
+    recipe: Recipe,
+    options: dict[str, Any],
+    overwrite: bool,
+    drawn: Record | None = None,
+    starts: Tensor | None = None,
 ) -> tuple[dict[str, Any], RunFolder]:
-    """A list's molecule, which is `drawn`, shows no bar."""
+    """A list's molecule, which is `drawn`, shows no bar. The replicas take the `starts` in turn, if there are any."""
     settings = Settings.of(options)
     (potential, cv, reference_cv), positions = recipe.build(settings.compile, bool(settings.precision), drawn)
+    positions = positions if starts is None else starts[torch.arange(len(positions)) % len(starts)].to(positions)
     modules = {"cv": cv, "reference_cv": reference_cv, "observables": recipe.observables()}
     kept = dataclasses.replace(recipe, replicas=len(positions)).as_dict()
     is_molecule = isinstance(getattr(potential, "unrestrained", potential), Molecule | Adapter)
@@ -93,10 +102,10 @@ def _start(
     return result.summary, RunFolder(path)
 
 
-def _sample_member(folder: RunFolder, recipe: Recipe, options: dict[str, Any], drawn: Record) -> dict[str, Any]:
+def sample_member(folder: RunFolder, recipe: Recipe, options: dict[str, Any], drawn: Record) -> dict[str, Any]:
     if not folder.has_checkpoint():
         return _start(folder.path, recipe, options, False, drawn)[0]
-    return _carry_on(folder, {"device": recipe.device, "threads": 1}, (None, None), progress=False)
+    return carry_on(folder, {"device": recipe.device, "threads": 1}, (None, None), progress=False)
 
 
 @contextlib.contextmanager
@@ -124,27 +133,7 @@ def next_free_folder() -> Iterator[Path]:
         raise
 
 
-@click.command()
-@click.argument("folder", type=PATH)
-@click.option("--steps", type=int, help="A new total of production steps, to extend the run.")
-@trust_option
-@options_of(Settings, ("precision",))
-@options_of(Recipe, ("observable", "device", "threads"))
-def resume(folder: Path, steps: int | None, precision: float | None, **flags: Any) -> None:
-    """Continue the run in FOLDER from its last checkpoint, or the list of molecules there.
-
-    It keeps its observables. Give --observable, for all of them, only once after their files have moved.
-    """
-    given = anchored({name: value for name, value in flags.items() if value is not None}, Path())
-    if (place := MoleculeList(folder)).exists():
-        if steps or precision:
-            raise InputError("a list goes on as it began. Give --steps or --precision to one molecule's folder.")
-        return sample_list(place, *split_options(given, folder / "settings.toml"), _sample_member)
-    summary = _carry_on(RunFolder(folder), given, (steps, precision), progress=True)
-    return print_summary(summary, place) if leads() else None
-
-
-def _carry_on(folder: RunFolder, given: dict[str, Any], ending: tuple[Any, Any], progress: bool) -> dict[str, Any]:
+def carry_on(folder: RunFolder, given: dict[str, Any], ending: tuple[Any, Any], progress: bool) -> dict[str, Any]:
     """`given` replace options of the run's recipe, and `ending` has the steps and the precision."""
     saved = folder.read_checkpoint(quietly=True)
     recipe = Recipe(**saved["recipe"] | given)

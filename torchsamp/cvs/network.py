@@ -57,10 +57,12 @@ class NeuralCV(nn.Module):
         periodic: whether the descriptors and the outputs are angles: see `Head`.
 
     Attributes:
-        report: what `train_cv` found on the replicas that it held out. A file does not keep it.
+        report: what `train_cv` found on the replicas that it held out. A file does not keep it,
+        starts: nor these positions all along a protein's CV, which `discover_cv` gives for the replicas to start from.
     """
 
     report: Any = None
+    starts: Tensor | None = None
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ from torchsamp.molecules.toolkit import (
     real_box,
     same_box,
 )
-from torchsamp.molecules.topology import BACKBONE, MIN_PROTEIN, alpha_carbons, named_torsion, torsion_names
+from torchsamp.molecules.topology import BACKBONE, MIN_PROTEIN, alpha_carbons, by_names, named_torsion, torsion_names
 from torchsamp.molecules.water import solvated, water_model
 from torchsamp.records.motions import Motions, Quadruple
 from torchsamp.records.profile import MAX_CVS
@@ -321,6 +321,10 @@ class Molecule(nn.Module):
         whole = {each.atoms for each in self._source.skeleton.torsions if each.kind == "single" and not each.ring}
         module.separate_biases = len(found) > 2 or not found.keys() <= whole
         return module
+
+    def cv_label(self, name: str) -> str:
+        """What people are shown for the CV of that name."""
+        return by_names(self.topology, name)
 
     def torsion_sets(self) -> dict[str, dict[str, Quadruple]]:
         """The atoms of each angle in both sets, by its name."""

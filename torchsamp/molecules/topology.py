@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import re
 from typing import Any
 
 from torchsamp.cvs.boxes import Box
@@ -85,3 +86,15 @@ def residue_contacts(topology: Any, box: Box) -> Contacts:
 
 def by_atoms(atoms: Quadruple) -> str:
     return f"dihedrals:{'-'.join(map(str, atoms))}"
+
+
+def by_names(topology: Any, name: str) -> str:
+    """A CV that is named by the numbers of its atoms, as in C2-N1-C5-C6. Residues are named where there are several."""
+    if topology is None or not (numbers := re.fullmatch(r"(?:dihedrals|angles|distances):([\d-]+)", name)):
+        return name
+    atoms, words, last = list(topology.atoms()), [], None
+    several = sum(residue.name != "HOH" for residue in topology.residues()) > 1
+    for atom in (atoms[int(number)] for number in numbers[1].split("-")):
+        words.append(f"{atom.residue.name}{atom.residue.id}:" * (several and atom.residue != last) + atom.name)
+        last = atom.residue
+    return "-".join(words)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from torchsamp.learning.grid import resampled
 from torchsamp.records.profile import Array, Profile
 from torchsamp.report.charts import COLOURS, GREY, Bars, Chart, Drawing, Map, Sheet, ticks
 from torchsamp.report.status import Status
+from torchsamp.report.text import with_error
 
 WIDTH, HEIGHT = 298, 215  # the size of a card in TensorBoard, which scales crudely
 FINE = 2  # lines are drawn this many times as large and then shrunk, which smooths them
@@ -53,10 +55,10 @@ class Frame(NamedTuple):
         return Image.new("RGB", (FINE * (self.right - self.left), FINE * (self.bottom - self.top)), "white")
 
 
-def paint(drawing: Drawing, title: str) -> bytes:
+def paint(drawing: Drawing, title: str, colour: str = "black") -> bytes:
     """As a PNG."""
     card = _Card()
-    card.text(WIDTH / 2, 2, title, "ma", room=WIDTH - 4)
+    card.text(WIDTH / 2, 2, title, "ma", colour, room=WIDTH - 4)
     match drawing:
         case Chart():
             card.chart(drawing)
@@ -130,7 +132,7 @@ class _Card:
         for number, chart in enumerate(sheet.charts):
             left, top = 14 + number % columns * width, TOP + number // columns * height
             frame = Frame(left + 19, top + LINE, left + width - 3, top + height - LINE, *chart.limits())
-            self.text(left + width / 2 + 4, top, chart.xlabel.removeprefix("dihedrals:"), "ma", size=10, room=width - 4)
+            self.text(left + width / 2 + 4, top, chart.xlabel, "ma", size=10, room=width - 4)
             self._ticks(frame, 4, 9, chart.note)
             self._curves(frame, chart, 4)
 
@@ -146,24 +148,25 @@ class _Card:
             for each, colour in [*((past, (255, 255, 255, 120)) for past in drawn.earlier), (drawn, (0, 0, 0, 110))]:
                 for line in _contour_lines(each, levels[1:-1:2]) if drawn.outlined else ():
                     pen.line(frame.points(*line.T), colour, FINE)
-            bar = Frame(frame.right + 6, frame.top, frame.right + 14, frame.bottom, ylim=(levels[0], levels[-1]))
+            bar = Frame(frame.right + 6, frame.top, frame.right + 14, frame.bottom, ylim=(0, len(levels) - 1))
             strip = Image.fromarray(shades[::-1, None].copy()).resize(
                 (8, bar.bottom - bar.top), Image.Resampling.NEAREST
             )
             self.image.paste(strip, bar[:2])
-            for value, label in _labelled(_within(*bar.ylim, 5)):
-                self.text(bar.right + 2, bar.top + bar.down(value), label, "lm", size=10, room=32)
+            for number, (_, label) in list(enumerate(_labelled(levels)))[:: 1 + (len(levels) > 8)]:
+                self.text(bar.right + 2, bar.top + bar.down(number), label, "lm", size=10, room=32)
         self.upright(WIDTH - 14, (frame.top + frame.bottom) / 2, drawn.label)
         self._place(frame, picture)
 
     def bars(self, bars: Bars) -> None:
         left = round(min(max((font(10).getlength(name) for name in bars.names), default=0), 150)) + 8
         pitch, longest = min((HEIGHT - TOP - 20) / max(len(bars.names), 1), 26), max([*bars.values, 1e-9])
-        for row, (name, value) in enumerate(zip(bars.names, bars.values, strict=True)):
-            y, end = TOP + (row + 0.5) * pitch, left + (WIDTH - left - 36) * value / longest
+        room = WIDTH - left - (80 if bars.errors else 36)
+        for row, (name, value, error) in enumerate(itertools.zip_longest(*bars[:2], bars.errors)):
+            y, end = TOP + (row + 0.5) * pitch, left + room * value / longest
             self.pen.rectangle((left, y - 0.35 * pitch, end, y + 0.35 * pitch), COLOURS[0])
             self.text(left - 4, y, name, "rm", size=10, room=left - 6)
-            self.text(end + 3, y, f"{value:.0%}", "lm", size=10)
+            self.text(end + 3, y, with_error(value, error, digits=1) if bars.errors else f"{value:.0%}", "lm", size=10)
         self.text(WIDTH / 2, HEIGHT - 2, bars.xlabel, "md", room=WIDTH - 4)
 
     def _axes(

@@ -62,6 +62,7 @@ class Bars(NamedTuple):
     names: Sequence[str]
     values: Sequence[float]  #: shares, from 0 to 1
     xlabel: str
+    errors: Sequence[float | None] = ()  #: of the values, if they have any
 
 
 class Sheet(NamedTuple):

@@ -1,9 +1,5 @@
-"""The run, live in TensorBoard.
+"""The run, live in TensorBoard."""
 
-Events are written in this thread, so that a full disk shows at once and a kill loses none of them.
-"""
-
-import contextlib
 import functools
 import math
 import re
@@ -14,15 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from torchsamp.errors import warn
 from torchsamp.formats.tables.cells import numbered
 from torchsamp.learning.grid import resampled
-from torchsamp.records.profile import MAX_GRID_CVS, Array, Profile
+from torchsamp.records.profile import MAX_GRID_CVS, PER_CV, Array, Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report import cards
-from torchsamp.report.film import Film
-from torchsamp.report.status import Status
-from torchsamp.report.text import named_observables
+from torchsamp.report.charts import Chart
+from torchsamp.report.events import Events
+from torchsamp.report.film import FREE_ENERGY, Film
+from torchsamp.report.status import BAD, Status
+from torchsamp.report.text import shown_observables, used_tuning
 
 if TYPE_CHECKING:
     from torchsamp.report.result import Result
@@ -61,40 +58,48 @@ OTHER_SETTINGS = [
 VERDICT_SECONDS = 5  # between pictures of one verdict; TensorBoard looks for events no more often
 #: Between its milestones, production is drawn at this share of the run's age, and no more often than the verdict.
 PICTURE_SHARE = 0.05
+#: TensorBoard keeps ten pictures of a card, and drops others at random. So those of this group get so many in warm-up
+#: and so many before the last, and what is drawn in between goes to the second group.
+FILM, LATEST, FILM_LENGTHS = "2_profile/", "2_profile_latest/", (5, 9)
 
 
 class Snapshot(NamedTuple):
     step: int
     phase: str
-    result: "Result"
+    result: "Result | None"  #: None for news between two estimates
     recent: dict[str, Any]  #: rates since the last snapshot
     tuning: dict[str, Any]
     cv: Array  #: of the replicas now, with a last axis over several CVs
     time_left: float | None = None  #: in seconds
     notes: Sequence[str] = ()  #: of a run that has no summary yet
     rests_on: Mapping[str, Mapping[str, float]] = {}  #: for each neural CV, the share of each of its inputs
+    labels: Mapping[str, str] = {}  #: what people are shown for each CV
 
 
-class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
-    """Logs ever more rarely as a run goes on, which keeps a day's events under 100 MB."""
+class Dashboard(Events):
+    """Logs ever more rarely as a run goes on, which keeps a day's events under 100 MB.
 
-    def __init__(self, folder: Path, step: int, settings: dict[str, Any], history: Sequence[Any] = ()) -> None:
-        from tensorboard.compat.proto import event_pb2
-        from tensorboard.summary.writer.record_writer import RecordWriter
-        from torch.utils.tensorboard import summary
+    Args:
+        summary, phase: those that the run begins with, or is resumed with.
+    """
 
-        self.summary, self.event = summary, event_pb2.Event
+    def __init__(
+        self,
+        folder: Path,
+        step: int,
+        settings: dict[str, Any],
+        history: Sequence[Any] = (),
+        summary: dict[str, Any] | None = None,
+        phase: str | None = None,
+    ) -> None:
+        super().__init__(folder, step + 1)
         self.started = self.next_log = self.next_verdict = self.next_pictures = time.monotonic()
-        self.film, self.pages = Film(list(history), settings.get("precision")), 1
-        self.shown: tuple[int, Status] = step + 1, Status.of({}, "starting")
+        self.film, self.latest, self.words = Film(list(history), settings.get("precision")), summary or {}, ""
         self.previous: Profile | None = None
-        self.status, self.failed = "", False
-        # TensorBoard reads the files in the order of their names.
-        self.file = open(folder / f"events.out.tfevents.{time.time():.6f}.torchsamp", "xb", buffering=0)  # noqa: SIM115
-        self.records = RecordWriter(self.file)
-        self._write(0, file_version="brain.Event:2")
-        # This drops what an interrupted run logged after its checkpoint, so that no curve doubles back.
-        self._write(step + 1, session_log=event_pb2.SessionLog(status=event_pb2.SessionLog.START))
+        status = Status.of(self.latest, phase)
+        # Before all else, since a page that is opened now stays on the first tab that has anything.
+        self._verdict(step + 1, status._replace(stage="compiling the kernel", outlook=""), True)
+        self.shown = step + 1, status
         # Every run has the same columns, all as text, since TensorBoard takes them from whichever run it reads first.
         compared = {
             f"{FIRST_SETTINGS.index(name) + 1}_{name}" if name in FIRST_SETTINGS else name: _as_setting(
@@ -102,32 +107,47 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             )
             for name in (*FIRST_SETTINGS, *OTHER_SETTINGS)
         }
-        experiment, session, _ = summary.hparams(compared, dict.fromkeys(RESULTS, 0))
+        experiment, session, _ = self.summary.hparams(compared, dict.fromkeys(RESULTS, 0))
         for part in (experiment, session):
-            self._write(step + 1, summary=part)
-
-    def __exit__(self, *_: object) -> None:
-        self.file.close()
+            self.write(step + 1, summary=part)
 
     def due(self) -> bool:
         return time.monotonic() >= self.next_log
 
     def log(self, snapshot: Snapshot, draw: bool = False) -> None:
         """`draw` is for a step at which the estimates are due, such as the end of one of warm-up's windows."""
-        started, step, summary = time.monotonic(), snapshot.step, snapshot.result.summary
-        for tag, value in self._scalars(snapshot).items():
-            if value is not None and math.isfinite(value):
-                self._write(step, summary=self.summary.scalar(tag, float(value)))
+        started, step, result = time.monotonic(), snapshot.step, snapshot.result
+        summary = self.latest = result.summary if result else self.latest
+        for tag, value in (_recent(snapshot) | (self._estimates(result) if result else {})).items():
+            self.scalar(step, tag, value)
         self._histograms(snapshot)
         status = Status.of(summary, snapshot.phase, snapshot.time_left)
         self._verdict(step, status if summary else status._replace(notes=snapshot.notes), draw)
-        self.film.note(step, summary)
-        if draw or (summary and started >= self.next_pictures):
-            title = f"{'final' if summary.get('finished') else snapshot.phase}, step {step:,}"
-            for tag, drawing in self.film.drawings(snapshot.result, snapshot.rests_on).items():
-                self._picture(step, tag, cards.paint(drawing, title))
+        if result:
+            self.film.note(step, summary)
+        if result and (draw or self.wants_pictures()):
+            self._pictures(snapshot, result, draw, status.colour == BAD)
             self.next_pictures = started + max(VERDICT_SECONDS, PICTURE_SHARE * (started - self.started))
         self.next_log = time.monotonic() + max(1, (started - self.started) / 100)
+
+    def wants_pictures(self) -> bool:
+        return time.monotonic() >= self.next_pictures
+
+    def _pictures(self, snapshot: Snapshot, result: "Result", is_scene: bool, in_doubt: bool) -> None:
+        step, finished = snapshot.step, result.summary.get("finished")
+        title = f"{'final' if finished else snapshot.phase}, step {step:,}" + ", in doubt" * in_doubt
+        most = math.inf if finished else FILM_LENGTHS[snapshot.phase == "production"] * is_scene
+        for tag, drawing in self.film.drawings(result, snapshot.rests_on, snapshot.labels).items():
+            if in_doubt and isinstance(drawing, Chart) and (tag == FREE_ENERGY or tag.startswith(FILM)):
+                curves = [
+                    each if each.opacity < 1 or each.label else each._replace(colour=BAD) for each in drawing.curves
+                ]
+                drawing = drawing._replace(curves=curves)
+            tags = [tag] * (not tag.startswith(FILM) or self.pictures[tag] < most)
+            tags += [tag.replace(FILM, LATEST)] * tag.startswith(tuple(FILM + name for name in PER_CV))
+            picture = cards.paint(drawing, title, BAD if in_doubt else "black") if tags else b""
+            for each in tags:
+                self.picture(step, each, picture)
 
     def end(self, step: int, verdict: str, advice: str) -> None:
         """Say that the run is no longer alive. A resumed one drops this, as it does all beyond its checkpoint."""
@@ -139,53 +159,50 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
             if len(cv := values[np.abs(values) < 1e30].astype(float)):
                 margin = 1e-6 * np.abs(cv).max() + 1e-30
                 edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
-                self._write(snapshot.step, summary=self.summary.histogram(tag, cv, edges))
+                self.write(snapshot.step, summary=self.summary.histogram(tag, cv, edges))
 
     def _verdict(self, step: int, status: Status, draw: bool) -> None:
         self.shown = step, status
-        lines = [
-            status.progress.partition(",")[0],
-            status.verdict,
-            *status.warnings,
-            *(f"Note: {x}" for x in status.notes),
-        ]
-        if (words := re.sub(r"[\d.,]+", "", str(lines))) != self.status:  # more than figures changed
-            self.status, draw = words, True
+        lines = [status.stage, status.verdict, *status.warnings, *(f"Note: {x}" for x in status.notes)]
+        if (words := re.sub(r"[\d.,]+", "", str(lines))) != self.words:  # more than figures changed
+            self.words, draw = words, True
             verbatim = "\n".join("    " + part for line in lines for part in line.splitlines())
-            self._write(step, summary=self.summary.text("status", verbatim))
+            self.write(step, summary=self.summary.text("status", verbatim))
         if draw or time.monotonic() >= self.next_verdict:
             # A card cannot be taken away, so one that warnings once needed is redrawn when they are gone.
-            pictures = cards.verdict(status, at_least=self.pages)
-            self.pages, self.next_verdict = len(pictures), time.monotonic() + VERDICT_SECONDS
+            pages = 1 + sum(tag.startswith(cards.FURTHER_WARNINGS) for tag in self.pictures)
+            pictures, self.next_verdict = cards.verdict(status, at_least=pages), time.monotonic() + VERDICT_SECONDS
             for page, picture in enumerate(pictures):
-                self._picture(step, f"{cards.FURTHER_WARNINGS}/page_{page + 1}" if page else VERDICT, picture)
+                self.picture(step, f"{cards.FURTHER_WARNINGS}/page_{page + 1}" if page else VERDICT, picture)
 
-    def _scalars(self, snapshot: Snapshot) -> dict[str, float | None]:
-        recent, summary = snapshot.recent, snapshot.result.summary
-        scalars = {
-            CHANGE: self._change(snapshot.result.profile),
-            WAIT: recent["longest_wait"],
-            SPEED: recent["replica_steps_per_second"],
-            TRANSITION_TIME: recent["transition_time"],
-            ACCEPTANCE: recent["acceptance"],
-            "4_moves/non_finite": recent["non_finite"],
-            **{f"4_moves/rejected_{cause}": share for cause, share in recent["rejections"].items()},
-            **{f"5_tuning/{'kappa' if name == 'scale' else name}": value for name, value in snapshot.tuning.items()},
-        }
-        if observables := summary.get("observables"):
+    def _estimates(self, result: "Result") -> dict[str, float | None]:
+        summary, scalars = result.summary, {CHANGE: self._change(result.profile)}
+        if not (observables := summary.get("observables")):
+            return scalars
+        shown, upper = shown_observables(summary), observables["upper_state"]
+        scalars[RHAT] = max((entry["rhat"] or 0 for entry in observables.values()), default=0) or None
+        scalars[TRANSITION_TIME] = summary["transition_time"]["mean"]
+        scalars["3_mixing/outside_range"] = summary["outside_range"]
+        scalars["3_mixing/ladder_round_trips"] = (summary.get("tempering") or {}).get("round_trips")
+        for tag, path in RESULTS.items():
+            scalars[tag] = functools.reduce(lambda entry, key: (entry or {}).get(key), path, summary)  # type: ignore[arg-type, assignment, return-value]
+            if "upper_state" not in shown and path[-2:] in (("upper_state", "mean"), ("steps_per_effective_sample",)):
+                del scalars[tag]
+        # An error that doubt has widened gives a cost that would swamp the chart.
+        if "upper_state" in shown and upper["stderr"] == upper.get("unwidened_stderr", upper["stderr"]):
             scalars[COST] = summary["steps_per_effective_sample"]
-            scalars[RHAT] = max((entry["rhat"] or 0 for entry in observables.values()), default=0) or None
-            scalars["3_mixing/outside_range"] = summary["outside_range"]
-            scalars["3_mixing/ladder_round_trips"] = (summary.get("tempering") or {}).get("round_trips")
-            for tag, path in RESULTS.items():
-                scalars[tag] = functools.reduce(lambda entry, key: (entry or {}).get(key), path, summary)  # type: ignore[arg-type, assignment, return-value]
-            for name, entry in named_observables(summary).items():
-                scalars |= {f"6_averages/{name}": entry["mean"], f"7_errors/{name}": entry["stderr"]}
-        for number, well in enumerate(summary.get("wells") or [], start=1):
+        elif not summary["finished"]:
+            scalars = {tag: value for tag, value in scalars.items() if "effective_sample" not in tag}
+        wells = () if summary.get("molecule") else summary.get("wells") or ()
+        for number, well in enumerate(wells, start=1):
             name = f"well_{number}"
-            while name in (observables or ()):
+            while name in observables:
                 name += "_probability"
-            scalars |= {f"6_averages/{name}": well["probability"], f"7_errors/{name}": well["stderr"]}
+            shown[name] = well | {"mean": well["probability"]}
+        if found := summary.get("solvation"):
+            scalars["1_overview/2_solvation"], shown["solvation"] = found["mean"], found
+        for name, entry in shown.items():
+            scalars |= {f"6_averages/{name}": entry["mean"], f"7_errors/{name}": entry["stderr"]}
         return scalars
 
     def _change(self, profile: Profile) -> float | None:
@@ -196,20 +213,25 @@ class Dashboard(contextlib.AbstractContextManager["Dashboard"]):
         change = resampled(profile.free_energy, profile, before.axes) - before.free_energy
         return float(np.nanstd(change)) if np.isfinite(change).any() else None
 
-    def _picture(self, step: int, tag: str, picture: bytes) -> None:
-        from tensorboard.compat.proto.summary_pb2 import Summary
 
-        image = Summary.Image(height=cards.HEIGHT, width=cards.WIDTH, encoded_image_string=picture)
-        self._write(step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
-
-    def _write(self, step: int, **content: Any) -> None:
-        if self.failed:
-            return
-        try:
-            self.records.write(self.event(wall_time=time.time(), step=step, **content).SerializeToString())
-        except OSError as error:
-            self.failed = True
-            warn(f"cannot write TensorBoard's events ({error.strerror}). The run goes on without them.")
+def _recent(snapshot: Snapshot) -> dict[str, float | None]:
+    """Warm-up's transitions are those under a bias that production may not have."""
+    recent, tuning = snapshot.recent, {"kappa" if x == "scale" else x: value for x, value in snapshot.tuning.items()}
+    is_plain = "alpha" not in (tuning := used_tuning(tuning))
+    return {
+        WAIT: recent["longest_wait"],
+        SPEED: recent["replica_steps_per_second"],
+        f"{TRANSITION_TIME}_in_warmup": None if snapshot.phase == "production" else recent["transition_time"],
+        ACCEPTANCE: recent["acceptance"],
+        **{
+            f"{ACCEPTANCE}_of_{name}": x["acceptance"]
+            for name, x in recent.get("moves", {}).items()
+            if name != "dynamics"
+        },
+        "4_moves/non_finite": recent["non_finite"],
+        **{f"4_moves/rejected_{cause}": x for cause, x in recent["rejections"].items() if not is_plain},
+        **{f"5_tuning/{name}": value for name, value in tuning.items()},
+    }
 
 
 def _as_setting(value: Any) -> str:

@@ -75,6 +75,7 @@ def verdict(diagnostics: Iterable[Diagnostic], owners: Mapping[str, str]) -> dic
                 "severity": found.severity.value,
                 "message": found.message,
                 "cure": found.cure,
+                "transient": found.transient,
                 "quantities": list(dict.fromkeys(owners.get(name, name) for name in found.quantities)),
                 "evidence": dict(found.evidence),
             }

@@ -12,13 +12,13 @@ from torchsamp.errors import InputError
 from torchsamp.records.profile import COLUMNS, PER_CV, Profile, Views
 from torchsamp.report import figures
 from torchsamp.report.status import Status
-from torchsamp.report.text import Table, named_observables, tables, wells_of_each_cv
+from torchsamp.report.text import Table, cv_labels, named_observables, tables, wells_of_each_cv
 
 
 def result_in_short(summary: Mapping[str, Any]) -> str:
     if not summary:
         return "<Result: in warm-up>"
-    names, verdict = summary.get("cv_names") or ["cv"], Status.of(dict(summary)).verdict.lower()
+    names, verdict = cv_labels(summary), Status.of(dict(summary)).verdict.lower()
     along = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
     return f"<Result: {verdict}; {summary['replicas']:,} replicas × {summary['steps']:,} steps along {along}>"
 

@@ -8,6 +8,7 @@ from torchsamp.learning.waits import Stalls
 from torchsamp.records.profile import Profile
 from torchsamp.records.settings import Settings
 from torchsamp.report.statistics import Estimate
+from torchsamp.report.text import place_text
 
 
 class State(NamedTuple):
@@ -52,6 +53,7 @@ class Evidence:
     owners: Mapping[str, str] = field(default_factory=dict)  #: the periodic quantity of each cosine and sine
 
     cv_names: Mapping[str, str] = field(default_factory=dict)  #: by their keys among the estimates
+    cv_units: Sequence[str | None] = ()
     upper_state: State | None = None
     wells: Sequence[State] = ()
     cv_gap: float = 0.0  #: between the transition sets, if they are those of the first CV
@@ -102,8 +104,8 @@ class Evidence:
         return f"CV {axis + 1}" if self.marginals or (self.profile and len(self.profile.shape) > 1) else "the CV"
 
     def well_name(self, well: State) -> str:
-        place = ", ".join(f"{z:.3g}" for z in well.place)
-        return f"the well at {place}" + f" of {self.cv_name(well.surface)}" * bool(self.marginals)
+        place = place_text(well.place, self.cv_units[well.surface :])
+        return f"{self.cv_name(well.surface)} near {place}" if self.marginals else f"the well at {place}"
 
     def siblings(self, state: State) -> int:
         """The number of wells on its surface."""

@@ -17,6 +17,7 @@ from torchsamp.report import panels
 from torchsamp.report.charts import COLOURS, GREY, Bars, Chart, Map
 from torchsamp.report.panels import LABELS, MAPS, pairs_of
 from torchsamp.report.status import Status
+from torchsamp.report.text import cv_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,8 +88,10 @@ def free_energy_figure(
     marginals: Mapping[str, Profile] | None = None,
 ) -> "Figure":
     """F, below the verdict, the wells and the warnings if a run's summary or phase is given."""
+    labels = dict(zip((summary or {}).get("cv_names") or (), cv_labels(summary or {}), strict=False))
+    profile, *along = (panels.labelled(each, labels) for each in (profile, *(marginals or {}).values()))
     drawings: list[Chart | Map] = [panels.contours("free_energy", profile, pair) for pair in pairs_of(profile)]
-    curves = [] if drawings else list((marginals or {}).values())[:MAX_CURVES] or [profile]
+    curves = [] if drawings else along[:MAX_CURVES] or [profile]
     drawings += [panels.curve("free_energy", each) for each in curves]
     statuses = {"": (summary or {}, phase, time_left)} if summary is not None or phase else {}
     size = (6, 4) if len(drawings) == 1 else (3.2, 2.4) if curves else (4.7, 4)
@@ -134,7 +137,7 @@ def save_overview(path: Path, sources: Mapping[str, Any]) -> None:
         elif run:
             charts["traces"] = panels.traces(run.traces, [profile], replicas=1)
         if run and run.summary.get("tempering"):
-            own.append((panels.ladder(run.summary["tempering"]), number))
+            own.append((panels.ladder(run.summary), number))
         for key, chart in charts.items():
             curves = [
                 *(shared[key].curves if key in shared else ()),
@@ -165,10 +168,13 @@ def _rendered(figure: "Figure", kind: str) -> bytes:
 
 
 def _draw_map(axes: "Axes", drawn: Map) -> None:
+    from matplotlib.colors import BoundaryNorm
+
     axes.set(xlim=drawn.xlim, ylim=drawn.ylim)
     if len(drawn.levels) > 1:
         above = "max" if np.nanmax(drawn.values) > drawn.levels[-1] else "neither"
-        filled = axes.contourf(drawn.x, drawn.y, drawn.values.T, drawn.levels, extend=above)
+        even = BoundaryNorm(drawn.levels, 256, extend=above)  # type: ignore[arg-type]
+        filled = axes.contourf(drawn.x, drawn.y, drawn.values.T, drawn.levels, extend=above, norm=even)
         if drawn.outlined and np.nanmax(drawn.values) > np.nanmin(drawn.values):
             axes.contour(filled, colors="black", linewidths=0.3, linestyles="solid")
         axes.figure.colorbar(filled, ax=axes, label=plain(drawn.label))

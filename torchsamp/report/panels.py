@@ -1,5 +1,6 @@
 """What each picture of a run shows. The saved figures and TensorBoard's cards are both made of these."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -11,6 +12,7 @@ from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Traces
 from torchsamp.report.charts import COLOURS, GREY, LEVELS, Bars, Chart, Curve, Map, Sheet, ticks
 from torchsamp.report.status import describe_well
+from torchsamp.report.text import place_text
 
 LABELS = {
     "free_energy": "free energy F",
@@ -29,7 +31,14 @@ MAX_WELLS, MAX_BARS, MAX_TRACES = 4, 8, 3  # more would crowd a card, so the lea
 MIN_VISITED_SHARE = 2e-3  # of the fullest bin; the walls beyond, which only warm-up climbed, stay blank
 FAINTEST, MIN_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
 MIN_PAUSE = 0.02  # of a trace's length; a shorter gap between its points does not show
+#: A map of F has these levels, times a round number. They are close at the bottom, where they tell the wells apart.
+ENERGY_LEVELS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128.0])
 _GREEK = {"phi": "φ", "psi": "ψ", "chi": "χ"}
+
+
+def labelled(profile: Profile, labels: Mapping[str, str]) -> Profile:
+    """With its CVs under the names that people are shown."""
+    return dataclasses.replace(profile, z_name=[labels.get(name, name) for name in profile.z_names])
 
 
 def pairs_of(profile: Profile) -> list[tuple[int, int]]:
@@ -47,9 +56,12 @@ def curve(name: str, profile: Profile, diffusion_factor: Array | None = None, ea
     now, earlier = values(profile), earlier if name != "diffusion_factor" else ()
     opacities = np.linspace(FAINTEST, MIN_FAINT, len(earlier) + 1)[1:]
     curves = [
-        Curve(each.z, values(each), GREY, opacity=x, thin=True) for each, x in zip(earlier, opacities, strict=True)
+        Curve(_points(each)[0], values(each), GREY, opacity=x, thin=True)
+        for each, x in zip(earlier, opacities, strict=True)
     ]
-    curves.append(Curve(profile.z, now, band=2 * profile.free_energy_stderr if name == "free_energy" else None))
+    curves.append(
+        Curve(_points(profile)[0], now, band=2 * profile.free_energy_stderr if name == "free_energy" else None)
+    )
     logarithmic, top = _spans_decades(name, now), 1.1 * float(np.nan_to_num(now).max())
     from_zero = name in ("sigma2", "diffusion_factor") and not logarithmic and top > 0
     note = "" if np.isfinite(now).any() else "not known"
@@ -81,11 +93,11 @@ def contours(
         lowest = np.where(known, profile.free_energy, np.inf).argmin(third, keepdims=True)
         values = np.take_along_axis(values, lowest, third).squeeze(third)
         label = f"{label.replace('free energy ', '')}, best {profile.z_names[third]}"
-    points, limits = [profile.axes[cv] for cv in pair], []
+    points, limits = [_points(profile)[cv] for cv in pair], []
     for axis, cv in enumerate(pair):
         z, reached = points[axis], np.flatnonzero(np.isfinite(values).any(1 - axis))
         ends = z[reached[[0, -1]]] if len(reached) > 1 else z[[0, -1]]
-        if period := profile.periods[cv]:  # one more cell at each end closes the seam
+        if period := profile.periods[cv] and len(z) * (z[1] - z[0]):  # one more cell at each end closes the seam
             ends = z[[0, -1]] + np.array([-0.5, 0.5]) * period / len(z)
             points[axis], values = (
                 np.r_[z[-1] - period, z, z[0] + period],
@@ -97,6 +109,9 @@ def contours(
         # A few cells high on the walls would otherwise take most of the colours.
         low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
         levels = ticks(low, high if high > low + 1e-6 * abs(low) else low + 1, LEVELS)
+        if name == "free_energy" and high > 0:
+            levels = ticks(0, high / ENERGY_LEVELS[-1], 1)[1] * ENERGY_LEVELS
+            levels = levels[: np.searchsorted(levels, high) + 1]
     past = [contours(name, each, pair) for each in earlier[-1:] if name == "free_energy"]
     labels = cv_label(profile, pair[0]), cv_label(profile, pair[1]), label
     return Map(points[0], points[1], values, *labels, limits[0], limits[1], levels, name == "free_energy", past)
@@ -105,6 +120,7 @@ def contours(
 def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Chart:
     """Several CVs share the panel, for one replica. `profiles` name them."""
     step, cv = kept.step.numpy(), kept.cv.double().numpy()
+    cv = cv * np.squeeze([_factor(unit) for profile in profiles for unit in profile.z_units])
     if len(step) > 2:  # no line is drawn across a stage in which these replicas rest
         pauses = 1 + np.flatnonzero(np.diff(step) > MIN_PAUSE * (step[-1] - step[0]) + 2 * np.median(np.diff(step)))
         step, cv = np.insert(step, pauses, step[pauses]), np.insert(cv, pauses, np.nan, 0)
@@ -118,7 +134,7 @@ def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Char
     )
 
 
-def wells(history: Sequence[Wells], along: str = "") -> Chart:
+def wells(history: Sequence[Wells], along: str = "", units: Sequence[str | None] = ()) -> Chart:
     """The probability of each of the latest wells through production, with two standard errors."""
     labels = "step", f"probability, wells of {along}" if along else "probability of each well"
     latest = [well for well in history[-1][1] if well["probability"] is not None] if history else []
@@ -132,7 +148,7 @@ def wells(history: Sequence[Wells], along: str = "") -> Chart:
             means[row, nearest], errors[row, nearest] = np.array([well["probability"], well["stderr"]], dtype=float)
     steps, shown = [step for step, _ in history], np.argsort(-means[-1])[:MAX_WELLS]
     curves = [
-        Curve(steps, means[:, index], colour, 2 * errors[:, index], describe_well(latest[index]))
+        Curve(steps, means[:, index], colour, 2 * errors[:, index], describe_well(latest[index], units))
         for index, colour in zip(shown, COLOURS, strict=False)
     ]
     rarest = min(means[-1, shown][means[-1, shown] > 0], default=1)
@@ -142,20 +158,30 @@ def wells(history: Sequence[Wells], along: str = "") -> Chart:
 def precision(history: Sequence[tuple[int, float | None]], target: float, unit: str | None) -> Chart:
     steps, worst = np.array(history, dtype=float).reshape(-1, 2).T
     curves = [
-        Curve(steps, worst, label="worst error of a well"),
+        Curve(steps, worst, label="worst error"),
         Curve(steps, 0 * steps + target, GREY, label=f"target {target:g}"),
     ]
     note = "" if np.isfinite(worst).any() else "measured in production"
-    return Chart([] if note else curves, "step", _with_unit("error of −kT ln p", unit), True, note=note)
+    return Chart([] if note else curves, "step", _with_unit("error of a free energy", unit), True, note=note)
 
 
-def ladder(tempering: Mapping[str, Any]) -> Bars:
+def ladder(summary: Mapping[str, Any]) -> Bars:
+    tempering, kelvin = summary["tempering"], summary.get("temperature")
     shares = np.array(tempering["occupancy"] or [0] * len(tempering["temperatures"]), dtype=float)
     groups = np.array_split(np.arange(len(shares)), min(len(shares), MAX_BARS))
-    ends = ([f"{tempering['temperatures'][rung]:.2f}" for rung in group[[0, -1]]] for group in groups)
-    names = [f"T × {'–'.join(dict.fromkeys(pair))}" for pair in ends]
+    rungs = [f"{kelvin * heat:.0f}" if kelvin else f"{heat:.2f}" for heat in tempering["temperatures"]]
+    spans = ("–".join(dict.fromkeys([rungs[group[0]], rungs[group[-1]]])) for group in groups)
+    names = [f"{span} K" if kelvin else f"T × {span}" for span in spans]
     caption = f"share of the time; {tempering['round_trips']:,} round trips"
     return Bars(names, [float(np.nansum(shares[group])) for group in groups], caption)
+
+
+def conformers(summary: Mapping[str, Any]) -> Bars:
+    """Each by its number and its place, as far as there is room for that."""
+    rows, units = summary["conformers"][:MAX_BARS], summary["units"]["cv"]
+    names = [f"{number}: {place_text(row['place'], units, 2)}" for number, row in enumerate(rows, 1)]
+    caption = f"probability of each {'state' if summary.get('folding') else 'conformer'}"
+    return Bars(names, [row["probability"] for row in rows], caption, [row["unwidened_stderr"] for row in rows])
 
 
 def reliance(shares: Mapping[str, float], name: str) -> Bars:
@@ -164,10 +190,19 @@ def reliance(shares: Mapping[str, float], name: str) -> Bars:
 
 
 def cv_label(profile: Profile, axis: int) -> str:
-    name, unit = profile.z_names[axis], profile.z_units[axis]
+    name, unit = profile.z_names[axis], "°" if profile.z_units[axis] == "rad" else profile.z_units[axis]
     if greek := re.fullmatch(r"(phi|psi|chi)(\d?):.+", name):
         return f"{_GREEK[greek[1]]}{greek[2]} ({', '.join(filter(None, (name, unit)))})"
     return _with_unit("CV value z" if name == "z" else name, unit)
+
+
+def _factor(unit: str | None) -> float:
+    return 180 / np.pi if unit == "rad" else 1.0
+
+
+def _points(profile: Profile) -> list[Array]:
+    """With angles in degrees."""
+    return [z * _factor(unit) for z, unit in zip(profile.axes, profile.z_units, strict=True)]
 
 
 def _values(name: str, profile: Profile, diffusion_factor: Array | None, known: Any) -> Array:

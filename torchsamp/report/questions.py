@@ -56,8 +56,8 @@ class Questions:
         return self._asked(Ensemble.average, temperature, values, circle, name or "the quantity")
 
     def delta_f(self, state: Any, reference: Any, temperature: Any) -> Average:
-        inside = self._indicator(state, "state")
-        other = ~inside if reference is None else self._indicator(reference, "reference")
+        inside = self.indicator(state, "state")
+        other = ~inside if reference is None else self.indicator(reference, "reference")
         return self._asked(Ensemble.delta_f, temperature, inside, other)
 
     def free_energy(self, cv: Any, bins: Any, temperature: Any) -> Profile:
@@ -127,7 +127,7 @@ class Questions:
             warn(remark)
         return answer
 
-    def _indicator(self, region: Any, role: str) -> Any:
+    def indicator(self, region: Any, role: str) -> Any:
         (values,), *_ = self._columns(region, role, 1)
         if not np.isin(values, (0, 1)).all():
             raise InputError(f"the {role} is no region: it must be true or false in each frame, as 0 < phi:2 < 2.2 is.")

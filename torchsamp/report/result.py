@@ -17,6 +17,7 @@ from torchsamp.records.samples import Samples, Traces, stored_frames
 from torchsamp.records.settings import MassArray
 from torchsamp.report import display, figures
 from torchsamp.report.arviz import to_arviz
+from torchsamp.report.melting import Melting, melting
 from torchsamp.report.poses import Strain, strains
 from torchsamp.report.questions import Questions
 from torchsamp.report.reweighting import Average
@@ -90,6 +91,10 @@ class Result:
     def free_energy(self, cv: Any, bins: Any = None, temperature: Any = None) -> Profile:
         """F with its errors, along one coordinate or a list of two."""
         return self._questions.free_energy(cv, bins, temperature)
+
+    def melting(self, folded: Any = None) -> Melting:
+        """The probability and the free energy of a region against the temperature, by default of the lowest state."""
+        return melting(self._questions, folded)
 
     def strain(self, poses: str | os.PathLike[str]) -> list[Strain]:
         """For each structure in a file: the conformer that it belongs to, and that one's ΔF above the first."""

@@ -2,10 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torchsamp.report.text import distrust, measured
+from torchsamp.report.text import cv_labels, distrust, measured, place_text
 
 GOOD, UNDECIDED, BAD = "#1b7837", "#5f6368", "#b2182b"
 
@@ -13,9 +13,10 @@ GOOD, UNDECIDED, BAD = "#1b7837", "#5f6368", "#b2182b"
 class Status(NamedTuple):
     verdict: str
     colour: str
-    progress: str
-    warnings: list[str]
-    wells: list[str]
+    stage: str
+    outlook: str = ""  #: the time left
+    warnings: Sequence[str] = ()
+    wells: Sequence[str] = ()
     wells_title: str = "Probability of the well"
     notes: Sequence[str] = ()
 
@@ -24,34 +25,32 @@ class Status(NamedTuple):
         """The summary is empty in warm-up, and ``time_left`` is in seconds."""
         finished, warnings = summary.get("finished"), list(summary.get("warnings", []))
         if finished:
-            progress = f"finished after {summary['steps']:,} steps"
+            stage, outlook = f"finished after {summary['steps']:,} steps", ""
         else:
-            phase = phase or ("production" if summary else "warm-up")
-            phase = phase if phase == "production" or phase.startswith("warm-up") else f"warm-up: {phase}"
-            known = time_left is not None and math.isfinite(time_left)
-            about = "" if phase == "production" and not summary.get("precision") else "about "
-            progress = f"{phase}, " + (f"{about}{_duration(time_left or 0)} left" if known else "time left unknown")
+            stage = stage_text(phase or ("production" if summary else "warm-up"))
+            outlook = time_left_text(time_left, rough=stage != "production" or bool(summary.get("precision")))
         if not summary.get("observables"):
             verdict, colour = "Too early to judge", UNDECIDED
         elif not distrust(summary):
             verdict, colour = "Converged" if finished else "Converged so far", GOOD
+        elif _is_on_its_way(summary):
+            verdict, colour, warnings = "On its way", UNDECIDED, _while_on_its_way(summary)
         else:
             verdict, colour = "Do not trust this run" if finished else "Not to be trusted yet", BAD
-        measured = [x for x in summary.get("wells") or [] if x.get("unwidened_stderr", x["stderr"]) is not None]
-        names = summary.get("cv_names") or []
-        title = (
-            f"Probability of {names[0]}'s well"
-            if len(summary.get("wells_by_cv") or ()) > 1
-            else "Probability of the well"
-        )
-        wells = [] if names == ["V"] else list(map(describe_well, measured))
-        return cls(verdict, colour, progress, warnings, wells, title, summary.get("notes", ()))
+        return cls(verdict, colour, stage, outlook, warnings, *_wells(summary), summary.get("notes", ()))
+
+    @property
+    def progress(self) -> str:
+        return ", ".join(filter(None, (self.stage, self.outlook)))
 
     def ended(self, verdict: str, advice: str) -> "Status":
-        """Of a run that has ended before its time."""
-        where = self.progress.partition(",")[0]
+        """Of a run that has ended before its time. It keeps the verdict that it had."""
         return self._replace(
-            verdict=verdict, colour=UNDECIDED, progress=f"in {where}", warnings=[advice, *self.warnings]
+            verdict=verdict,
+            colour=UNDECIDED,
+            stage=f"in {self.stage}" if not self.stage.startswith("finished") else self.stage,
+            outlook="",
+            warnings=[f"Its verdict until then: {self.verdict.lower()}.", advice, *self.warnings],
         )
 
     def lines(self, width: int) -> list[str]:
@@ -64,13 +63,41 @@ class Status(NamedTuple):
         return (wrapped(self.warnings, "• ") or ["No warnings."]) + wrapped(self.notes, "Note: ")
 
 
-def describe_well(well: dict[str, Any]) -> str:
-    place = ", ".join(f"{z:.2g}" for z in well["place"])
-    return f"at {place}: {measured(well, digits=1)}"
+def stage_text(phase: str) -> str:
+    return phase if phase in ("production", "warm-up") else f"warm-up: {phase}"
 
 
-def _duration(seconds: float) -> str:
-    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{seconds:.0f} s"
+def time_left_text(seconds: float | None, rough: bool) -> str:
+    if seconds is None or not math.isfinite(seconds):
+        return "time left not known yet"
+    units = ("days", 86_400), ("h", 3600), ("min", 60)
+    unit, length = next((each for each in units if seconds >= 2 * each[1]), ("s", 1))
+    return f"{'about ' * rough}{seconds / length:,.0f} {unit} left"
+
+
+def describe_well(well: Mapping[str, Any], units: Sequence[str | None] = ()) -> str:
+    return f"at {place_text(well['place'], units, 2)}: {measured(well, digits=1)}"
+
+
+def _is_on_its_way(summary: Mapping[str, Any]) -> bool:
+    """A run with a precision goes on by itself until all that more steps can cure is cured."""
+    errors = [found for found in summary.get("diagnostics", ()) if found["severity"] == "error"]
+    return bool(summary.get("precision") and not summary["finished"] and all(x.get("transient") for x in errors))
+
+
+def _while_on_its_way(summary: Mapping[str, Any]) -> list[str]:
+    target, worst = (summary["precision"][key] for key in ("target", "worst"))
+    so_far = f" Its worst is {worst:.2g} so far." if worst else ""
+    return [f"It goes on until its errors are below {target:g}, and its checks have enough samples.{so_far}"]
+
+
+def _wells(summary: Mapping[str, Any]) -> tuple[list[str], str]:
+    """What a run is chiefly asked for, and the title of that."""
+    if found := summary.get("solvation"):
+        return [f"{measured(found)} kJ/mol"], "Solvation free energy"
+    names, units = cv_labels(summary), (summary.get("units") or {}).get("cv", ())
+    wells = [x for x in summary.get("wells") or [] if x.get("unwidened_stderr", x["stderr"]) is not None]
+    if names == ["V"] or (len(summary.get("wells_by_cv") or ()) > 1 and summary.get("molecule")):
+        wells = []
+    whose = f"{names[0]}'s" if len(summary.get("wells_by_cv") or ()) > 1 else "the"
+    return [describe_well(well, units) for well in wells], f"Probability of {whose} well"

@@ -60,11 +60,11 @@ class Conformers:
 
     @classmethod
     def of(cls, production: Production, surfaces: Sequence["Surface"], sums: dict[str, Any]) -> "Conformers | None":
-        """None unless this is the end of a molecule's run, whose CVs have wells unless it is rigid."""
+        """None unless this is a molecule's run, whose CVs have wells unless it is rigid."""
         sets = production.problem.about["torsions"]
         if getattr(production.chain.target.coordinates, "couples", False):  # its frames are partly in the gas
             return None
-        if production.step < production.length or sets is None or (sets["torsions"] and not production.bias.guides):
+        if sets is None or (sets["torsions"] and not production.bias.guides):
             return None
         frames = stored_frames(production.frames.state_dict())
         return cls(production, surfaces, sums, frames) if frames else None

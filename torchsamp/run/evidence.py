@@ -53,8 +53,11 @@ class Collected(NamedTuple):
     conformers: Conformers | None
 
 
-def collect(production: Production, warmup: int, rerun: str) -> Collected:
-    """Every rank must call it. `rerun` says how to learn a CV that this run's misses."""
+def collect(production: Production, warmup: int, rerun: str, early: bool = False) -> Collected:
+    """Every rank must call it. `rerun` says how to learn a CV that this run's misses.
+
+    With `early`, a molecule gets its conformers before production has ended.
+    """
     problem, bias, chain, adaptation = production.problem, production.bias, production.chain, production.adaptation
     found = adaptation.now.findings
     sums, surfaces, replicas = production.gathered(), list(_surfaces(production)), chain.ranks.replicas
@@ -74,7 +77,7 @@ def collect(production: Production, warmup: int, rerun: str) -> Collected:
     profiles = [bins["profile"]] if "profile" in bins else bins.get("marginals", [])
     finished = production.step >= production.length
     motion = HiddenMotion(found.outliers, found.shifts or {}, found.hidden_coordinate, rerun, found.hidden_between_cvs)
-    conformers = Conformers.of(production, surfaces, sums)
+    conformers = Conformers.of(production, surfaces, sums) if finished or early else None
     evidence = Evidence(
         _estimates(production, sums, surfaces) | bias.estimates(sums["start"]),
         replicas,
@@ -84,7 +87,8 @@ def collect(production: Production, warmup: int, rerun: str) -> Collected:
         bias=adaptation.now.share,
         tuning=adaptation.reported(),
         owners={part: name for name in periods(problem) for part in components(name, problem)},
-        cv_names=dict(zip(problem.axes.keys, problem.axes.names, strict=True)),
+        cv_names=dict(zip(problem.axes.keys, problem.labels.values(), strict=True)),
+        cv_units=problem.axes.units,
         upper_state=State("upper_state", crossings / 2, 0.0, 0.0),
         wells=wells,
         cv_gap=float(chain.watch.high - chain.watch.low) * (not (problem.reference_cv or chain.watch.states)),

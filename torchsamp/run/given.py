@@ -48,6 +48,7 @@ class Offers(NamedTuple):
     notes: tuple[str, ...] = ()
     default_cvs: Callable[..., Any] = _nothing
     descriptors: Callable[[], list[nn.Module]] = list
+    cv_label: Callable[[str], str] = str  #: what people are shown for the name of a CV
     stiff_part: Callable[[], Any] = _nothing
     motions: Callable[..., Motions | None] = _nothing
     stored_topology: Callable[[], Any] = _nothing

@@ -14,7 +14,7 @@ from torchsamp.records.profile import Profile
 from torchsamp.records.settings import MAX_STEPS, MassArray
 from torchsamp.records.surroundings import Surroundings
 from torchsamp.report.checks import diagnose
-from torchsamp.report.checks.precision import planned_steps
+from torchsamp.report.checks.precision import needed_growth, planned_steps
 from torchsamp.report.result import Result
 from torchsamp.run.adaptation import Adaptation
 from torchsamp.run.budget import Budget
@@ -193,13 +193,13 @@ class Run:
             evidence = collect(self.production, self.warmup.elapsed, self.rerun).evidence
             first = first_steps_for_precision(self.bias.first_transitions, self.adaptation.now.pace.transition)
             if (steps := planned_steps(evidence, diagnose(evidence), first)) > self.production.step:
-                self.production.extend_to(min(steps, MAX_STEPS))
+                self.production.extend_to(min(steps, MAX_STEPS), evidence.steps * needed_growth(evidence))
 
-    def result(self) -> Result:
-        """The result so far, without the kept samples and the frames. Every rank must call it."""
+    def result(self, early: bool = False) -> Result:
+        """So far, without the kept samples and the frames. Every rank must call it. `early` is as for `summarise`."""
         chain, target = self.chain, self.chain.target
         if self.production.step:
-            summary, profiles, wells = summarise(self.production, self.warmup.elapsed, self.rerun)
+            summary, profiles, wells = summarise(self.production, self.warmup.elapsed, self.rerun, early)
         else:
             summary, profiles, wells = {}, self.bias.report(), None
         rows = self._rows()

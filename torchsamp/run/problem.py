@@ -105,7 +105,9 @@ class Problem:
         kind = kind_of_bias(prepared[1], old.get("folds", False) if saved else _folds(offers, prepared[1], settings))
         kind.check(dataclasses.replace(settings, precision=None) if rigid else settings)
         #: Of a step with a constant diffusion. Two pay where many coordinates share one Metropolis test.
-        self.stages = old.get("stages", 1) if saved else 1 + (offers.is_dense or offers.is_protein) * (not is_pinned(settings))
+        self.stages = (
+            old.get("stages", 1) if saved else 1 + (offers.is_dense or offers.is_protein) * (not is_pinned(settings))
+        )
         self.target = target = kind.target(*prepared, positions, reads=old.get("reads"))
         if not positions.is_meta:
             offers.check_confined(positions[0], self._energy_and_gradient)
@@ -168,6 +170,12 @@ class Problem:
         """A target with the CVs as functions of the positions that the user sees."""
         cv, positions = self._of_atoms
         return self.target if positions is self.positions else Target(lambda x: x.sum((1, 2)), cv, positions)
+
+    @functools.cached_property
+    def labels(self) -> dict[str, str]:
+        """What people are shown for each CV, by its name."""
+        labels = list(map(self.offers.cv_label, self.axes.names))
+        return {name: x if labels.count(x) == 1 else name for name, x in zip(self.axes.names, labels, strict=True)}
 
     @property
     def notes(self) -> list[str]:

@@ -25,6 +25,7 @@ MAX_BLOCKS = 20  # whose frames the host takes in at a time; fewer do if its wor
 class Production:
     """Attributes:
     length: in steps. With a precision, it is extended until that is reached.
+    needed: the steps that this will take in all, as far as the errors last foretold that, or else infinity.
     totals: (replicas, COLUMNS), the tally's sums.
     own: (replicas, names, 3), the sums of weight, weight × value and weight × value² of what is only binned, about
         `own_centre`: the wells' indicators, the CVs after the first, the user's observables, the `monitor`, and the
@@ -42,6 +43,7 @@ class Production:
         self.periods = periods(problem)
         self.step, self.seconds, self.length = 0, 0.0, problem.settings.steps or STEPS
         self.totals, self.early, self.start = self._zeros(COLUMNS), self._zeros(2, COLUMNS), self._zeros()
+        self.needed = math.inf
         self.monitor: Function | None = None
         self._clear_own()
         self.store, self.frames = SampleStore(problem), FrameStore(chain, list(problem.observables))
@@ -85,8 +87,15 @@ class Production:
         self.own_centre = total.nan_to_num(0, 0, 0).to(self.own) / self.ranks.replicas
         self.own_centre[: self.bias.wells] = 0
 
-    def extend_to(self, steps: float) -> None:
-        self.length = max(self._within_limit(steps), self.step)
+    def extend_to(self, steps: float, needed: float) -> None:
+        self.length, self.needed = max(self._within_limit(steps), self.step), needed
+
+    @property
+    def foreseen(self) -> float:
+        """Its length in the end, or infinity while that is not known."""
+        if not self.settings.precision:
+            return self.length
+        return self.needed if self.needed == math.inf else max(self._within_limit(self.needed), self.length)
 
     def _within_limit(self, steps: float) -> int:
         return min(1000 * math.ceil(steps / 1000), self.settings.steps or self.store.max_default_steps)
@@ -160,7 +169,7 @@ class Production:
         sums = {"totals": by_name(totals), "early": by_name(early), "start": start, "binned": binned}
         ladder = {"ends": self.ends.state_dict(self.ranks), "rung_visits": self.ranks.sum(self.rung_visits)}
         centres = dict(zip(self.names, self.own_centre.tolist(), strict=False))
-        progress = {"step": self.step, "seconds": self.seconds, "length": self.length}
+        progress = {"step": self.step, "seconds": self.seconds, "length": self.length, "needed": self.needed}
         stores = {"frames": self.frames.state_dict(), "wells": self.wells.state_dict()}
         return {**progress, "centres": centres, **sums, **ladder, **stores}
 
@@ -170,7 +179,7 @@ class Production:
 
         self.step, self.seconds, self.length = saved["step"], saved["seconds"], self.settings.steps or saved["length"]
         if self.settings.precision:
-            self.length = min(saved["length"], self.length)
+            self.length, self.needed = min(saved["length"], self.length), saved.get("needed", math.inf)
         self.totals, self.early, self.start = map(
             mine, (from_names(saved["totals"]), from_names(saved["early"]), saved["start"])
         )

@@ -4,7 +4,6 @@ import torch
 
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.engine.chain import Chain
-from torchsamp.intake.copying import private_copy
 from torchsamp.intake.mapped import unmapped
 from torchsamp.learning.masses import are_particles
 from torchsamp.run.problem import Problem
@@ -20,8 +19,7 @@ def reliance_of_cvs(problem: Problem, chain: Chain) -> dict[str, dict[str, float
     for part in several or filter(None, [problem.modules.get("CV")]):
         axes, first = range(first, first + part.outputs), first + part.outputs
         if isinstance(source := unmapped(part.source), NeuralCV):
-            network = private_copy(source, torch.zeros((), dtype=torch.float64), "CV")
-            shares = reliance(network, target.shown(position).cpu()[None], problem.about["torsions"])
+            shares = reliance(source, target.shown(position).cpu()[None], problem.about["torsions"])
         elif any(True for _ in part.parameters()):
             shares = [_by_position(chain, position, axis) for axis in axes]
         else:

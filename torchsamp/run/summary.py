@@ -9,8 +9,10 @@ import torch
 
 from torchsamp.batch import leaves
 from torchsamp.cvs.boxes import box_matrix
+from torchsamp.cvs.network import NeuralCV
 from torchsamp.engine.chain import Chain
 from torchsamp.engine.tally import OBSERVABLES, TRANSITIONS
+from torchsamp.intake.mapped import unmapped
 from torchsamp.learning.surface import FreeEnergySurface
 from torchsamp.records.profile import PER_CV, Profile
 from torchsamp.records.surroundings import box_scale
@@ -24,22 +26,26 @@ from torchsamp.run import quantities
 from torchsamp.run.evidence import Surface, collect, energy_on
 from torchsamp.run.problem import Problem
 from torchsamp.run.production import Production
+from torchsamp.training.selection import reliance
 
 VERSION = 1
 SAME_STATE = 0.02  # of their probabilities; a well's basin and the upper state end at slightly different places
 
 
-def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str, Any], list[Profile], Any]:
+def summarise(
+    production: Production, warmup: int, rerun: str, early: bool
+) -> tuple[dict[str, Any], list[Profile], Any]:
     """The summary, each surface's profile, and the map of a molecule's wells to store. Every rank must call it.
 
     What cannot be computed is None.
 
     Args:
         rerun: how to learn a CV that this run's misses.
+        early: whether a molecule is to have its conformers before production has ended.
     """
     problem, chain, adaptation = production.problem, production.chain, production.adaptation
     steps, replicas = production.step, chain.ranks.replicas
-    evidence, surfaces, totals, conformers = collect(production, warmup, rerun)
+    evidence, surfaces, totals, conformers = collect(production, warmup, rerun, early)
     diagnostics = [*diagnose(evidence), *_relayed(production)]
     floors, profiles = least_errors(diagnostics, evidence.estimates), _profiles(evidence, surfaces, diagnostics)
     wells = [_wells(*pair, evidence, floors) for pair in zip(surfaces, profiles, strict=True)]
@@ -52,6 +58,7 @@ def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str
         "finished": steps >= production.length,
         "sampler": problem.settings.sampler,
         "beta": problem.beta,
+        "temperature": None if (constant := problem.offers.boltzmann_constant) == 1 else 1 / (constant * problem.beta),
         "bias": adaptation.now.share,
         "weighted": bool(adaptation.now.share) and not chain.swapping,
         "masses": problem.chosen.masses,
@@ -61,6 +68,7 @@ def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str
         "units": problem.about["units"],
         "observables": observables,
         "cv_names": problem.axes.names,
+        "cv_labels": list(problem.labels.values()),
         "wells": wells[0],
         "wells_by_cv": dict(zip(problem.axes.names, wells, strict=True))
         if len(wells) == len(problem.axes.names)
@@ -72,10 +80,11 @@ def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str
         "transition_sets": None if chain.watch.states else [float(chain.watch.low), float(chain.watch.high)],
         "judged": problem.reference_cv is not None,
         **statistics.rates(totals.sum(0)),
-        "moves": _moves(chain),
+        "moves": moves_made(chain),
         "jumps": bool(problem.turns or problem.given_moves),
         "box": _box(problem, observables),
-        "molecule": problem.motions and {"medium": problem.motions.medium, "held": problem.motions.held},
+        "molecule": problem.motions
+        and {"medium": problem.motions.medium, "held": problem.motions.held, "is_protein": problem.offers.is_protein},
         "longest_wait": evidence.longest_wait,
         "outside_range": evidence.outside_range,
         "tuning": evidence.tuning,
@@ -96,6 +105,10 @@ def summarise(production: Production, warmup: int, rerun: str) -> tuple[dict[str
         summary["solvation"] = {"mean": found.mean, "stderr": found.stderr if mixed else None}
     if conformers:
         summary["conformers"] = conformers.listed(wells, summary)
+        if production.bias.melts:
+            cv = unmapped(problem.target.cv.source)
+            shares = reliance(cv, conformers.frames.positions)[0] if isinstance(cv, NeuralCV) else None
+            summary["folding"] = {"rests_on": shares}
         summary["conformational_entropy"] = _entropy(summary["conformers"], problem.offers.boltzmann_constant)
     return _for_json(summary), profiles, conformers and conformers.state_dict()
 
@@ -143,8 +156,8 @@ def along_each_cv(profiles: list[Profile], beta: float) -> list[Profile]:
     return found
 
 
-def _moves(chain: Chain) -> dict[str, dict[str, Any]]:
-    """Of each that production has tried."""
+def moves_made(chain: Chain) -> dict[str, dict[str, Any]]:
+    """Of each that was tried, in warm-up or else since production began."""
     totals = chain.ranks.sum(torch.stack(leaves(chain.batch.counts)).to(chain.ranks.device).sum(1)).view(-1, 2).tolist()
     named = zip(chain.batch.counts._fields, totals, strict=True)
     return {name: {"proposed": tried, "acceptance": accepted / tried} for name, (tried, accepted) in named if tried}

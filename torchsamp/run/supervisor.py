@@ -27,6 +27,7 @@ from torchsamp.run.loop import Run
 from torchsamp.run.progress import Stopwatch, progress_bar
 from torchsamp.run.reliance import reliance_of_cvs
 from torchsamp.run.sizes import STEPS
+from torchsamp.run.summary import moves_made
 
 #: What a run's settings name as its system when that came from Python, so that no rerun takes the default.
 FROM_PYTHON = "(given in Python)"
@@ -38,6 +39,8 @@ POLL_SECONDS = 0.5
 MAX_POLL_GROWTH = 4
 #: Of the time, at most, for logging, during which every rank and its device stand still.
 LOG_SHARE = 0.03
+NEWS_SECONDS = 2  # by which a log may be late, before the verdict and the rates go out without new estimates
+BAR = "{desc} [{elapsed}]"
 #: Production is drawn at these shares of its length.
 MILESTONES = 1 / 16, 1 / 4, 1 / 2
 #: Whether anyone may follow this run's learning. One among many is drawn only as time passes, and at its end.
@@ -89,15 +92,17 @@ class Supervisor:
         with contextlib.ExitStack() as stack:
             if self.folder:
                 stack.enter_context(self._catching_signals())
-                self._save()
+                summary = self._save().summary
             if self.folder and self.writes:
                 settings = self.recipe | run.problem.as_stored()
                 write_config(self.folder.path / "settings.toml", settings)
-                self.dashboard = stack.enter_context(Dashboard(self.folder.path, run.step, settings, self._history))
+                self.dashboard = stack.enter_context(
+                    Dashboard(self.folder.path, run.step, settings, self._history, summary, run.phase)
+                )
                 stack.push(self._show_the_end)
             run.prepare()
             self._last_logged = time.monotonic(), *self._last_logged[1:]
-            bar = progress_bar(self.progress, run.ranks, total=run.settings.warmup, initial=run.step, unit=" steps")
+            bar = progress_bar(self.progress, run.ranks, initial=run.step, bar_format=BAR)
             self._loop(stack.enter_context(bar))
             if run.wrong:
                 return None
@@ -138,26 +143,22 @@ class Supervisor:
         self.store.reserve(self.run.production.length, self.folder)
 
     def _loop(self, bar: Any) -> None:
-        run, every, phase, reserved = self.run, self.run.settings.checkpoint_every, "", 0
+        run, every, reserved = self.run, self.run.settings.checkpoint_every, 0
         if run.finished:
             self._reserve()
         while not (run.finished or run.wrong):
-            if phase != run.phase:
-                phase, producing = run.phase, run.warmup.done
-                bar.set_description_str(phase if run.warmup.done else f"warm-up: {phase}", refresh=False)
-                if run.warmup.done:
-                    bar.initial = 0
-                    bar.reset(total=run.production.length)
-                    bar.initial = bar.n = bar.last_print_n = run.production.step
-            if run.warmup.done and reserved != run.production.length:  # a precision extends it
-                reserved = bar.total = run.production.length
+            phase, producing = run.phase, run.warmup.done
+            if producing and reserved != run.production.length:  # a precision extends it
+                reserved = run.production.length
                 self._reserve()
             with self._stopwatch.measuring(run):
                 run.advance()
-            bar.update((run.production.step if producing else run.step) - bar.n)
+            if not bar.disable:
+                bar.set_description_str(self._stopwatch.in_words(run), refresh=False)
+                bar.update(run.step - bar.n)
             if not self.folder or run.finished or run.wrong:
                 continue
-            started, (stop, save, log) = time.perf_counter(), self._due()
+            started, (stop, save, log, news, pictures) = time.perf_counter(), self._due()
             will_compile = run.problem.path != "eager" and not run.chain.stepper.settled
             if stop or save or will_compile or (every and run.step % every == 0):
                 self._save()
@@ -169,18 +170,24 @@ class Supervisor:
                 or (watched.get() and phase != run.phase)
             ):
                 self._scene = self._current_scene()
-                self._log_and_pause(draw)
+                self._log_and_pause(draw, bool(draw or pictures))
+            elif news:
+                self._log(None)
             if producing:
                 run.production.seconds += time.perf_counter() - started
 
     def _due(self) -> list[int]:
-        """The signal received, if any, and whether it is time to save and to log."""
+        """The signal received, if any, and whether it is time to save, to log, for news, and for pictures."""
         run = self.run
         if run.ranks.size > 1 and run.step < self._next_poll:
-            return [0, 0, 0]
+            return [0] * 5
         save = not run.settings.checkpoint_every and time.monotonic() - self._last_saved > CHECKPOINT_SECONDS
         log = bool(self.dashboard and self.dashboard.due()) and time.monotonic() > self._quiet_until
-        flags = [self.signal, int(save), int(log)]
+        news = self.dashboard and watched.get() and time.monotonic() > self.dashboard.next_log + NEWS_SECONDS
+        flags = [
+            self.signal,
+            *map(int, map(bool, (save, log, news, self.dashboard and self.dashboard.wants_pictures()))),
+        ]
         return self._poll(flags) if run.ranks.size > 1 else flags
 
     def _poll(self, flags: list[int]) -> list[int]:
@@ -199,9 +206,9 @@ class Supervisor:
             return (stage.name, stage.windows.bit_length()) if stage.has_goal else ("", 0)
         return "production", sum(production.step >= share * production.length for share in MILESTONES)
 
-    def _log_and_pause(self, draw: bool) -> None:
+    def _log_and_pause(self, draw: bool, pictures: bool) -> None:
         began = time.monotonic()
-        self._log(self.run.result(), draw)
+        self._log(self.run.result(early=pictures), draw)
         self._quiet_until = max(self._quiet_until, began) + (time.monotonic() - began) / LOG_SHARE
 
     def _show_the_end(self, _: Any, error: BaseException | None, __: Any) -> None:
@@ -236,29 +243,32 @@ class Supervisor:
         self._last_saved, self._saved_step = time.monotonic(), self.run.step
         return result
 
-    def _log(self, result: Result, draw: bool = False) -> None:
+    def _log(self, result: Result | None, draw: bool = False) -> None:
         run, chain = self.run, self.run.chain
         now = time.monotonic(), chain.lifetime_steps, run.ranks.sum(chain.lifetime)
         seconds, steps, sums = (new - old for new, old in zip(now, self._last_logged, strict=True))  # type: ignore[operator]
         if steps:
             self._last_logged = now
         cv, waits = run.ranks.gather(chain.point.cv, 65_536), run.ranks.max(chain.batch.tally.wait.max())
+        made = moves_made(chain)
         if self.dashboard:
             moves = steps * run.ranks.replicas
             recent = rates(sums.numpy()) | {
                 "transition_time": moves / float(sums[TRANSITIONS] or torch.nan),
                 "replica_steps_per_second": moves / seconds or torch.nan,
                 "longest_wait": float(waits),
+                "moves": made,
             }
             tuning = run.adaptation.tuning()
             if not run.warmup.done:
                 tuning["step_size"] = float(chain.tuning.step_size.median())
             notes = [*chain.target.cv.warnings, *run.problem.notes, *run.adaptation.now.findings.notes, *chain.notes]
-            rests_on = reliance_of_cvs(run.problem, chain) if draw or result.summary else {}
-            left = self._stopwatch.time_left(run)
-            self.dashboard.log(
-                Snapshot(run.step, run.phase, result, recent, tuning, cv.numpy(), left, notes, rests_on), draw
+            rests_on = (
+                reliance_of_cvs(run.problem, chain) if result and (draw or self.dashboard.wants_pictures()) else {}
             )
+            left = self._stopwatch.time_left(run)
+            shown = recent, tuning, cv.numpy(), left, notes, rests_on, run.problem.labels
+            self.dashboard.log(Snapshot(run.step, run.phase, result, *shown), draw)
 
     @contextlib.contextmanager
     def _catching_signals(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchsamp.cvs.descriptors import names_of
 from torchsamp.cvs.network import NeuralCV
+from torchsamp.intake.copying import private_copy
 from torchsamp.learning.comparison import MIN_OUTLIERS
 from torchsamp.training.dataset import over_frames, seamless
 from torchsamp.training.objectives import SlowMode
@@ -101,6 +102,7 @@ def reliance(cv: NeuralCV, positions: Tensor, torsions: Any = None) -> list[dict
     Args:
         torsions: what a molecule's `torsion_sets` gives, which names them.
     """
+    cv = private_copy(cv, torch.zeros((), dtype=torch.float64), "CV")
     stride = max(1, positions.shape[0] * positions.shape[1] // PAIRS)
     features = over_frames(cv.descriptors, positions[::stride], "descriptors").flatten(0, 1).requires_grad_()
     names = feature_names(cv.descriptors, torsions)

@@ -153,7 +153,10 @@ class _Search:
     def one_by_one(self, plan: TrainingPlan) -> list[NeuralCV]:
         angles = [as_its_own_cv(part, self.positions.shape[1:]) for part in plan.descriptors]
         if len(angles) == plan.outputs and all(angles):
-            return [self.runs.keep(angle, plan.samples.positions, number) for number, angle in enumerate(filter(None, angles))]
+            return [
+                self.runs.keep(angle, plan.samples.positions, number)
+                for number, angle in enumerate(filter(None, angles))
+            ]
         return [self._train(plan._replace(outputs=1))]
 
     def retrained(self, plan: TrainingPlan) -> NeuralCV:

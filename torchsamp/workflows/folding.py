@@ -37,12 +37,18 @@ class Plan(NamedTuple):
     heat: float | None
 
 
-def learn_folding(runs: Rounds, positions: Tensor, inputs: nn.Module | None, saved: Result | None, plan: Plan) -> NeuralCV:
+def learn_folding(
+    runs: Rounds, positions: Tensor, inputs: nn.Module | None, saved: Result | None, plan: Plan
+) -> NeuralCV:
     """The first round, unless a `saved` run takes its place, is biased along the mean of the `inputs`."""
     potential = runs.potential
     inputs = residue_contacts(potential.topology, potential.box) if inputs is None else seamless(inputs)
     replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
-    positions, cv, seen = positions[torch.arange(replicas) % len(positions)], _mean_of(inputs, positions), list[Samples]()
+    positions, cv, seen = (
+        positions[torch.arange(replicas) % len(positions)],
+        _mean_of(inputs, positions),
+        list[Samples](),
+    )
     steps = plan.steps or _steps(runs, positions)
     options = {"steps": steps, "warmup": max(steps // 2, MIN_SPAN), "tempering": plan.heat or "auto"}
     while runs.number < (plan.rounds or ROUNDS):
@@ -65,7 +71,7 @@ def learn_folding(runs: Rounds, positions: Tensor, inputs: nn.Module | None, sav
 
 
 def pooled(runs: Sequence[Samples]) -> Samples:
-    """One after the other, at about one spacing and with no weights. Their labels keep them from being one trajectory."""
+    """In a row, at about one spacing and with no weights. Their labels keep them from being one trajectory."""
     spacing, replicas = max(map(_spacing, runs)), min(each.potential.shape[1] for each in runs)
     parts = []
     for number, each in enumerate(runs):
@@ -79,7 +85,7 @@ def pooled(runs: Sequence[Samples]) -> Samples:
 
 def spread(frames: Samples, values: Tensor, count: int) -> Tensor:
     """The positions of so many frames, evenly along the `values` that a CV has in them."""
-    places = torch.linspace(*values.quantile(values.new_tensor([1e-3, 1 - 1e-3])).tolist(), count)
+    places = torch.linspace(values.quantile(1e-3), values.quantile(1 - 1e-3), count)
     return frames.positions.flatten(0, 1)[(values[:, None] - places).abs().argmin(0)]
 
 

@@ -48,7 +48,9 @@ class Rounds:
     def run(self, positions: Tensor, cv: Any, options: dict[str, Any], kept: bool = True) -> Result:
         folder, modules = self.folder if kept else None, {"cv": cv}
         if folder and RunFolder(folder).has_checkpoint():
-            return carry_on(RunFolder(folder), self.potential, modules, (None, None), str(positions.device), self.progress)
+            return carry_on(
+                RunFolder(folder), self.potential, modules, (None, None), str(positions.device), self.progress
+            )
         options = self.options | options | {"seed": self.seed + self.number}
         return start(self.potential, positions, modules, options, {"system": FROM_PYTHON}, folder, False, self.progress)
 

@@ -36,6 +36,12 @@ def worst_ratio(run: Evidence) -> float:
     return max((error / allowed for *_, error, allowed in precision_errors(run)), default=0.0)
 
 
+def needed_growth(run: Evidence) -> float:
+    """How many times as long production should be, or 1 if it is long enough."""
+    growth = max(worst_ratio(run) ** 2, shortfall(run, MARGIN))
+    return MARGIN * growth if growth > 1 else 1.0
+
+
 def planned_steps(run: Evidence, diagnostics: list[Diagnostic], first_steps: int) -> float:
     """The length that production needs. It follows from errors and counts alone, never from whether a check passed.
 
@@ -43,11 +49,11 @@ def planned_steps(run: Evidence, diagnostics: list[Diagnostic], first_steps: int
     """
     if any(found.severity is Severity.ERROR and not found.transient for found in diagnostics):
         return run.steps
-    growth = max(worst_ratio(run) ** 2, shortfall(run, MARGIN))
+    growth = needed_growth(run)
     stuck = growth == math.inf or any(estimate.between > most_memory() for estimate in run.estimates.values())
     if growth <= 1 or (stuck and run.steps >= MAX_GROWTH**2 * first_steps):
         return run.steps
-    return run.steps * min(MARGIN * growth, MAX_GROWTH)
+    return run.steps * min(growth, MAX_GROWTH)
 
 
 def precision_missed(run: Evidence) -> Iterator[Diagnostic]:

@@ -103,7 +103,8 @@ class CouplingBias(GridBias):
         return super().evidence(readings) | {"long_tail": False, "solvation": "solvation"}
 
     def estimates(self, start: Array) -> dict[str, Estimate]:
-        return {"solvation": integral(*(self.ranks.gather(x).numpy() for x in (self.forces, self.early[:, 0])), start)}
+        forces, early = (self.ranks.gather(x).numpy() for x in (self.forces, self.early[:, 0]))
+        return {"solvation": integral(forces, early, start)}
 
     def state_dict(self) -> dict[str, Any]:
         forces, early = map(self.ranks.gather, (self.forces, self.early))
@@ -129,6 +130,8 @@ def integral(forces: Array, early: Array, start: Array) -> Estimate:
 
     def moments(sums: Array) -> Moments:
         ones, first, second = sums.transpose(2, 0, 1)
-        return Moments(ones.sum(1), (first - mean * ones) @ weight, (second - mean * (2 * first - mean * ones)) @ weight**2)
+        return Moments(
+            ones.sum(1), (first - mean * ones) @ weight, (second - mean * (2 * first - mean * ones)) @ weight**2
+        )
 
     return estimate(moments(forces), moments(early), start, float(mean.mean()))
