@@ -37,7 +37,7 @@ def events(folder):
 
 
 def test_the_learning_the_moves_and_the_choices_are_logged(tmp_path):
-    summary = sample_tilted(256, steps=500, out=tmp_path).summary
+    summary = sample_tilted(256, steps=500, balance=2, out=tmp_path).summary
     logged = events(tmp_path)
     tags = logged.Tags()
     for name in "free_energy mean_force sigma2 drift diffusion_factor count cv_traces".split():

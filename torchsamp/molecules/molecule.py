@@ -38,7 +38,7 @@ from torchsamp.molecules.toolkit import (
     real_box,
     same_box,
 )
-from torchsamp.molecules.topology import BACKBONE, MIN_PROTEIN, alpha_carbons, by_names, named_torsion, torsion_names
+from torchsamp.molecules.topology import BACKBONE, MIN_PROTEIN, amino_acids, by_names, named_torsion, torsion_names
 from torchsamp.molecules.water import solvated, water_model
 from torchsamp.records.motions import Motions, Quadruple
 from torchsamp.records.profile import MAX_CVS
@@ -92,7 +92,7 @@ class Molecule(nn.Module):
         self.medium = "in implicit solvent" if solvent else "in a periodic box" if self.box else "in vacuum"
         self.drawing: str | None = None
         self.is_built = False
-        self.solute, self.is_protein = solute, len(alpha_carbons(topology)) >= MIN_PROTEIN
+        self.solute, self.is_protein = solute, len(amino_acids(topology)) >= MIN_PROTEIN
         try:
             if self.atoms > MAX_FUSED_ATOMS:
                 raise NotCovered(f"more than {MAX_FUSED_ATOMS:,} atoms")

@@ -13,7 +13,7 @@ from torchsamp.records.motions import Quadruple
 BACKBONE = ("phi", "psi")
 MIN_PROTEIN = 8  # amino acids, from which on a chain can make a hairpin
 MIN_SEPARATION = 3  # along the chain, of two residues whose contact counts
-CONTACT_RADIUS = 0.7  # nm; the Cα atoms of a helix or a sheet are within it, and those of the next register are not
+CONTACT_RADIUS = 0.4  # nm; a hydrogen bond has 0.3
 #: The atoms that a side chain's torsions pass through, after N, CA and CB. Of several, the first that is there counts.
 SIDE_CHAIN = "CG CG1 OG OG1 SG", "CD CD1 OD1 ND1 SD", "CE NE OE1", "NZ CZ"
 NAMED = (*BACKBONE, *(f"chi{number}" for number in range(1, len(SIDE_CHAIN) + 1)))
@@ -65,22 +65,25 @@ def named_torsion(topology: Any, kind: str, residue: int | str | None) -> tuple[
     return chosen[0], names[chosen[0]]
 
 
-def alpha_carbons(topology: Any) -> list[Any]:
-    """OpenMM's atom of each amino acid."""
+def amino_acids(topology: Any) -> list[dict[str, Any]]:
+    """OpenMM's atoms of each, by name."""
     residues = ({atom.name: atom for atom in each.atoms()} for each in (topology.residues() if topology else ()))
-    return [named["CA"] for named in residues if named.keys() >= {"N", "CA", "C"}]
+    return [named for named in residues if named.keys() >= {"N", "CA", "C", "O"}]
 
 
 def residue_contacts(topology: Any, box: Box) -> Contacts:
-    """Between the Cα atoms of residues that are not near in their chain."""
+    """From the N of each backbone to the O of each that is not near it in the chain.
+
+    These hydrogen bonds tell a fold from a collapsed chain, which contacts of Cα atoms or of side chains fail to do.
+    """
     pairs = [
-        (a, b)
-        for (i, a), (j, b) in itertools.combinations(enumerate(alpha_carbons(topology)), 2)
-        if j - i >= MIN_SEPARATION or a.residue.chain != b.residue.chain
+        (one["N"], other["O"])
+        for (i, one), (j, other) in itertools.permutations(enumerate(amino_acids(topology)), 2)
+        if abs(j - i) >= MIN_SEPARATION or one["N"].residue.chain != other["O"].residue.chain
     ]
     if not pairs:
         raise InputError(f"contacts between residues need a chain of over {MIN_SEPARATION} amino acids. Name others.")
-    names = ["–".join(f"{x.residue.name.title()}{x.residue.id}" for x in pair) for pair in pairs]
+    names = ["–".join(f"{x.residue.name}{x.residue.id}:{x.name}" for x in pair) for pair in pairs]
     return Contacts([(a.index, b.index) for a, b in pairs], CONTACT_RADIUS, box, names)
 
 

@@ -179,7 +179,7 @@ class Dashboard(Events):
         summary, scalars = result.summary, {CHANGE: self._change(result.profile)}
         if not (observables := summary.get("observables")):
             return scalars
-        shown, upper = shown_observables(summary), observables["upper_state"]
+        shown, upper = shown_observables(summary), observables.get("upper_state")
         scalars[RHAT] = max((entry["rhat"] or 0 for entry in observables.values()), default=0) or None
         scalars[TRANSITION_TIME] = summary["transition_time"]["mean"]
         scalars["3_mixing/outside_range"] = summary["outside_range"]
@@ -189,7 +189,7 @@ class Dashboard(Events):
             if "upper_state" not in shown and path[-2:] in (("upper_state", "mean"), ("steps_per_effective_sample",)):
                 del scalars[tag]
         # An error that doubt has widened gives a cost that would swamp the chart.
-        if "upper_state" in shown and upper["stderr"] == upper.get("unwidened_stderr", upper["stderr"]):
+        if upper and "upper_state" in shown and upper["stderr"] == upper.get("unwidened_stderr", upper["stderr"]):
             scalars[COST] = summary["steps_per_effective_sample"]
         elif not summary["finished"]:
             scalars = {tag: value for tag, value in scalars.items() if "effective_sample" not in tag}

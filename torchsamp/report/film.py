@@ -57,9 +57,7 @@ class Film:
             found[CONFORMERS] = panels.conformers(summary)
         if profile.z_names not in (("V",), ("coupling",)):
             history = [(x["step"], x["wells"]) for x in self.history]
-            found["2_profile/wells" if many else WELLS] = panels.wells(
-                history, profile.z_names[0] * many, profile.z_units
-            )
+            found[WELLS] = panels.wells(history, profile.z_names[0] * many, profile.z_units)
         if self._precision:
             found[PRECISION] = panels.precision(
                 [(x["step"], x["worst"]) for x in self.history], self._precision, profile.unit

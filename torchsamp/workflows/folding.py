@@ -25,6 +25,7 @@ from torchsamp.workflows.rounds import Rounds
 log = logging.getLogger("torchsamp")
 
 ROUNDS = 4  # at most, by default
+ROUND_SHARE = 0.3  # of the budget of a production; a step has three evaluations, with its jump
 SETTLED = 0.95  # the correlation of a CV with the last, from which on no further round is made
 
 
@@ -103,4 +104,4 @@ def _spacing(frames: Samples) -> float:
 def _steps(runs: Rounds, positions: Tensor) -> int:
     prepared = prepare(runs.potential, like=positions, role="potential")
     budget = Budget.of(positions, prepared, runs.options["compile"])
-    return 1000 * math.ceil(budget.extension / budget.seconds(3 * prepared.cost, len(positions)) / 1000)
+    return 1000 * math.ceil(ROUND_SHARE * budget.production / budget.seconds(3 * prepared.cost, len(positions)) / 1000)
