@@ -25,6 +25,7 @@ WORKLOADS = {
     "dimer": [],
     "dipeptide": ["--system", "alanine-dipeptide"],
     "chignolin": ["--system", str(HERE / "chignolin.pdb"), *OBC, "--cv", "distances:4-146"],
+    "dipeptide in water": ["--system", "alanine-dipeptide", "--solvent", "tip3p"],
     "dimer with its neural CV": ["--cv", str(HERE.parent / "checkpoints/dimer_deeptica.pt")],
 }
 #: Those of each whole command, and the seconds that it may take on a card.
@@ -44,8 +45,8 @@ def plan(device, tiny):
     peers = [(peer, "dimer", [], device, 40) for peer in ("blackjax", "numpyro") if importlib.util.find_spec(peer)]
     peers += [("openmm", name, [], device, 30) for name in ("dipeptide", "chignolin")]
     if tiny:
-        return [*speeds, commands[1], *peers]
-    return [*speeds[:3], commands[0], *peers, speeds[3], *commands[1:]]
+        return [*speeds[:3], speeds[4], commands[1], *peers]
+    return [*speeds[:3], commands[0], *peers, *speeds[3:], *commands[1:]]
 
 
 def main():

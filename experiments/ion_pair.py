@@ -18,18 +18,17 @@ from torchsamp.cvs import Distances
 from torchsamp.systems import Molecule
 
 CONTACT, SEPARATED, WALL = 0.29, 0.47, 0.6  # nm
-SIDE, CUTOFF = 1.6, 0.7
 
 
-def ion_pair():
+def ion_pair(side, cutoff):
     topology, field = app.Topology(), app.ForceField("amber14/tip3p.xml")
     chain = topology.addChain()
     for name, element in (("NA", app.element.sodium), ("CL", app.element.chlorine)):
         topology.addAtom(name, element, topology.addResidue(name, chain))
     model = app.Modeller(topology, [openmm.Vec3(0, 0, 0), openmm.Vec3(CONTACT, 0, 0)] * openmm.unit.nanometer)
     random.seed(0)
-    model.addSolvent(field, boxSize=openmm.Vec3(SIDE, SIDE, SIDE))
-    system = field.createSystem(model.topology, app.PME, CUTOFF, switchDistance=CUTOFF - 0.1)
+    model.addSolvent(field, boxSize=openmm.Vec3(side, side, side))
+    system = field.createSystem(model.topology, app.PME, cutoff, switchDistance=cutoff - 0.1)
     system.addForce(openmm.MonteCarloBarostat(1, 300))
     return Molecule(system, model.topology, model.positions)
 
@@ -50,7 +49,8 @@ def row(name, summary):
     }
 
 
-experiment, molecule = Experiment(__doc__), ion_pair()
+experiment = Experiment(__doc__)
+molecule = ion_pair(*experiment.pick((1.3, 0.5), (1.6, 0.7), (2.1, 0.9)))
 walled = torchsamp.restrained(molecule, f"distances:0-1 < {WALL} k=5000")
 options = {"cv": Distances([(0, 1)], molecule.box), "transition_sets": (CONTACT, SEPARATED), "cv_range": (0.22, 0.7)}
 options |= {"bins": 48, "steps": experiment.pick(20, 25_000, 200_000), "warmup": experiment.pick(40, 10_000)}

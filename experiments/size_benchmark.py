@@ -26,7 +26,7 @@ class Ours:
     """A cold start, and then laps of production from the kernels that it left."""
 
     def __init__(self, flags, cache, lap_seconds, checkout=None):
-        flags = flags if checkout else [*flags, "--no-jumps"]  # so that a step is one evaluation, as OpenMM's is
+        flags = flags if checkout else [*flags, "--no-jumps"]  # so that a stage is one evaluation, as OpenMM's step is
         self.flags, self.cache, self.lap_seconds, self.checkout = flags, cache, lap_seconds, checkout
         summary, self.seconds, self.memory = command([*flags, *SHORT_RUN], cache, checkout)
         self.path, self.speed = summary["path"], summary["replica_steps_per_second"]
@@ -35,7 +35,8 @@ class Ours:
         replicas = 1024 if self.speed > 50_000 else 32
         speed = self.speed * (8 if self.speed > 50_000 else 1)  # the short run of a small system is all overhead
         sizes = ["--replicas", replicas, "--warmup", 20, "--steps", max(20, round(self.lap_seconds * speed / replicas))]
-        return command([*self.flags, *sizes], self.cache, self.checkout)[0]["replica_steps_per_second"]
+        summary = command([*self.flags, *sizes], self.cache, self.checkout)[0]
+        return summary["replica_steps_per_second"] * summary.get("stages", 1)
 
 
 def theirs(system, positions, platform, lap_seconds):
@@ -90,7 +91,11 @@ def other_cvs(spec, folder, options):
     """The cost of a step with each CV of a group, and with a wall, over that with a distance as the CV."""
     name, _, model = spec.rpartition(":")
     system, distance = system_flags(structure_file(name, folder), model), ["--cv", "distances:4-20"]
-    kinds = [distance, *(["--cv", cv] for cv in ("rmsd", "rg", "contacts")), [*distance, "--wall", "rmsd < 0.2 k=1000"]]
+    kinds = [
+        distance,
+        *(["--cv", cv] for cv in ("rmsd", "rg", "contacts", *options.cv)),
+        [*distance, "--wall", "rmsd < 0.2 k=1000"],
+    ]
     runs = [Ours([*system, *flags], folder / "cache", options.seconds) for flags in kinds]
     speeds = race(runs, options.repeats)
     for flags, run, speed in zip(kinds, runs, speeds, strict=True):
@@ -105,6 +110,7 @@ def main():
     )
     parser.add_argument("--plain", metavar="FILE.pdb", help="compare potentials in plain PyTorch, on this file or N")
     parser.add_argument("--cvs", metavar="FILE.pdb:MODEL", help="compare the CVs of groups, on this folded molecule")
+    parser.add_argument("--cv", action="append", default=[], help="a further one among those, such as a network's file")
     parser.add_argument("--baseline", type=Path, help="another checkout of torchsamp, to compare with")
     parser.add_argument("--avx2", action="store_true", help="build without AVX-512, as for an older processor")
     parser.add_argument("--repeats", type=int, default=3)

@@ -76,12 +76,12 @@ def test_the_experiments_run_at_a_tiny_scale(tmp_path):
     scripts = sorted(
         path for path in (ROOT / "experiments").glob("*.py") if "Experiment(__doc__)" in path.read_text("utf-8")
     )
-    assert len(scripts) == 8
+    assert len(scripts) == 9
     for script in scripts:
         before = set(tmp_path.rglob("*.*"))
         subprocess.run([sys.executable, script, "--tiny", "--out", tmp_path], check=True, env=os.environ)
         assert any(path.suffix in (".csv", ".png") for path in set(tmp_path.rglob("*.*")) - before), script
-    assert len(list(tmp_path.rglob("*.png"))) == 8
+    assert len(list(tmp_path.rglob("*.png"))) == 9
 
 
 @pytest.mark.long

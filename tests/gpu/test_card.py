@@ -59,9 +59,10 @@ def sample(potential, replicas, path="fused", **options):
         slow("--sampler rmghmc --dtype float64"),
         slow("--system alanine-dipeptide"),
         slow("--system alanine-tetrapeptide"),
+        slow("--system alanine-dipeptide --solvent tip3p --cutoff 0.5"),
         f"--system {shlex.quote(str(CHIGNOLIN))} --forcefield {OBC[0]} --forcefield {OBC[1]} --cv distances:4-146",
     ],
-    ids=["mala", "rmhmc", "rmghmc", "dipeptide", "tetrapeptide", "chignolin"],
+    ids=["mala", "rmhmc", "rmghmc", "dipeptide", "tetrapeptide", "water", "chignolin"],
 )
 def test_each_kernel_steps_as_pytorch_does_on_the_cpu_in_float64(card, flags, capsys):
     """A seed keeps `selfcheck` to its kernels. The stand-in runs their CUDA source."""

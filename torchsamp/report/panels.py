@@ -110,7 +110,7 @@ def contours(
         low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
         levels = ticks(low, high if high > low + 1e-6 * abs(low) else low + 1, LEVELS)
         if name == "free_energy" and high > 0:
-            levels = ticks(0, high / ENERGY_LEVELS[-1], 1)[1] * ENERGY_LEVELS
+            levels = ticks(0, high / ENERGY_LEVELS[-1], 1)[-1] * ENERGY_LEVELS
             levels = levels[: np.searchsorted(levels, high) + 1]
     past = [contours(name, each, pair) for each in earlier[-1:] if name == "free_energy"]
     labels = cv_label(profile, pair[0]), cv_label(profile, pair[1]), label

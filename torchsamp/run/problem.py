@@ -105,9 +105,8 @@ class Problem:
         kind = kind_of_bias(prepared[1], old.get("folds", False) if saved else _folds(offers, prepared[1], settings))
         kind.check(dataclasses.replace(settings, precision=None) if rigid else settings)
         #: Of a step with a constant diffusion. Two pay where many coordinates share one Metropolis test.
-        self.stages = (
-            old.get("stages", 1) if saved else 1 + (offers.is_dense or offers.is_protein) * (not is_pinned(settings))
-        )
+        pays = (offers.is_dense or offers.is_protein) and settings.sampler != "mala" and not settings.preset
+        self.stages = old.get("stages", 1) if saved else 1 + pays
         self.target = target = kind.target(*prepared, positions, reads=old.get("reads"))
         if not positions.is_meta:
             offers.check_confined(positions[0], self._energy_and_gradient)
@@ -228,7 +227,7 @@ class Problem:
     def step_cost(self, plain: bool = True) -> float:
         of_bias = self.chosen.bias.cost(self.target.cv)
         own = step_cost(self.target, of_bias, self.settings.sampler == "mala", plain, self.chosen.substeps)
-        return self._jumps_cost(of_bias) + own * (self.stages if plain and self.settings.sampler != "mala" else 1)
+        return self._jumps_cost(of_bias) + own * (self.stages if plain else 1)
 
     def step_seconds(self, replicas: int | None = None) -> float:
         """Of the plain step of the whole batch, or of so many replicas, by the budget's count."""

@@ -88,6 +88,7 @@ def summarise(
         "longest_wait": evidence.longest_wait,
         "outside_range": evidence.outside_range,
         "tuning": evidence.tuning,
+        "stages": problem.stages if chain.plain else 1,
         "tuned": adaptation.now.free,
         "soft_modes": chain.soft_modes().tolist() or None,
         "tempering": _tempering(production),

@@ -66,7 +66,7 @@ class Rounds:
         for output, shares in enumerate(reliance(cv, positions, self.torsions), 1):
             name = f"output {output}" if cv.outputs > 1 else "the CV"
             log.info("round %d: %s rests on %s", self.number, name, in_words(shares))
-        if self.folder:
+        if self.folder and not (self.folder / CV_FILES[number]).exists():
             self.folder.mkdir(parents=True, exist_ok=True)
             save_cv(cv, self.folder / CV_FILES[number])
         return cv
