@@ -79,7 +79,7 @@ class Adaptation:
         if update.get("from_unbiased") and chain.batch.unbiased:
             chain.continue_from_unbiased()
         if "unbiasing" in update:
-            chain.set_unbiasing(update["unbiasing"])
+            chain.set_unbiasing(0.0 if self.problem.chosen.melts else update["unbiasing"])
         if "tables" in update:
             chain.landscape = update["tables"]
         if "copies" in update:

@@ -25,12 +25,19 @@ class Choices:
     masses: str  #: "learned", "equal" or "given"
     budget: Budget
     substeps: int = 1
+    #: Whether its ladder takes a protein apart. That leaves a cross-check nothing to do. Nor is a second state set aside,
+    #: which would keep its fold for long, and make the replicas agree where they have only not moved.
+    melts: bool = False
     distrust: list[str] = field(default_factory=list)  #: what was said each time that a compiled step proved wrong
+
+    @property
+    def may_temper(self) -> bool:
+        return self.chooses_bias or self.tempering.first is not None
 
     @property
     def keeps_unbiased(self) -> bool:
         """Whether each replica carries a second state, which is an exact sample without a weight."""
-        return self.chooses_bias or self.tempering.first is not None
+        return self.may_temper and not self.melts
 
 
 def is_pinned(settings: Settings) -> bool:
@@ -41,7 +48,7 @@ def is_pinned(settings: Settings) -> bool:
 #: The cycle of a step, in its order. Each entry gives its move for a `Problem`, or None if that run does without it.
 MOVES: list[Callable[["Problem"], Move | None]] = [
     lambda problem: Swap() if problem.chosen.keeps_unbiased else None,
-    lambda problem: Retemper() if problem.chosen.keeps_unbiased else None,
+    lambda problem: Retemper() if problem.chosen.may_temper else None,
     lambda problem: Dynamics(),
     lambda problem: Jump(problem.turns) if problem.turns else None,
 ]

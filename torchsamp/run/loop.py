@@ -11,6 +11,7 @@ from torchsamp.engine.moves.base import Batch
 from torchsamp.engine.ranks import Ranks
 from torchsamp.errors import InputError
 from torchsamp.records.profile import Profile
+from torchsamp.records.samples import resampled, stored_frames
 from torchsamp.records.settings import MAX_STEPS, MassArray
 from torchsamp.records.surroundings import Surroundings
 from torchsamp.report.checks import diagnose
@@ -53,7 +54,7 @@ class Run:
         dense = problem.offers.is_dense
         often = SAMPLES_PER_CROSSING[bool(problem.turns) or dense]
         pace = Pace(type(self.chain.steps.sampler), problem.beta, ranks.replicas, between, interval, often, dense)
-        pace = pace._replace(least_damping=MELTING_DAMPING * self.bias.melts)
+        pace = pace._replace(least_damping=MELTING_DAMPING * problem.chosen.melts)
         self.adaptation = Adaptation(problem, self.chain, self.bias, pace)
         self.warmup, self.production = Warmup(self.adaptation), Production(self.adaptation)
         budget = problem.chosen.budget
@@ -204,6 +205,12 @@ class Run:
             summary, profiles, wells = {}, self.bias.report(), None
         rows = self._rows()
         positions, around = target.coordinates(rows) if target.coordinates else (rows, Surroundings())
+        if (
+            self.problem.chosen.melts
+            and self.finished
+            and (frames := stored_frames(self.production.frames.state_dict()))
+        ):
+            positions = resampled(frames, len(positions)).positions[0]
         masses = MassArray.of(target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2, chain.soft_modes())
         along = dict(zip(self.problem.axes.names, along_each_cv(profiles, self.problem.beta), strict=True))
         factor, traces = diffusion_factor(self.production), self.tracing.traces()

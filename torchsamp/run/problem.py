@@ -137,6 +137,8 @@ class Problem:
             substeps,
             list(old.get("distrust", ())),
         )
+        melts = offers.is_protein and not offers.is_dense and self.chosen.tempering.first is not None
+        self.chosen.melts = old.get("melts", False) if saved else melts
         self._use_given_masses(masses)
 
         units = _units(offers, cv, target.cv.units)
@@ -253,7 +255,8 @@ class Problem:
             "default_cv": self._default_cv,
             "combinations": list(map(list, self._combinations)),
             "mesh": self._mesh,
-            "folds": self.chosen.bias.melts,
+            "folds": self.chosen.bias.folds,
+            "melts": self.chosen.melts,
             "stages": self.stages,
             "reads": self.target.reads,
             "substeps": self.chosen.substeps,

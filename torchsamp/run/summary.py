@@ -60,7 +60,7 @@ def summarise(
         "beta": problem.beta,
         "temperature": None if (constant := problem.offers.boltzmann_constant) == 1 else 1 / (constant * problem.beta),
         "bias": adaptation.now.share,
-        "weighted": bool(adaptation.now.share) and not chain.swapping,
+        "weighted": bool(adaptation.now.share or adaptation.now.rungs) and not chain.swapping,
         "masses": problem.chosen.masses,
         "replicas": replicas,
         "warmup": warmup,
@@ -106,7 +106,7 @@ def summarise(
         summary["solvation"] = {"mean": found.mean, "stderr": found.stderr if mixed else None}
     if conformers:
         summary["conformers"] = conformers.listed(wells, summary)
-        if production.bias.melts:
+        if production.bias.folds:
             cv = unmapped(problem.target.cv.source)
             shares = reliance(cv, conformers.frames.positions)[0] if isinstance(cv, NeuralCV) else None
             summary["folding"] = {"rests_on": shares}

@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torchsamp.molecules.topology import residue_contacts
 from torchsamp.records.samples import Samples, followed, labels_of
 from torchsamp.report.result import Result
 from torchsamp.run.budget import Budget
+from torchsamp.run.given import NO_CV
 from torchsamp.run.pace import MIN_SPAN
 from torchsamp.run.replicas import default_replicas
 from torchsamp.training.dataset import over_frames, seamless
@@ -41,20 +42,17 @@ class Plan(NamedTuple):
 def learn_folding(
     runs: Rounds, positions: Tensor, inputs: nn.Module | None, saved: Result | None, plan: Plan
 ) -> NeuralCV:
-    """The first round, unless a `saved` run takes its place, is biased along the mean of the `inputs`."""
+    """The first round, unless a `saved` run takes its place, has the ladder and the jumps alone."""
     potential = runs.potential
     inputs = residue_contacts(potential.topology, potential.box) if inputs is None else seamless(inputs)
     replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
-    positions, cv, seen = (
-        positions[torch.arange(replicas) % len(positions)],
-        _mean_of(inputs, positions),
-        list[Samples](),
-    )
+    positions, seen = positions[torch.arange(replicas) % len(positions)], list[Samples]()
+    cv: Any = NO_CV
     steps = plan.steps or _steps(runs, positions)
     options = {"steps": steps, "warmup": max(steps // 2, MIN_SPAN), "tempering": plan.heat or "auto"}
     while runs.number < (plan.rounds or ROUNDS):
         runs.number += 1
-        log.info("round %d: sampling on a ladder, with %s", runs.number, "the learned CV" if seen else "more contacts")
+        log.info("round %d: sampling on a ladder, with %s", runs.number, "the learned CV" if seen else "no CV")
         result, saved = saved or runs.run(positions, cv, options), None
         assert result.frames
         seen.append(result.frames)
@@ -63,8 +61,10 @@ def learn_folding(
         lag = lag or informative_lag(standard_features(inputs, frames.positions), labels_of(frames))
         last, cv = cv, runs.trained(functools.partial(train_cv, frames, descriptors=inputs, lag=lag))
         runs.keep(cv, frames.positions)
-        values = torch.cat([over_frames(each, frames.positions, "CV") for each in (last, cv)], 2).flatten(0, 1)
-        positions = spread(frames, values[:, 1], replicas).to(positions)
+        values = torch.cat([over_frames(x, frames.positions, "CV") for x in (last, cv) if x is not NO_CV], 2).flatten(
+            0, 1
+        )
+        positions = spread(frames, values[:, -1], replicas).to(positions)
         if len(seen) > 1 and torch.corrcoef(values.T)[0, 1].abs() > SETTLED:
             break
     cv.starts = positions
@@ -88,13 +88,6 @@ def spread(frames: Samples, values: Tensor, count: int) -> Tensor:
     """The positions of so many frames, evenly along the `values` that a CV has in them."""
     places = torch.linspace(values.quantile(1e-3), values.quantile(1 - 1e-3), count)
     return frames.positions.flatten(0, 1)[(values[:, None] - places).abs().argmin(0)]
-
-
-def _mean_of(inputs: nn.Module, positions: Tensor) -> NeuralCV:
-    cv = NeuralCV(inputs, shape=positions.shape[1:], hidden=()).double().requires_grad_(False)
-    cv.head.skip.weight.fill_(1 / cv.features)
-    cv.head.skip.bias.zero_()
-    return cv.eval()
 
 
 def _spacing(frames: Samples) -> float:

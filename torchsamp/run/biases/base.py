@@ -78,7 +78,7 @@ class Bias(ABC):
     #: The transitions of the mean replica that end its warm-up, if they are too dear to wait for an equilibrium.
     round_trips: ClassVar[float | None] = None
     first_transitions: ClassVar[float] = 8.0  #: of each, before the errors of a run with a precision are first read
-    melts: ClassVar[bool] = False  #: whether its ladder takes a protein apart, which leaves a cross-check nothing to do
+    folds: ClassVar[bool] = False  #: whether its wells are the states of a protein
     agreement: ClassVar[float] = AGREEMENT
 
     surfaces: list[FreeEnergySurface]

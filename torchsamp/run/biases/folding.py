@@ -24,7 +24,7 @@ MAX_OUTSIDE = 1e-3  # of the samples; with more beyond the bins, the replicas ar
 class FoldingBias(SeparateBias):
     """It has two wells, which are parted where F is highest between them."""
 
-    round_trips, first_transitions, melts = 2.0, 3.0, True
+    round_trips, first_transitions, folds = 2.0, 3.0, True
 
     def search(self) -> bool:
         return True

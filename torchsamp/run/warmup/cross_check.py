@@ -80,7 +80,7 @@ class CrossCheck(Stage):
             return {"now": noting(now, cross_check="unheated"), "done": True}
         if not self.settings.cross_check:
             return {"now": noting(now, cross_check="off"), "done": True}
-        if now.rungs and (self.bias.melts or (now.rungs.hottest >= CHECK_HEAT and not self.probes.pairs)):
+        if now.rungs and (self.problem.chosen.melts or (now.rungs.hottest >= CHECK_HEAT and not self.probes.pairs)):
             return {"now": noting(now, cross_check="tempered"), "done": True}
         budget, pace = self.problem.chosen.budget, now.pace
         # Half as many do where the run's own replicas have been on a ladder, but a device is never left idle.

@@ -102,7 +102,7 @@ class Refine(Learning):
             now = now._replace(share=float(any(tracker.count > 1 for tracker in self.bias.trackers)))
         # Until the first window counts, the moving replicas may still be high on the walls where the search left them.
         unsettled = not (self.windows or self.counted_from)
-        wanted = not self.problem.chosen.keeps_unbiased and self.settings.bias != 1
+        wanted = not self.problem.chosen.melts and not self.problem.chosen.keeps_unbiased and self.settings.bias != 1
         return {"now": now, "from_unbiased": unsettled or wanted, "unbiasing": 0.0, "draws": None}
 
     def _close(self, now: Adapted, window: Window) -> Update:
@@ -180,7 +180,7 @@ class Refine(Learning):
 
     def _made_round_trips(self, slowest: float = math.inf) -> bool:
         if enough := self.bias.round_trips:
-            return min(self.crossed, 2 * self.transitions if self.bias.melts else math.inf) >= enough
+            return min(self.crossed, 2 * self.transitions if self.bias.folds else math.inf) >= enough
         crossed = self.crossed >= max(MIN_CROSSED, MIN_CROSSED_IN_ALL / self.bias.ranks.replicas)
         crossed = crossed and self.transitions >= FORGETTING
         if (relaxations := self._many_relaxations()) is not None:
