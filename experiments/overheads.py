@@ -20,7 +20,7 @@ from torchsamp.run.warmup.schedule import Warmup
 PARTS = {
     "the steps": [(Chain, "advance")],
     "warm-up's updates": [(Warmup, "advanced")],
-    "logging": [(Supervisor, "_log_and_pause")],
+    "logging": [(Supervisor, "_log_and_pause"), (Supervisor, "_log_news")],
     "the store of frames": [(FrameStore, "add"), (FrameStore, "state_dict"), (RunFolder, "write_checkpoint")],
 }
 seconds = collections.Counter()

@@ -65,10 +65,12 @@ def test_the_tutorial_runs_in_a_short_form(tmp_path, monkeypatch, capsys):
         main([*shlex.split(line), *["--epochs=2"] * line.startswith("train-cv")])
     said = capsys.readouterr().out
     shares = re.findall(r"mean of 0 < phi:3 < 2.2 +([\d.]+) ± ([\d.]+)", said)
-    assert len(shares) == said.count("verdict           trusted") == 2 and "Output 2 rests on phi:3" in said
+    assert len(shares) == said.count("verdict           trusted") - 1 == 2 and "Output 2 rests on phi:3" in said
     for mean, error in shares:
         assert abs(float(mean) - 0.1915) < 4 * float(error) < 0.3  # the truth is an independent sampler's
-    assert all(list(tmp_path.glob(made)) for made in ("ala4/analysis/*.png", "ala4/export/conformers.pdb", "cv.pt.png"))
+    assert all(
+        list(tmp_path.glob(made)) for made in ("ala4/analysis/*.png", "ibuprofen/export/conformers.sdf", "cv.pt.png")
+    )
 
 
 @pytest.mark.long

@@ -55,7 +55,7 @@ def test_contours_circle_the_well_and_leave_unvisited_cells_blank(count):
     profile, axes = made_up(count).profile, figures.new_figure(4, 3).subplots()
     figures.draw(axes, panels.contours("free_energy", profile, (0, 1)))
     bands = [band for band in axes.collections[0].get_paths() if len(band.vertices)]
-    assert bands[0].contains_point((53, 55)) and axes.get_xlim() == pytest.approx((-180, 180))
+    assert bands[0].contains_point((54, 54)) and axes.get_xlim() == pytest.approx((-180, 180))
     assert not any(band.contains_point((np.degrees(profile.z[0][3]), 57)) for band in bands)
 
 

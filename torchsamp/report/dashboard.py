@@ -193,6 +193,8 @@ class Dashboard(Events):
             scalars[COST] = summary["steps_per_effective_sample"]
         elif not summary["finished"]:
             scalars = {tag: value for tag, value in scalars.items() if "effective_sample" not in tag}
+        if summary.get("molecule"):  # its torsions have their wells, and their means would be in radians
+            shown = {name: x for name, x in shown.items() if not (name in summary["cv_names"] and "period" in x)}
         wells = () if summary.get("molecule") else summary.get("wells") or ()
         for number, well in enumerate(wells, start=1):
             name = f"well_{number}"

@@ -31,8 +31,8 @@ MAX_WELLS, MAX_BARS, MAX_TRACES = 4, 8, 3  # more would crowd a card, so the lea
 MIN_VISITED_SHARE = 2e-3  # of the fullest bin; the walls beyond, which only warm-up climbed, stay blank
 FAINTEST, MIN_FAINT = 0.15, 0.45  # the opacities of the earliest and the latest earlier estimate
 MIN_PAUSE = 0.02  # of a trace's length; a shorter gap between its points does not show
-#: A map of F has these levels, times a round number. They are close at the bottom, where they tell the wells apart.
-ENERGY_LEVELS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128.0])
+#: A map of F has these levels in each decade, so that those at the bottom tell the wells apart.
+ENERGY_LEVELS = 1, 1.5, 2, 3, 5, 7
 _GREEK = {"phi": "φ", "psi": "ψ", "chi": "χ"}
 
 
@@ -110,8 +110,8 @@ def contours(
         low, high = np.nanpercentile(values, [0, 97 if name == "free_energy" else 100])
         levels = ticks(low, high if high > low + 1e-6 * abs(low) else low + 1, LEVELS)
         if name == "free_energy" and high > 0:
-            levels = ticks(0, high / ENERGY_LEVELS[-1], 1)[-1] * ENERGY_LEVELS
-            levels = levels[: np.searchsorted(levels, high) + 1]
+            levels = np.outer(10 ** (np.floor(np.log10(high)) + np.arange(-2, 2)), ENERGY_LEVELS).ravel()
+            levels = np.r_[0, levels[: np.searchsorted(levels, high) + 1][-LEVELS:]]
     past = [contours(name, each, pair) for each in earlier[-1:] if name == "free_energy"]
     labels = cv_label(profile, pair[0]), cv_label(profile, pair[1]), label
     return Map(points[0], points[1], values, *labels, limits[0], limits[1], levels, name == "free_energy", past)

@@ -102,7 +102,9 @@ class Supervisor:
                 stack.push(self._show_the_end)
             run.prepare()
             self._last_logged = time.monotonic(), *self._last_logged[1:]
-            bar = progress_bar(self.progress, run.ranks, initial=run.step, bar_format=BAR)
+            bar = progress_bar(
+                self.progress, run.ranks, desc=self._stopwatch.in_words(run), initial=run.step, bar_format=BAR
+            )
             self._loop(stack.enter_context(bar))
             if run.wrong:
                 return None
@@ -172,7 +174,7 @@ class Supervisor:
                 self._scene = self._current_scene()
                 self._log_and_pause(draw, bool(draw or pictures))
             elif news:
-                self._log(None)
+                self._log_news()
             if producing:
                 run.production.seconds += time.perf_counter() - started
 
@@ -210,6 +212,9 @@ class Supervisor:
         began = time.monotonic()
         self._log(self.run.result(early=pictures), draw)
         self._quiet_until = max(self._quiet_until, began) + (time.monotonic() - began) / LOG_SHARE
+
+    def _log_news(self) -> None:
+        self._log(None)
 
     def _show_the_end(self, _: Any, error: BaseException | None, __: Any) -> None:
         if error and self.dashboard and self.folder:

@@ -23,6 +23,7 @@ FULL_RATE_UPDATES = 10  # of the step size, after which it follows the mean acce
 MIN_CROSSED = 6.0  # transitions of the mean replica: three round trips, shared by two configurations, leave e⁻⁶
 MIN_CROSSED_IN_ALL = 60  # of all replicas together, or the populations would be a guess
 MIN_RELAXATIONS = 8.0  # of the slowest exchange, which no pair of wells may show by itself
+LIQUID_SHARE = 0.5  # of those counts, where a step is dear; what is left of the start is far below the errors there
 #: Crossing times after which a histogram with few transitions is believed, since the bias may hinder them.
 PATIENCE = 20.0
 MAX_MASS_CHANGE = 0.7  # in ln(1/√mass), since one window's estimate is noisy
@@ -181,12 +182,13 @@ class Refine(Learning):
     def _made_round_trips(self, slowest: float = math.inf) -> bool:
         if enough := self.bias.round_trips:
             return min(self.crossed, 2 * self.transitions if self.bias.folds else math.inf) >= enough
-        crossed = self.crossed >= max(MIN_CROSSED, MIN_CROSSED_IN_ALL / self.bias.ranks.replicas)
-        crossed = crossed and self.transitions >= FORGETTING
+        share = LIQUID_SHARE if self.problem.offers.is_dense else 1.0
+        crossed = self.crossed >= share * max(MIN_CROSSED, MIN_CROSSED_IN_ALL / self.bias.ranks.replicas)
+        crossed = crossed and self.transitions >= share * FORGETTING
         if (relaxations := self._many_relaxations()) is not None:
-            crossed = relaxations >= 2 * FORGETTING
+            crossed = relaxations >= share * 2 * FORGETTING
         relaxations = min(self.bias.relaxations(), slowest)
-        return crossed and slowest >= 2 * FORGETTING and self.relaxed + relaxations >= MIN_RELAXATIONS
+        return crossed and slowest >= 2 * FORGETTING and self.relaxed + relaxations >= share * MIN_RELAXATIONS
 
     def _assess_ladder(self, now: Adapted, draws: Draws) -> tuple[Adapted, float, bool]:
         """With the next top rung, and whether the ladder may stay as it is and has mixed what it is there for."""
