@@ -120,10 +120,18 @@ def test_each_fault_gives_its_own_finding_and_no_other(code, severity, run, word
 
 def test_every_check_is_tested_and_the_manual_explains_every_code():
     codes = {check.__name__ for check in CHECKS}
-    assert codes == {fault[0] for fault in FAULTS} | {"guessed_profile"}
+    assert codes == {fault[0] for fault in FAULTS} | {"guessed_profile", "side_averages"}
     relayed = re.findall(r'\("(\w+)", Severity', (ROOT / "torchsamp/run/summary.py").read_text("utf-8"))
     page = (ROOT / "docs/reference/diagnostics.md").read_text("utf-8")
     assert set(re.findall(r"^\| `(\w+)` \| (?:error|warning|note)", page, re.M)) == codes | set(relayed)
+
+
+def test_a_solvation_waits_for_its_own_estimate_alone():
+    scarce = having({"ess": 20})
+    (name,) = (name for name, estimate in scarce.estimates.items() if estimate.ess == 20)
+    (note,) = diagnose(dataclasses.replace(scarce, solvation="potential"))
+    assert note.code == "side_averages" and note.min_stderr == {name: math.inf}
+    assert [found.code for found in diagnose(dataclasses.replace(scarce, solvation=name))] == ["low_ess"]
 
 
 def test_f_across_unvisited_bins_has_an_error_only_if_the_histogram_can_vouch_for_it():

@@ -28,7 +28,7 @@ from torchsamp.records.profile import PER_CV
 from torchsamp.report import cards, dashboard, film, panels
 from torchsamp.report.charts import Chart, Curve
 from torchsamp.report.dashboard import Dashboard, Snapshot
-from torchsamp.report.status import BAD, GOOD, Status
+from torchsamp.report.status import BAD, GOOD, UNDECIDED, Status
 from torchsamp.run.loop import Run
 
 
@@ -84,7 +84,7 @@ def test_warnings_spill_onto_more_cards_which_clear_when_they_are_gone(tmp_path)
         [np.array(Image.open(io.BytesIO(event.encoded_image_string))) for event in logged.Images(tag)]
         for tag in (dashboard.VERDICT, "9_warnings/page_2")
     )
-    assert ["#" + bytes(picture[0, -1]).hex() for picture in verdicts] == [BAD, GOOD]
+    assert ["#" + bytes(picture[0, -1]).hex() for picture in verdicts] == [UNDECIDED, BAD, GOOD]
     assert (more[0][20:] < 255).any() and (more[1][20:] == 255).all()
     assert (more[0][:, -2:] == 255).all()  # no line runs off the card
 

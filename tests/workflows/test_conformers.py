@@ -36,7 +36,7 @@ def test_copies_are_one_row_and_a_weak_double_bond_never_turns(tmp_path, monkeyp
         assert KT * row["stderr"] / row["probability"] < 0.1
     assert result.summary["observables"]["cis"]["mean"] == 0 and result.summary["warnings"] == []
     said = "\n".join(lines(result.summary))
-    assert "in vacuum. Held fixed: 1 double bond." in said and "steps, with jumps" in said
+    assert "in vacuum, at 300 K. Held fixed: 1 double bond." in said and "of jumps" in said
 
     advance, stops = Run.advance, ["explore", "refine", "production"]
 

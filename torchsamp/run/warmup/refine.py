@@ -78,7 +78,7 @@ class Refine(Learning):
         if self.counted_from:
             self.transitions += crossed
             early = self.windows > 0 and self.elapsed >= self.length / 2 and self._made_round_trips()
-            return self._close(now, window) if early or self.elapsed >= self.length else self._moving(now)
+            return self._close(now, window) if early or self._is_spent() or self.elapsed >= self.length else self._moving(now)
         if self.elapsed < self.length / FIRST_WINDOW:
             return self._moving(now)
         if not self.windows:  # what exploring found stays only where no replica comes again
@@ -125,8 +125,8 @@ class Refine(Learning):
                 self.bias.change_masses(window, torch.from_numpy(found.lengths))
                 step = now.pace.step.scaled(found.stride_factor**now.pace.sampler.stride_power)
                 now, update["masses"] = now._replace(pace=now.pace._replace(step=step)), found
-        if serves and "masses" not in update:
-            return {"now": now, "done": True}
+        if self._is_spent() or (serves and "masses" not in update):
+            return update | {"now": now, "done": True}
         if now.rungs and draws.energy.size:
             now = now._replace(rungs=now.rungs.update(draws.energy, hottest))
         self.bias.flatten(window, draws)
@@ -178,6 +178,11 @@ class Refine(Learning):
             transition = 2 * self.elapsed / max(relaxations, 1)
         transition = max(transition, 2 * (self.step - self.counted_from) / max(slowest, 1))
         return now._replace(pace=now.pace._replace(transition=transition))
+
+    def _is_spent(self) -> bool:
+        """In a liquid, a better bias does not repay more of a warm-up than would bring any other run to equilibrium."""
+        is_round = self.crossed >= MIN_CROSSED and self.relaxed + self.bias.relaxations() >= 2 * MIN_RELAXATIONS
+        return self.problem.offers.is_dense and self.elapsed >= MIN_SPAN and self.transitions >= 0.5 and is_round
 
     def _made_round_trips(self, slowest: float = math.inf) -> bool:
         if enough := self.bias.round_trips:
