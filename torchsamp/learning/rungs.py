@@ -39,8 +39,11 @@ class Rungs(NamedTuple):
     def hottest(self) -> float:
         return float(1 / self.beta_ratio[-1])
 
-    def update(self, energy: Array, hottest: float) -> "Rungs":
-        """Rungs up to `hottest`, at equal thermodynamic lengths, with their free energies as weights (as in MBAR)."""
+    def update(self, energy: Array, hottest: float, tilt: float = 0.0) -> "Rungs":
+        """Rungs up to `hottest`, at equal thermodynamic lengths, with their free energies as weights (as in MBAR).
+
+        The `tilt` is the logarithm of how much fuller the top rung is to be than the first.
+        """
         probed = np.geomspace(1, 1 / hottest, PROBED_TEMPERATURES)
         _, mean, capacity = self._thermodynamics(energy, probed)
         # A rung that was hardly visited seems to have no heat capacity.
@@ -48,11 +51,12 @@ class Rungs(NamedTuple):
         length = np.r_[0, np.cumsum(speed[1:] + speed[:-1])]
         ratio = np.exp(np.interp(np.linspace(0, length[-1], len(self.beta_ratio)), length, np.log(probed)))
         weight = self._thermodynamics(energy, ratio)[0] - ratio * mean[0]
-        return Rungs(ratio, weight - weight[0], self.origin + float(mean[0]))
+        return Rungs(ratio, weight - weight[0] + np.linspace(0, tilt, len(ratio)), self.origin + float(mean[0]))
 
-    def imbalance(self, energy: Array) -> float:
-        """The logarithm of the ratio between the occupancies of the fullest and the emptiest rung."""
-        return float(np.ptp(self._thermodynamics(energy, self.beta_ratio)[0] - self.log_weight))
+    def imbalance(self, energy: Array, tilt: float = 0.0) -> float:
+        """The logarithm of the ratio between the fullest and the emptiest rung, each over what it is to hold."""
+        wanted = self._thermodynamics(energy, self.beta_ratio)[0] + np.linspace(0, tilt, len(self.beta_ratio))
+        return float(np.ptp(wanted - self.log_weight))
 
     def hottest_intact(self, energy: Array, dimension: int) -> float:
         """The highest temperature before the system evaporates or a tail loses its bound, or else infinity."""

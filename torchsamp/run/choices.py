@@ -16,6 +16,9 @@ from torchsamp.run.tempering import TemperingPlan
 if TYPE_CHECKING:
     from torchsamp.run.problem import Problem
 
+#: A protein folds and unfolds only while it is hot, and a brief visit to the cold rungs is enough to weight its states.
+MELTING_TILT = 3.0
+
 
 @dataclass
 class Choices:
@@ -29,6 +32,11 @@ class Choices:
     #: which would keep its fold for long, and make the replicas agree where they have only not moved.
     melts: bool = False
     distrust: list[str] = field(default_factory=list)  #: what was said each time that a compiled step proved wrong
+
+    @property
+    def tilt(self) -> float:
+        """Of its ladder, as `Rungs.update` takes it."""
+        return MELTING_TILT * self.melts
 
     @property
     def may_temper(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsamp.cvs import Concatenate
 from torchsamp.cvs.network import NeuralCV
 from torchsamp.intake.prepare import prepare
 from torchsamp.molecules.topology import residue_contacts
@@ -25,8 +26,9 @@ from torchsamp.workflows.rounds import Rounds
 
 log = logging.getLogger("torchsamp")
 
-ROUNDS = 4  # at most, by default
+ROUNDS = 3  # at most, by default
 ROUND_SHARE = 0.3  # of the budget of a production; a step has three evaluations, with its jump
+NETWORK_SHARE = 0.25  # of the CV; the rest is its funnel
 SETTLED = 0.95  # the correlation of a CV with the last, from which on no further round is made
 
 
@@ -44,7 +46,8 @@ def learn_folding(
 ) -> NeuralCV:
     """The first round, unless a `saved` run takes its place, has the ladder and the jumps alone."""
     potential = runs.potential
-    inputs = residue_contacts(potential.topology, potential.box) if inputs is None else seamless(inputs)
+    inputs = inputs or Concatenate(residue_contacts(potential.topology, potential.box), potential.torsions("backbone"))
+    inputs = seamless(inputs)
     replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
     positions, seen = positions[torch.arange(replicas) % len(positions)], list[Samples]()
     cv: Any = NO_CV
@@ -59,7 +62,7 @@ def learn_folding(
         frames = pooled(seen)
         lag = max(round(plan.lag / _spacing(frames)), 1) if plan.lag else None
         lag = lag or informative_lag(standard_features(inputs, frames.positions), labels_of(frames))
-        last, cv = cv, runs.trained(functools.partial(train_cv, frames, descriptors=inputs, lag=lag))
+        last, cv = cv, runs.trained(functools.partial(funnelled, frames, descriptors=inputs, lag=lag))
         runs.keep(cv, frames.positions)
         values = torch.cat([over_frames(x, frames.positions, "CV") for x in (last, cv) if x is not NO_CV], 2).flatten(
             0, 1
@@ -68,6 +71,25 @@ def learn_folding(
         if len(seen) > 1 and torch.corrcoef(values.T)[0, 1].abs() > SETTLED:
             break
     cv.starts = positions
+    return cv
+
+
+def funnelled(frames: Samples, **training: Any) -> NeuralCV:
+    """The slowest mode, mostly replaced by a sum of all inputs, each weighted by how it varies with that mode.
+
+    The mode itself rests on the few contacts that best tell the states apart, and a bias along it makes those alone.
+    The sum leads towards the whole of a fold from far away, as a Gō model does.
+    """
+    cv = train_cv(frames, **training)
+    features, head = over_frames(cv.descriptors, frames.positions, "descriptors").flatten(0, 1), cv.head
+    ranges = (features.amax(0) - features.amin(0)).clamp(
+        min=1
+    )  # what never comes near its bounds gains nothing by that
+    slopes = (features - features.mean(0)).T @ head(features)[:, 0] / ranges**2
+    slopes = slopes / (features @ slopes).std()
+    for weights in (head.skip.weight, head.skip.bias, *([] if head.last is None else [head.last.weight])):
+        weights *= NETWORK_SHARE
+    head.skip.weight += (1 - NETWORK_SHARE) * torch.where(head.inverse_scale > 0, slopes / head.inverse_scale, 0)
     return cv
 
 

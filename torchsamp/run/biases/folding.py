@@ -15,7 +15,7 @@ from torchsamp.run.biases.base import MARGIN, MIN_COMPARED_SHARE, Search
 from torchsamp.run.biases.separate import SeparateBias
 from torchsamp.run.window import Draws, Window
 
-BIAS_FACTOR = 4.0  # by which F is lower under the bias
+BIAS_FACTOR = 10.0  # by which F is lower under the bias
 DEPTH = 10.0  # kT, the most that it takes off
 MIN_BARRIER = 1.5  # kT; the histogram of a few transitions has lower ones by chance
 MAX_OUTSIDE = 1e-3  # of the samples; with more beyond the bins, the replicas are still coming to new places

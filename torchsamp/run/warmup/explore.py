@@ -44,7 +44,7 @@ class Explore(Learning):
         search, update = self.bias.close_search(last_chance), Update(draws=False if now.rungs else None)
         self.opened_at, self.windows = self.step, self.windows + 1
         if now.rungs and (energy := window.draws().energy).size:
-            now = now._replace(rungs=now.rungs.update(energy, now.rungs.hottest))
+            now = now._replace(rungs=now.rungs.update(energy, now.rungs.hottest, self.problem.chosen.tilt))
         if search.again:  # the replicas would take very long to find their own way back from a tail
             self.began_at, update["positions"] = self.step, self.own["start"]
         now = noting(now, *search.notes, unconfined=search.unconfined)

@@ -78,7 +78,11 @@ class Refine(Learning):
         if self.counted_from:
             self.transitions += crossed
             early = self.windows > 0 and self.elapsed >= self.length / 2 and self._made_round_trips()
-            return self._close(now, window) if early or self._is_spent() or self.elapsed >= self.length else self._moving(now)
+            return (
+                self._close(now, window)
+                if early or self._is_spent() or self.elapsed >= self.length
+                else self._moving(now)
+            )
         if self.elapsed < self.length / FIRST_WINDOW:
             return self._moving(now)
         if not self.windows:  # what exploring found stays only where no replica comes again
@@ -128,7 +132,7 @@ class Refine(Learning):
         if self._is_spent() or (serves and "masses" not in update):
             return update | {"now": now, "done": True}
         if now.rungs and draws.energy.size:
-            now = now._replace(rungs=now.rungs.update(draws.energy, hottest))
+            now = now._replace(rungs=now.rungs.update(draws.energy, hottest, self.problem.chosen.tilt))
         self.bias.flatten(window, draws)
         return update | self._open(now, 2 * self.length)
 
@@ -216,7 +220,8 @@ class Refine(Learning):
             now = now._replace(pace=now.pace._replace(transition=transition))
         if isinstance(self.settings.tempering, str):
             hottest = min(hottest, rungs.hottest_intact(draws.energy, target.dimension))
-        balanced = rungs.imbalance(draws.energy) < MAX_IMBALANCE and math.isclose(hottest, rungs.hottest)
+        imbalance = rungs.imbalance(draws.energy, self.problem.chosen.tilt)  # a few folds make a protein's noisy
+        balanced = imbalance < MAX_IMBALANCE * (1 + self.problem.chosen.melts) and math.isclose(hottest, rungs.hottest)
         return now, hottest, balanced and mixed
 
 
