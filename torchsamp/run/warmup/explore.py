@@ -6,6 +6,7 @@ from torchsamp.run.warmup.stage import Learning, noting
 from torchsamp.run.window import Window
 
 CROSSING_TIMES = 2.0  # in a window
+BARREN_WINDOWS = 4  # in which the bias rises by over 10 kT where no replica follows
 MAX_READS = 8  # of the bins within a window, if that costs no more than its steps do
 
 
@@ -13,9 +14,10 @@ class Explore(Learning):
     """The unbiased replicas stay in the wells meanwhile, so that a warm-up that ends here has a start to offer."""
 
     name = "explore"
-    saved = "began_at read_at"
+    saved = "began_at read_at reach reached_at"
 
     began_at = read_at = 0  # the search with the present range, and its last reading of the bins
+    reach = reached_at = 0  # the bins that a liquid's replicas have been in, and the window in which that last changed
 
     def begin(self, now: Adapted, window: Window) -> Update:
         self.own = {"start": window.point.position}
@@ -48,11 +50,19 @@ class Explore(Learning):
         if search.again:  # the replicas would take very long to find their own way back from a tail
             self.began_at, update["positions"] = self.step, self.own["start"]
         now = noting(now, *search.notes, unconfined=search.unconfined)
-        return update | self._following(now) | {"done": search.ended}
+        return update | self._following(now) | {"done": search.ended or self._finds_no_more()}
 
     def end(self, now: Adapted, window: Window, done: bool) -> Update:
         update = Update(now=noting(now, *self.bias.end_search(), explored=done))
         return update | {"positions": self.own["start"]} if self.began_at else update
+
+    def _finds_no_more(self) -> bool:
+        """A liquid's slow motions keep F from standing still, long after the rising bias has led everywhere."""
+        if not self.problem.offers.is_dense:
+            return False
+        if (reach := sum(int((profile.count > 0).sum()) for profile in self.bias.report())) != self.reach:
+            self.reach, self.reached_at = reach, self.windows
+        return self.windows - self.reached_at >= BARREN_WINDOWS
 
     def _following(self, now: Adapted) -> Update:
         pace = now.pace.across(self.bias.span)
