@@ -13,7 +13,7 @@ import torchsamp
 from torchsamp.cli import main
 from torchsamp.records.samples import Samples, labels_of
 from torchsamp.run.loop import Run
-from torchsamp.workflows.folding import pooled
+from torchsamp.workflows.folding import pooled, with_fold
 
 
 def energy(x):
@@ -61,6 +61,15 @@ def test_pooled_rounds_are_never_one_trajectory():
     assert labels_of(together)[:, 0].diff().nonzero().tolist() == [[3]]
 
 
+def test_the_fold_is_the_lasting_state_with_the_most_contacts_and_not_the_slowest():
+    positions = 0.05 * torch.rand(200, 16, 4, generator=torch.manual_seed(0))
+    positions[:, 0, 0] += 1  # a misfold that is never left
+    positions[50:120, 1:3, 1:] += 1
+    zeros = torch.zeros(200, 16)
+    fold = with_fold(Samples(torch.arange(200), positions, zeros, zeros, zeros), torch.nn.Identity(), None).cv
+    assert torch.equal(fold > 0, positions[..., 1] > 0.5)
+
+
 @pytest.mark.long
 def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, monkeypatch, capsys):
     app, mdtraj = pytest.importorskip("openmm.app"), pytest.importorskip("mdtraj")
@@ -85,13 +94,13 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
     summary, said = json.loads((out / "final/summary.json").read_text()), capsys.readouterr().out
     assert (out / "round-1/cv.pt").read_bytes() == first != (out / "cv.pt").read_bytes()
     assert summary["path"] == "fused" and summary["jumps"] and summary["tempering"] and len(summary["conformers"]) <= 2
-    assert said.lstrip().startswith("state") and "the CV rests on" in said and "phi:" not in said
+    assert said.lstrip().startswith("state") and "the CV rests on" in said and "well at" not in said
     assert all(list((out / name).glob("events.*")) for name in ("round-1", "round-1/training", "round-2", "final"))
 
     states, cv = mdtraj.load(out / "final/export/conformers.pdb"), torchsamp.load_cv(out / "cv.pt")
-    distances = mdtraj.compute_distances(states, cv.descriptors.arguments["pairs"], periodic=False)
-    assert cv.descriptors(torch.tensor(states.xyz)).numpy() == pytest.approx(1 / (1 + (distances / 0.4) ** 6), abs=1e-5)
-    assert set(summary["folding"]["rests_on"]) == set(cv.descriptors.cv_name) >= {"ALA6:N–ALA2:O"}
+    distances = mdtraj.compute_distances(states, (contacts := cv.descriptors.parts[0]).arguments["pairs"], periodic=False)
+    assert contacts(torch.tensor(states.xyz)).numpy() == pytest.approx(1 / (1 + (distances / 0.4) ** 6), abs=1e-5)
+    assert set(summary["folding"]["rests_on"]) > set(contacts.cv_name) >= {"ALA6:N–ALA2:O"}
     main(["analyze", str(out / "final"), "--melting", "rg < 0.6"])
     rows = list(csv.DictReader((out / "final/analysis/melting.csv").open()))
     assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 500]

@@ -61,7 +61,7 @@ def discover_cv(
 
     The first round samples with a molecule's torsions as CVs, or else on a ladder of temperatures, and trains on its
     frames. Each further round samples with what was learned, and if that misses a slow motion, learns this too.
-    A protein gets one network of the contacts between its residues, which each round learns again from all so far.
+    A protein gets one network of its contacts and its backbone, which each round learns again from all so far.
 
     Args:
         cv: one CV or a list, which is kept. Only what it misses is learned.

@@ -21,14 +21,15 @@ from torchsamp.run.pace import MIN_SPAN
 from torchsamp.run.replicas import default_replicas
 from torchsamp.training.dataset import over_frames, seamless
 from torchsamp.training.fitting import train_cv
-from torchsamp.training.selection import informative_lag, standard_features
+from torchsamp.training.selection import informative_lag, slowest, standard_features
 from torchsamp.workflows.rounds import Rounds
 
 log = logging.getLogger("torchsamp")
 
-ROUNDS = 3  # at most, by default
+ROUNDS = 4  # at most, by default
 ROUND_SHARE = 0.3  # of the budget of a production; a step has three evaluations, with its jump
 NETWORK_SHARE = 0.25  # of the CV; the rest is its funnel
+MODES = 4  # the slowest, among whose states the fold is sought
 SETTLED = 0.95  # the correlation of a CV with the last, from which on no further round is made
 
 
@@ -46,8 +47,8 @@ def learn_folding(
 ) -> NeuralCV:
     """The first round, unless a `saved` run takes its place, has the ladder and the jumps alone."""
     potential = runs.potential
-    inputs = inputs or Concatenate(residue_contacts(potential.topology, potential.box), potential.torsions("backbone"))
-    inputs = seamless(inputs)
+    contacts = residue_contacts(potential.topology, potential.box)
+    inputs = seamless(Concatenate(contacts, potential.torsions("backbone")) if inputs is None else inputs)
     replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
     positions, seen = positions[torch.arange(replicas) % len(positions)], list[Samples]()
     cv: Any = NO_CV
@@ -61,8 +62,7 @@ def learn_folding(
         seen.append(result.frames)
         frames = pooled(seen)
         lag = max(round(plan.lag / _spacing(frames)), 1) if plan.lag else None
-        lag = lag or informative_lag(standard_features(inputs, frames.positions), labels_of(frames))
-        last, cv = cv, runs.trained(functools.partial(funnelled, frames, descriptors=inputs, lag=lag))
+        last, cv = cv, runs.trained(functools.partial(funnelled, with_fold(frames, contacts, lag), descriptors=inputs))
         runs.keep(cv, frames.positions)
         values = torch.cat([over_frames(x, frames.positions, "CV") for x in (last, cv) if x is not NO_CV], 2).flatten(
             0, 1
@@ -74,13 +74,29 @@ def learn_folding(
     return cv
 
 
-def funnelled(frames: Samples, **training: Any) -> NeuralCV:
-    """The slowest mode, mostly replaced by a sum of all inputs, each weighted by how it varies with that mode.
+def with_fold(frames: Samples, contacts: nn.Module, lag: int | None) -> Samples:
+    """With a CV that is 1 in the fold: of the states that the contacts' slowest modes set apart, that with the most.
 
-    The mode itself rests on the few contacts that best tell the states apart, and a bias along it makes those alone.
-    The sum leads towards the whole of a fold from far away, as a Gō model does.
+    The slowest mode itself is often a misfold, which a few replicas never leave.
     """
-    cv = train_cv(frames, **training)
+    features, labels = standard_features(contacts, frames.positions), labels_of(frames)
+    modes = slowest(features, lag or informative_lag(features, labels), labels, MODES)[0].flatten(0, 1)
+    modes = modes * (modes**3).mean(0).sign()  # so that the rarer side is above
+    states = (modes > modes.quantile(0.995, 0) / 2).double()
+    counts = over_frames(contacts, frames.positions, "descriptors").sum(2).flatten() @ states / states.sum(0)
+    return frames._replace(cv=states[:, counts.argmax()].view_as(frames.cv))
+
+
+def funnelled(frames: Samples, **training: Any) -> NeuralCV:
+    """A network that tells the fold from the rest, mostly replaced by a sum of all inputs as they vary with that.
+
+    The network rests on the few contacts that best tell the two apart, and a bias along it would make those alone.
+    The sum leads towards the whole of the fold from far away, as a Gō model does.
+    """
+    # Few replicas have been in the fold, so frames are held out at random, in ten columns, and not whole replicas.
+    order = torch.randperm(frames.cv.numel() // 10 * 10, generator=torch.Generator().manual_seed(0)).view(-1, 10)
+    frames = Samples(order[:, 0], *(field.flatten(0, 1)[order] for field in frames[1:]))
+    cv = train_cv(frames, method="discriminant", threshold=0.5, **training)
     features, head = over_frames(cv.descriptors, frames.positions, "descriptors").flatten(0, 1), cv.head
     ranges = (features.amax(0) - features.amin(0)).clamp(
         min=1
@@ -90,6 +106,7 @@ def funnelled(frames: Samples, **training: Any) -> NeuralCV:
     for weights in (head.skip.weight, head.skip.bias, *([] if head.last is None else [head.last.weight])):
         weights *= NETWORK_SHARE
     head.skip.weight += (1 - NETWORK_SHARE) * torch.where(head.inverse_scale > 0, slopes / head.inverse_scale, 0)
+    cv.report = None  # it was of the network alone
     return cv
 
 

@@ -59,7 +59,8 @@ class Rounds:
             return read_cv(self.folder / CV_FILES[0])
         out = self.folder and self.folder / "training"
         cv = train(**{"seed": self.seed, "progress": bool(self.progress), "out": out} | self.training)
-        log.info("round %d: %s", self.number, cv.report)
+        if cv.report:
+            log.info("round %d: %s", self.number, cv.report)
         return cv
 
     def keep(self, cv: NeuralCV, positions: Tensor, number: int = 0) -> NeuralCV:
