@@ -23,7 +23,7 @@ from torchsamp.records.settings import Settings
 from torchsamp.report.result import load
 from torchsamp.run.supervisor import Stopped
 from torchsamp.trust import named_by
-from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv
+from torchsamp.workflows.discovery import ROUND_SETTINGS, discover_cv, refuse_ranks
 from torchsamp.workflows.rounds import CV_FILES
 from torchsamp.workflows.sampling import locked
 
@@ -83,6 +83,7 @@ def resume_discovery(folder: Path, given: dict[str, Any], ending: tuple[int | No
 
 
 def _discover(folder: Path, recipe: Recipe, options: dict[str, Any], learning: dict[str, Any], resume: bool) -> None:
+    refuse_ranks()
     job = recipe.as_dict() | options | learning
     settings, plain = Settings.of(options), dataclasses.replace(recipe, descriptors=None, cv_output=None)
     (potential, given, _), positions = plain.build()

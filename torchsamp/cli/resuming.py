@@ -33,7 +33,7 @@ def resume(folder: Path, steps: int | None, precision: float | None, **flags: An
         if steps or precision:
             raise InputError("a list goes on as it began. Give --steps or --precision to one molecule's folder.")
         return sample_list(place, *split_options(given, folder / "settings.toml"), sample_member)
-    if (folder / JOB).exists():
+    if (folder / JOB).exists() and not place.has_checkpoint():
         return resume_discovery(folder, given, (steps, precision))
     summary = carry_on(RunFolder(folder), given, (steps, precision), progress=True)
     return print_summary(summary, place) if leads() else None

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchsamp.cvs import Coordinates
 from torchsamp.cvs.network import NeuralCV
-from torchsamp.engine.ranks import Ranks
+from torchsamp.engine.ranks import launched
 from torchsamp.errors import InputError, warn
 from torchsamp.formats.runs.folder import RUN_FILES, RunFolder
 from torchsamp.intake.modes import plain_torch
@@ -86,8 +86,7 @@ def discover_cv(
     if not all(value is None or value >= 1 for value in (rounds, lag, heat, round_steps)):
         raise InputError("rounds, lag, heat and round_steps must each be at least 1.")
     positions = checked_positions(positions)
-    if Ranks(len(positions), positions.device).size > 1:
-        raise InputError("a CV is discovered in one process. Do that without torchrun, then sample with the CV.")
+    refuse_ranks()
     if run and run.positions.shape[1:] != positions.shape[1:]:
         raise InputError("the run to learn from is of another system. Give a run of this potential.")
     for path in Path(out).glob("round-*") if out is not None and not resume else ():
@@ -116,6 +115,11 @@ def discover_cv(
             warn(f"a grid takes {MAX_GRID_CVS} CVs, so none is learned beside those given. Sample with tempering.")
     cvs = [*given, *learned]
     return cvs[0] if len(cvs) == 1 else cvs
+
+
+def refuse_ranks() -> None:
+    if launched()[1] > 1:
+        raise InputError("a CV is discovered in one process. Do that without torchrun, then sample with the CV.")
 
 
 class _Search:
