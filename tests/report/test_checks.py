@@ -101,6 +101,7 @@ FAULTS = [
     ("non_finite_energy", "warning", having(non_finite=0.01), "not finite"),
     ("non_finite_observable", "warning", having({"mean": math.nan}), "observable y"),
     ("precision_missed", "error", having(settings=Settings(precision=1e-3, steps=10)), "should have 0.001.*Resume"),
+    ("lost_fold", "error", having(in_first_fold=2), "only 2 replica.*rmsd"),
     ("short_warmup", "note", having(cut_short=["refine"]), "at its limit"),
     ("no_cross_check", "note", having(cross_check="off"), "turned off"),
 ]

@@ -98,9 +98,24 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
     assert all(list((out / name).glob("events.*")) for name in ("round-1", "round-1/training", "round-2", "final"))
 
     states, cv = mdtraj.load(out / "final/export/conformers.pdb"), torchsamp.load_cv(out / "cv.pt")
-    distances = mdtraj.compute_distances(states, (contacts := cv.descriptors.parts[0]).arguments["pairs"], periodic=False)
+    distances = mdtraj.compute_distances(
+        states, (contacts := cv.descriptors.parts[0]).arguments["pairs"], periodic=False
+    )
     assert contacts(torch.tensor(states.xyz)).numpy() == pytest.approx(1 / (1 + (distances / 0.4) ** 6), abs=1e-5)
     assert set(summary["folding"]["rests_on"]) > set(contacts.cv_name) >= {"ALA6:N–ALA2:O"}
     main(["analyze", str(out / "final"), "--melting", "rg < 0.6"])
     rows = list(csv.DictReader((out / "final/analysis/melting.csv").open()))
     assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 500]
+
+
+def test_a_helix_is_a_fold_to_keep_track_of_and_an_extended_chain_is_none(monkeypatch):
+    pytest.importorskip("openmm")
+    from torchsamp.molecules import peptide
+
+    topology, extended = peptide.capped_alanines(8)
+    turned = {"N": -47, "O": 133, "C": -57, "HA": 61, "CB": -179}
+    for name, atoms in peptide._RESIDUES.items():
+        monkeypatch.setitem(peptide._RESIDUES, name, [(*x[:4], turned.get(x[0], x[4])) for x in atoms])
+    both = torch.tensor(np.array([extended, peptide.capped_alanines(8)[1]]))
+    molecule = torchsamp.systems.Molecule(peptide.apply_force_field(topology, "amber99sbildn.xml"), topology, extended)
+    assert molecule.in_fold(both[0], both) is None and molecule.in_fold(both[1], both).tolist() == [False, True]

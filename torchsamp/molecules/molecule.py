@@ -38,7 +38,16 @@ from torchsamp.molecules.toolkit import (
     real_box,
     same_box,
 )
-from torchsamp.molecules.topology import BACKBONE, MIN_PROTEIN, amino_acids, by_names, named_torsion, torsion_names
+from torchsamp.molecules.topology import (
+    BACKBONE,
+    MIN_PROTEIN,
+    amino_acids,
+    by_names,
+    in_fold,
+    named_torsion,
+    residue_contacts,
+    torsion_names,
+)
 from torchsamp.molecules.water import solvated, water_model
 from torchsamp.records.motions import Motions, Quadruple
 from torchsamp.records.profile import MAX_CVS
@@ -321,6 +330,10 @@ class Molecule(nn.Module):
         whole = {each.atoms for each in self._source.skeleton.torsions if each.kind == "single" and not each.ring}
         module.separate_biases = len(found) > 2 or not found.keys() <= whole
         return module
+
+    def in_fold(self, structure: Tensor, frames: Tensor) -> Tensor | None:
+        """Which frames of a protein have the fold of that structure, if it has one."""
+        return in_fold(residue_contacts(self.topology, self.box), structure, frames)
 
     def cv_label(self, name: str) -> str:
         """What people are shown for the CV of that name."""

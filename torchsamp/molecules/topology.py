@@ -5,6 +5,9 @@ import itertools
 import re
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchsamp.cvs.boxes import Box
 from torchsamp.cvs.geometry import Contacts
 from torchsamp.errors import InputError
@@ -14,6 +17,8 @@ BACKBONE = ("phi", "psi")
 MIN_PROTEIN = 8  # amino acids, from which on a chain can make a hairpin
 MIN_SEPARATION = 3  # along the chain, of two residues whose contact counts
 CONTACT_RADIUS = 0.4  # nm; a hydrogen bond has 0.3
+BONDED = 0.7  # of a contact, which is 0.35 nm; and the share of a fold's bonds with which a frame is in it
+MIN_FOLD = 3  # hydrogen bonds
 #: The atoms that a side chain's torsions pass through, after N, CA and CB. Of several, the first that is there counts.
 SIDE_CHAIN = "CG CG1 OG OG1 SG", "CD CD1 OD1 ND1 SD", "CE NE OE1", "NZ CZ"
 NAMED = (*BACKBONE, *(f"chi{number}" for number in range(1, len(SIDE_CHAIN) + 1)))
@@ -85,6 +90,15 @@ def residue_contacts(topology: Any, box: Box) -> Contacts:
         raise InputError(f"contacts between residues need a chain of over {MIN_SEPARATION} amino acids. Name others.")
     names = ["–".join(f"{x.residue.name}{x.residue.id}:{x.name}" for x in pair) for pair in pairs]
     return Contacts([(a.index, b.index) for a, b in pairs], CONTACT_RADIUS, box, names)
+
+
+def in_fold(contacts: Contacts, structure: Tensor, frames: Tensor) -> Tensor | None:
+    """Which frames have most of the structure's hydrogen bonds. None if it has too few to be a fold."""
+    if (bonded := contacts(structure[None].double())[0] > BONDED).sum() < MIN_FOLD:
+        return None
+    return (
+        torch.cat([(contacts(part.double())[:, bonded] > 0.5).double().mean(1) for part in frames.split(4096)]) > BONDED
+    )
 
 
 def by_atoms(atoms: Quadruple) -> str:

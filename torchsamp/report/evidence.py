@@ -86,6 +86,7 @@ class Evidence:
     unconfined: bool = False
     cut_short: Sequence[str] = ()  #: the stages of warm-up that ended without their evidence
     cross_check: str = "agreed"
+    in_first_fold: int | None = None  #: the replicas that production saw in the fold which a melted protein began with
     hidden_motion: HiddenMotion | None = None
 
     @property

@@ -14,6 +14,7 @@ from torchsamp.learning.waits import longest_well_sampled, shortest_stall
 from torchsamp.learning.wells import WellTracker
 from torchsamp.method.landscape import Tuning
 from torchsamp.records.profile import Array
+from torchsamp.records.samples import stored_frames
 from torchsamp.report.evidence import Evidence, HiddenMotion, State
 from torchsamp.report.statistics import Estimate, Moments, estimate, rates
 from torchsamp.run import inspection
@@ -111,6 +112,7 @@ def collect(production: Production, warmup: int, rerun: str, early: bool = False
         unconfined=found.unconfined,
         cut_short=found.cut_short,
         cross_check=("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check,
+        in_first_fold=_in_first_fold(production) if finished and problem.chosen.melts else None,
         hidden_motion=motion if hidden else None,
     )
     return Collected(evidence, surfaces, sums["totals"], conformers)
@@ -120,6 +122,14 @@ def energy_on(tracker: WellTracker, fes: FreeEnergySurface) -> Array:
     """βF in each cell of the grid on which production follows the wells, and infinite where it is unknown."""
     known = resampled(1.0 * fes.known, fes.profile, tracker.grid.axes).ravel() > 0.5
     return np.where(known, resampled(fes.free_energy, fes.profile, tracker.grid.axes).ravel(), np.inf)
+
+
+def _in_first_fold(production: Production) -> int | None:
+    problem, frames = production.problem, stored_frames(production.frames.state_dict())
+    if frames is None or (structure := problem.about["structure"]) is None:
+        return None
+    inside = problem.offers.in_fold(structure, frames.positions.flatten(0, 1))
+    return None if inside is None else int(inside.view_as(frames.potential).any(0).sum())
 
 
 def _surfaces(production: Production) -> Iterator[Surface]:

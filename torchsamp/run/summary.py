@@ -108,7 +108,11 @@ def summarise(
         summary["conformers"] = conformers.listed(wells, summary)
         if production.bias.folds:
             cv = unmapped(problem.target.cv.source)
-            shares = reliance(cv, conformers.frames.positions, problem.about["torsions"])[0] if isinstance(cv, NeuralCV) else None
+            shares = (
+                reliance(cv, conformers.frames.positions, problem.about["torsions"])[0]
+                if isinstance(cv, NeuralCV)
+                else None
+            )
             summary["folding"] = {"rests_on": shares}
         summary["conformational_entropy"] = _entropy(summary["conformers"], problem.offers.boltzmann_constant)
     return _for_json(summary), profiles, conformers and conformers.state_dict()

@@ -9,6 +9,7 @@ CHECKS = (
     moves.rounding,
     coverage.unconfined,
     coverage.hidden_motion,
+    coverage.lost_fold,
     coverage.undeclared_period,
     mixing.few_replicas,
     moves.stalls,

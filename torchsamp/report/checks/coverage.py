@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsamp.report.checks.mixing import AMPLE_RELAXATIONS, faster_mixing, populations_converged, relaxations
+from torchsamp.report.checks.mixing import (
+    AMPLE_RELAXATIONS,
+    MIN_WITNESSES,
+    faster_mixing,
+    populations_converged,
+    relaxations,
+)
 from torchsamp.report.checks.precision import COMMON
 from torchsamp.report.diagnostics import Diagnostic, Severity
 from torchsamp.report.evidence import Evidence
@@ -39,6 +45,19 @@ def hidden_motion(run: Evidence) -> Iterator[Diagnostic]:
         floors,
         profile_up_to=0,
     )
+
+
+def lost_fold(run: Evidence) -> Iterator[Diagnostic]:
+    """A ladder melts a protein far sooner than it folds it, and replicas that are all unfolded agree."""
+    if run.in_first_fold is not None and run.in_first_fold < MIN_WITNESSES:
+        yield Diagnostic.voiding(
+            "lost_fold",
+            f"the ladder melted the fold that the run began with, and only {run.in_first_fold} replica(s) were in it "
+            "in production, so its weight is not known.",
+            "Follow the folding with --cv 'rmsd:name CA', or keep the fold with --tempering off.",
+            run.estimates,
+            replicas=run.in_first_fold,
+        )
 
 
 def unconfined(run: Evidence) -> Iterator[Diagnostic]:
