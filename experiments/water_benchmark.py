@@ -80,8 +80,8 @@ def row(waters, folder, options):
     _, start, memory = command([*flags, 4], folder / "cache")
     steps = max(round(options.seconds * 8e6 / waters**2), 30)
     laps = [lambda: command([*flags, steps], folder / "cache")[0]["replica_steps_per_second"]]
-    laps += [lambda: openmm_lap(context, options.seconds)]
-    laps += [lambda: gromacs_lap(folder, waters, options.seconds)] * bool(shutil.which("gmx"))
+    laps += [lambda: openmm_lap(context, options.seconds / 2)]
+    laps += [lambda: gromacs_lap(folder, waters, options.seconds / 2)] * bool(shutil.which("gmx"))
     ours, *peers = race(laps, options.repeats)
     cells = [f"{speed:,.0f} ({2 * ours / speed:.1f})" for speed in peers] + [""] * (2 - len(peers))
     return waters, f"{ours:,.0f}", f"{2 * ours:,.0f}", *cells, f"{start:.0f}", f"{memory:,.0f}"
@@ -90,8 +90,8 @@ def row(waters, folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("waters", nargs="*", type=int, default=[256, 512, 1000])
-    parser.add_argument("--repeats", type=int, default=2)
-    parser.add_argument("--seconds", type=float, default=3.0, help="about the length of a lap")
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=10.0, help="about the length of a lap")
     options = parser.parse_args()
     keep_to_one_core()
     titles = "Waters|Steps/s|Forces/s|OpenMM's (ratio)|GROMACS' (ratio)|Start, CPU s|MB".split("|")
