@@ -28,10 +28,10 @@ class Choices:
     masses: str  #: "learned", "equal" or "given"
     budget: Budget
     substeps: int = 1
+    distrust: list[str] = field(default_factory=list)  #: what was said each time that a compiled step proved wrong
     #: Whether its ladder takes a protein apart. That leaves a cross-check nothing to do. Nor is a second state set
     #: aside, which would keep its fold for long, and make the replicas agree where they have only not moved.
     melts: bool = False
-    distrust: list[str] = field(default_factory=list)  #: what was said each time that a compiled step proved wrong
 
     @property
     def tilt(self) -> float:
