@@ -47,7 +47,8 @@ def test_the_reference_names_every_command_option_and_public_name():
 
 def test_every_link_leads_somewhere():
     for page in PAGES:
-        for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+        for file, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             target = page.parent / file if file else page
             assert target.exists(), (page, file)
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if heading else []
