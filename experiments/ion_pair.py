@@ -56,11 +56,12 @@ options = {"cv": Distances([(0, 1)], molecule.box), "transition_sets": (CONTACT,
 options |= {"bins": 48, "steps": experiment.pick(20, 25_000, 200_000), "warmup": experiment.pick(40, 10_000)}
 first = torchsamp.sample(walled, experiment.positions(experiment.pick(8, 16, 1024), molecule), bias=1, **options)
 rows, options = [row("the bias", first.summary)], options | {"warmup": experiment.pick(40, 5000)}
+table = experiment.pick(torchsamp.Profile(first.profile.z, 0 * first.profile.z), first.profile)  # a few steps know no F
 for name, own in {
     "neither": {"bias": 0, "alpha": 0, "balance": 1},
     "the diffusion factor, α = 1": {"bias": 0, "alpha": 1, "balance": 1},
 }.items():
-    result = torchsamp.sample(walled, first.positions, diffusion=first.profile, masses="learned", **options | own)
+    result = torchsamp.sample(walled, first.positions, diffusion=table, masses="learned", **options | own)
     rows.append(row(name, result.summary))
 
 figure, axes = plt.subplots(figsize=(5, 3.3), layout="constrained")

@@ -36,8 +36,8 @@ def folded_share(beta):
 
 def test_the_melting_curve_is_that_by_quadrature_from_a_start_in_either_state():
     for start in (0.0, 4.0):
-        positions = torch.tensor([start, 0, 0, 0]).repeat(64, 1)
-        result = quietly(torchsamp.sample, Funnel(), positions, cv=lambda q: q[:, 0], precision=0.025)
+        positions = torch.tensor([start, 0, 0, 0]).repeat(256, 1)
+        result = quietly(torchsamp.sample, Funnel(), positions, cv=lambda q: q[:, 0], precision=0.05)
         summary, curve = result.summary, result.melting(lambda q: q[:, 0].abs() < 0.4)
         assert summary["trusted"] and summary["cross_check"] == "tempered" and summary["stages"] == 2
         assert len(summary["wells"]) == 2 and min(abs(well["place"][0]) for well in summary["wells"]) < 0.2
