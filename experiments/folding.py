@@ -19,17 +19,18 @@ parser.add_argument("folded", help="a PDB file")
 parser.add_argument("runs", nargs="+", help="their folders")
 options = parser.parse_args()
 warnings.simplefilter("ignore", torchsamp.SamplingWarning)
-titles = "Run|Steps|Round trips|In a million steps|In a minute|ΔF, kJ/mol|Trusted".split("|")
+results, rmsd = {folder: torchsamp.load(folder) for folder in options.runs}, f"rmsd:name CA@{options.folded}"
+spacing = max(result.frames.spacing for result in results.values())  # closer frames would show more round trips
+print(f"The frames are about {spacing:,.0f} steps apart.\n")
+titles = "Run|Steps|Round trips|In a million steps|Steps a second|ΔF, kJ/mol|Trusted".split("|")
 show(*titles), show(*["---"] * len(titles))
-for folder in options.runs:
-    result, rmsd = torchsamp.load(folder), f"rmsd:name CA@{options.folded}"
+for folder, result in results.items():
     native, folded, within = (result._questions.indicator(f"{rmsd} < {x}", "state") for x in (NATIVE, FOLDED, UNFOLDED))
-    trips = (
-        sum(np.abs(np.diff(1 * inside[inside | ~near])).sum() for inside, near in zip(native.T, within.T, strict=True))
-        / 2
-    )
+    stride = round(spacing / result.frames.spacing)
+    pairs = zip(native[::stride].T, within[::stride].T, strict=True)
+    trips = sum(np.abs(np.diff(1 * inside[inside | ~near])).sum() for inside, near in pairs) / 2
     summary, ensemble = result.summary, Ensemble(result.frames, result.summary)
     steps, parts = summary["replicas"] * summary["steps"], [ensemble.estimate(1.0 * x) for x in (folded, ~folded)]
     mean, error = free_energy_difference(*parts, summary["beta"]) if folded.any() else (np.inf, np.nan)
-    rates = f"{1e6 * trips / steps:.1f}", f"{60 * trips / steps * summary['replica_steps_per_second']:.1f}"
-    show(folder, f"{steps:,}", f"{trips:g}", *rates, f"{mean:.1f} ± {error:.1f}", summary["trusted"])
+    rates = f"{1e6 * trips / steps:.1f}", f"{summary['replica_steps_per_second']:,.0f}"
+    show(folder, f"{steps:,}", f"{trips:g}", *rates, f"{mean:.2f} ± {error:.2f}", summary["trusted"])

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from rdkit.Chem import AllChem
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsamp
-from torchsamp.cli import main
+from torchsamp.cli import lists, main
 
 RT = 0.0083144626 * 300
 BRIEF = ["--threads", "1", "--precision", "0.5"]
@@ -166,6 +167,8 @@ def test_a_list_is_answered_as_far_as_it_can_be_and_resumes(tmp_path):
         == 1
     )
     assert {path.name for path in tmp_path.iterdir()} == {"out", "alone"}
+    cards = EventAccumulator(str(out), size_guidance={"images": 0}).Reload().Images(lists.LIST)
+    assert [card.step for card in cards][-3:] == [3, 4, 5] and len({x.encoded_image_string for x in cards}) == 6
 
 
 @pytest.mark.long

@@ -113,6 +113,8 @@ def test_a_jump_is_tried_most_where_it_is_scarce_and_no_angle_or_jump_is_left_ou
     tables = JumpStatistics(histograms, np.full(3, 1e6), 1e6 * rates).proposals(torch.zeros(1))
     often, most, seldom = tables.jumps.long().bincount().tolist()
     assert most > often > seldom > 0
+    even = JumpStatistics(histograms, *np.zeros((2, 3))).proposals(torch.zeros(1), np.array([60, 20, 2]))
+    assert even.jumps.long().bincount().diff().max() < 0, "in a protein, those come first that carry the most atoms"
     slots = tables.bins[0].long().bincount()
     assert len(slots) == BINS and slots.min() == 1 and slots.argmax() == 7
     torch.testing.assert_close(slots.log(), tables.log_slots[0])

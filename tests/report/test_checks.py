@@ -102,6 +102,12 @@ FAULTS = [
     ("non_finite_observable", "warning", having({"mean": math.nan}), "observable y"),
     ("precision_missed", "error", having(settings=Settings(precision=1e-3, steps=10)), "should have 0.001.*Resume"),
     ("lost_fold", "error", having(in_first_fold=2), "only 2 replica.*rmsd"),
+    (
+        "scarce_fold",
+        "error",
+        having(folds=[(0.3, 40, 90), (0.2, 3, 4), (0.1, 2, 30), (0.01, 1, 30)]),
+        "about 10%.* 2 replica.*discover",
+    ),
     ("short_warmup", "note", having(cut_short=["refine"]), "at its limit"),
     ("no_cross_check", "note", having(cross_check="off"), "turned off"),
 ]

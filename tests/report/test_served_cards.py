@@ -17,7 +17,7 @@ from PIL import Image
 from test_dashboard import events, snapshot, tensorboard_on, texts, titles
 
 import torchsamp
-from torchsamp.report import dashboard, panels
+from torchsamp.report import cards, dashboard, panels
 from torchsamp.report.dashboard import Dashboard
 from torchsamp.report.status import BAD, GOOD, Status
 from torchsamp.run import supervisor
@@ -125,6 +125,25 @@ def test_a_fault_that_no_length_cures_is_red_at_once():
     findings = [{"severity": "error", "transient": False}]
     summary = made_up(1, trusted=False, precision={"target": 1, "worst": 2}, diagnostics=findings).summary
     assert Status.of(summary).colour == BAD
+
+
+def test_a_run_on_its_way_keeps_the_warnings_that_no_length_cures():
+    findings = [
+        {"severity": severity, "transient": transient, "message": message, "cure": ""}
+        for severity, transient, message in [
+            ("error", True, "short"),
+            ("warning", True, "tail"),
+            ("warning", False, "NaN"),
+        ]
+    ]
+    status = Status.of(made_up(1, trusted=False, precision={"target": 1, "worst": 2}, diagnostics=findings).summary)
+    assert status.verdict == "On its way" and status.warnings[1:] == ["NaN"]
+
+
+def test_the_card_of_conformers_shows_no_error_that_the_table_withholds():
+    row = {"place": [1.0], "probability": 0.6, "stderr": None, "unwidened_stderr": 0.001}
+    bars = panels.conformers({"conformers": [row], "units": {"cv": ["rad"]}})
+    assert bars.errors == [None] and cards.paint(bars, "")
 
 
 def test_states_that_never_mix_have_no_transition_time_and_an_f_in_doubt(tmp_path, monkeypatch):

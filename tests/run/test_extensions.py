@@ -18,7 +18,7 @@ class Reflection:
     def __call__(self, batch, stream, context):
         here = batch.state.point
         there = context.sampler.target.evaluate(-here.position)
-        log_ratio = context.beta_ratio(batch) * (context.weights(here).energy - context.weights(there).energy)
+        log_ratio = context.log_ratio(batch, there)
         proposed = context.sampler.at_rest(batch.state)
         accepted = proposed & (stream.draw(here.energy)[0].uniform.log() < log_ratio)
         state = batch.state._replace(point=select(accepted, there, here))

@@ -59,7 +59,9 @@ class Bench:
         nothing = Draws(*np.zeros((3, 0)), *np.zeros((2, count, 0, 0)))
         ranks, point = self.ranks.of(count), target.evaluate(self.positions)
         probes = lambda: draws or nothing, lambda tuning, _: float(tuning["step_size"] <= limit), None
-        return Window(ranks, target, point, sums, torch.zeros(count), *probes, np.zeros((0, 2)), **fields)
+        return Window(
+            ranks, target, point, sums, torch.zeros(count), *probes, np.zeros((0, 2)), torch.ones(1), **fields
+        )
 
     def take(self, update):
         self.now, self.tuning = update.get("now", self.now), update.get("tuning", self.tuning)

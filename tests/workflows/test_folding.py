@@ -11,9 +11,11 @@ from models import quietly
 
 import torchsamp
 from torchsamp.cli import main
-from torchsamp.records.samples import Samples, labels_of
+from torchsamp.molecules.folds import find_folds
+from torchsamp.records.samples import Samples
 from torchsamp.run.loop import Run
-from torchsamp.workflows.folding import pooled, with_fold
+from torchsamp.training.funnels import train_funnels
+from torchsamp.workflows.folding import pooled
 
 
 def energy(x):
@@ -34,16 +36,37 @@ def folded_share(beta):
     return float((-beta * energy(x)).softmax(0)[x.abs() < 0.4].sum())
 
 
-def test_the_melting_curve_is_that_by_quadrature_from_a_start_in_either_state():
-    for start in (0.0, 4.0):
-        positions = torch.tensor([start, 0, 0, 0]).repeat(256, 1)
-        result = quietly(torchsamp.sample, Funnel(), positions, cv=lambda q: q[:, 0], precision=0.05)
-        summary, curve = result.summary, result.melting(lambda q: q[:, 0].abs() < 0.4)
-        assert summary["trusted"] and summary["cross_check"] == "tempered" and summary["stages"] == 2
-        assert len(summary["wells"]) == 2 and min(abs(well["place"][0]) for well in summary["wells"]) < 0.2
-        for kelvin, (share, error) in zip(curve.temperatures, curve.probabilities, strict=True):
-            assert abs(share - folded_share(1 / kelvin)) < 4 * error < 0.06
-        assert folded_share(1 / curve.midpoint) == pytest.approx(0.5, abs=0.06)
+def leap(q, noise):
+    return q + 2 * noise * torch.tensor([1.0, 0, 0, 0]), 0 * q[:, 0]
+
+
+@pytest.mark.parametrize(("start", "moves"), [(0.0, ()), (4.0, leap)])
+def test_the_melting_curve_is_that_by_quadrature_from_a_start_in_either_state(start, moves):
+    positions = torch.tensor([start, 0, 0, 0]).repeat(256, 1)
+    result = quietly(torchsamp.sample, Funnel(), positions, cv=lambda q: q[:, 0], precision=0.05, moves=moves)
+    summary, curve = result.summary, result.melting(lambda q: q[:, 0].abs() < 0.4)
+    assert summary["trusted"] and summary["cross_check"] == "tempered" and summary["stages"] == 2
+    assert len(summary["wells"]) == 2 and min(abs(well["place"][0]) for well in summary["wells"]) < 0.2
+    for kelvin, (share, error) in zip(curve.temperatures, curve.probabilities, strict=True):
+        assert abs(share - folded_share(1 / kelvin)) < 4 * error < 0.06
+    assert folded_share(1 / curve.midpoint) == pytest.approx(0.5, abs=0.06)
+
+    # The other coordinates are a thermometer. With one bias for all rungs, the narrow well would be the colder by 15 %.
+    inside, heat = result.frames.cv.abs() < 0.2, result.frames.positions[..., 1:].square().mean(2)
+    assert heat[inside].mean() / heat[result.frames.cv > 2].mean() == pytest.approx(1, abs=0.07)
+
+
+class TwoFolds(Funnel):
+    def forward(self, q):
+        return energy(q[:, 0]) + energy(q[:, 1]) + 0.5 * q[:, 2:].square().sum(1)
+
+
+def test_two_cvs_have_two_states_each_and_the_right_joint_probability():
+    cvs = [lambda q: q[:, 0], lambda q: q[:, 1]]
+    result = quietly(torchsamp.sample, TwoFolds(), torch.full((256, 4), 3.0), cv=cvs, precision=0.1)
+    assert result.summary["trusted"] and list(map(len, result.summary["wells_by_cv"].values())) == [2, 2]
+    both = result.average(lambda q: (q[:, :2].abs() < 0.4).all(1))
+    assert abs(both.mean - folded_share(1) ** 2) < 4 * both.stderr < 0.08
 
 
 def test_a_given_bias_keeps_the_grid():
@@ -51,23 +74,42 @@ def test_a_given_bias_keeps_the_grid():
     assert np.isfinite(quietly(torchsamp.sample, Funnel(), torch.zeros(64, 4), **options).profile.sigma2).any()
 
 
-def test_pooled_rounds_are_never_one_trajectory():
-    def frames(count, spacing):
-        zeros = torch.zeros(count, 3)
-        return Samples(spacing * torch.arange(count), torch.arange(count * 3.0).view(count, 3, 1), zeros, zeros, zeros)
-
-    together = pooled([frames(8, 10), frames(5, 20)])
-    assert together.positions[:, 0, 0].tolist() == [0, 6, 12, 18, 0, 3, 6, 9, 12] and together.step[1] == 20
-    assert labels_of(together)[:, 0].diff().nonzero().tolist() == [[3]]
+def unweighted(positions, spacing=1):
+    zeros = torch.zeros(positions.shape[:2])
+    return Samples(spacing * torch.arange(len(zeros)), positions, zeros, zeros, zeros)
 
 
-def test_the_fold_is_the_lasting_state_with_the_most_contacts_and_not_the_slowest():
-    positions = 0.05 * torch.rand(200, 16, 4, generator=torch.manual_seed(0))
-    positions[:, 0, 0] += 1  # a misfold that is never left
-    positions[50:120, 1:3, 1:] += 1
-    zeros = torch.zeros(200, 16)
-    fold = with_fold(Samples(torch.arange(200), positions, zeros, zeros, zeros), torch.nn.Identity(), None).cv
-    assert torch.equal(fold > 0, positions[..., 1] > 0.5)
+def test_pooled_rounds_have_one_spacing_and_the_same_weight():
+    together = pooled([unweighted(torch.arange(3.0 * n).view(n, 3, 1), spacing) for n, spacing in ((8, 10), (5, 20))])
+    assert together.positions[:, 0, 0].tolist() == [0, 6, 12, 18, 0, 3, 6, 9, 12] and together.spacing == 20
+    assert [float(part.exp().sum()) for part in together.log_weight.split([4, 5])] == pytest.approx([1, 1])
+
+
+def test_the_first_fold_is_the_cluster_that_lasts_and_not_the_commonest():
+    pytest.importorskip("openmm")
+    from torchsamp.molecules.peptide import capped_alanines
+
+    (topology, chain), generator = capped_alanines(8), torch.manual_seed(0)
+    positions = torch.rand(200, 16, *chain.shape, generator=generator) * 2
+    fleeting, lasting = torch.rand(200, 16, generator=generator) < 0.3, torch.zeros(200, 16, dtype=torch.bool)
+    lasting[50:150, :4] = True
+    positions[fleeting], positions[lasting] = torch.tensor(chain).float(), torch.tensor(chain).float() / 2
+    first, second, *_ = find_folds(topology, unweighted(positions))
+    assert torch.equal(first.inside, lasting) and torch.equal(second.inside, fleeting & ~lasting)
+    assert (first.probability, first.witnesses) == pytest.approx((1 / 8, 4)) and first.lifetime > 40
+
+
+def test_a_funnel_rises_with_every_input_of_its_state_where_one_would_tell_it_apart():
+    generator = torch.manual_seed(0)
+    positions, inside = (torch.rand(200, 10, 8, generator=generator) < 0.3).float(), torch.zeros(200, 10, 2).bool()
+    positions[..., 0], inside[:30, :, 0], inside[60:90, :, 1] = 0, True, True
+    positions[inside[..., 0]], positions[inside[..., 1]] = torch.eye(8)[:4].sum(0), torch.eye(8)[4:].sum(0)
+    frames = unweighted(positions)._replace(potential=-1.0 * inside.any(2))
+    cv = train_funnels(frames, inside, torchsamp.cvs.Coordinates(), 2, epochs=3)
+    way = cv(torch.ones(8, 8, dtype=torch.float64).tril()[[0, 1, 2, 3]].flip(1).roll(4, 1))[:, 0]
+    assert (way.diff() > 0.1).all() and way[-1] == pytest.approx(1, abs=0.1)
+    assert cv(positions[100:].flatten(0, 1).double()).mean(0).abs().max() < 0.1
+    assert cv(positions[60].double())[0, 1] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.long
@@ -93,8 +135,8 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
     main(["resume", str(out)])
     summary, said = json.loads((out / "final/summary.json").read_text()), capsys.readouterr().out
     assert (out / "round-1/cv.pt").read_bytes() == first != (out / "cv.pt").read_bytes()
-    assert summary["path"] == "fused" and summary["jumps"] and summary["tempering"] and len(summary["conformers"]) <= 2
-    assert said.lstrip().startswith("state") and "the CV rests on" in said and "well at" not in said
+    assert summary["path"] == "fused" and summary["jumps"] and summary["tempering"] and len(summary["conformers"]) <= 4
+    assert said.lstrip().startswith("state") and "cv rests on" in said and "well at" not in said
     assert all(list((out / name).glob("events.*")) for name in ("round-1", "round-1/training", "round-2", "final"))
 
     states, cv = mdtraj.load(out / "final/export/conformers.pdb"), torchsamp.load_cv(out / "cv.pt")
@@ -102,10 +144,17 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
         states, (contacts := cv.descriptors.parts[0]).arguments["pairs"], periodic=False
     )
     assert contacts(torch.tensor(states.xyz)).numpy() == pytest.approx(1 / (1 + (distances / 0.4) ** 6), abs=1e-5)
-    assert set(summary["folding"]["rests_on"]) > set(contacts.cv_name) >= {"ALA6:N–ALA2:O"}
+    assert set(summary["folding"]["rests_on"]["cv"]) > set(contacts.cv_name) >= {"ALA6:N–ALA2:O"}
     main(["analyze", str(out / "final"), "--melting", "rg < 0.6"])
     rows = list(csv.DictReader((out / "final/analysis/melting.csv").open()))
-    assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 500]
+    assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 650]
+    result, first_state = quietly(torchsamp.load, out / "final"), summary["conformers"][0]["probability"]
+    assert quietly(result.melting, 1).probabilities[0].mean == pytest.approx(first_state, abs=0.1)
+    with pytest.raises(torchsamp.InputError, match="no state 5"):
+        result.melting(5)
+    with pytest.raises(SystemExit):
+        main(["analyze", str(out / "final"), "--melting", "--temperature", "320"])
+    assert "Leave out --temperature" in capsys.readouterr().err
 
 
 def test_a_helix_is_a_fold_to_keep_track_of_and_an_extended_chain_is_none(monkeypatch):

@@ -19,9 +19,9 @@ from torchsamp.report.figures import save_panels
 from torchsamp.report.melting import Melting
 from torchsamp.report.result import load
 from torchsamp.report.reweighting import Average
-from torchsamp.report.text import tables
+from torchsamp.report.text import tables, with_unit
 
-LOWEST = "lowest"
+FIRST_FOLD = "fold"
 
 
 @click.command()
@@ -34,9 +34,9 @@ LOWEST = "lowest"
 @click.option(
     "--melting",
     is_flag=False,
-    flag_value=LOWEST,
-    metavar="[REGION]",
-    help="The folding free energy and the melting curve, of this region or of the state whose energy is lowest.",
+    flag_value=FIRST_FOLD,
+    metavar="[REGION|NUMBER]",
+    help="The folding free energy and the melting curve, of this region or state. [default: the most probable fold]",
 )
 @click.option("--bins", type=int, help="Along each coordinate of F. [default: 72; 36 for two]")
 @click.option("--temperature", type=Kelvin.of, metavar="KELVIN", help="Reweight to it. [default: the run's]")
@@ -54,16 +54,18 @@ def analyze(
                 "there is nothing to show. Ask a finished run with --average, --delta-f, --free-energy or --pose."
             )
         echo_tables(tables(result.summary))
-        if not (result.summary.get("folding") and len(result.summary["conformers"] or ()) > 1):
-            return None
-        click.echo()
-        asked["melting"] = LOWEST
+        if result.summary.get("folding") and len(result.summary["conformers"] or ()) > 1:
+            click.echo()
+            _echo_melting(result.melting(), result.summary["units"].get("energy"))
+        return
+    if (folded := asked["melting"]) and temperature is not None:
+        raise InputError("a melting curve has every temperature that the run covers. Leave out --temperature.")
     result = result if result.frames else load(folder)
     unit, out = (result.summary.get("units") or {}).get("energy"), out or folder / "analysis"
     answers = [(f"mean of {text}", result.average(text, temperature)) for text in asked["average"]]
     answers += [
         (
-            f"ΔF of {text}" + f" above {reference}" * bool(reference) + f" ({unit})" * bool(unit),
+            with_unit(f"ΔF of {text}" + f" above {reference}" * bool(reference), unit),
             result.delta_f(text, reference, temperature),
         )
         for text in asked["delta_f"]
@@ -72,9 +74,9 @@ def analyze(
         raise InputError("a pose's strain is that at the run's temperature. Leave out --temperature.")
     for name, conformer, delta_f in (strain for file in asked["pose"] for strain in result.strain(file)):
         row = f"conformer {conformer}" if conformer else "too rare for the table"
-        answers.append((f"ΔF of pose {name}, {row}" + f" ({unit})" * bool(unit), delta_f))
+        answers.append((with_unit(f"ΔF of pose {name}, {row}", unit), delta_f))
     profiles = {text: result.free_energy(text.split(" vs "), bins, temperature) for text in asked["free_energy"]}
-    melting = asked["melting"] and result.melting(None if asked["melting"] == LOWEST else asked["melting"])
+    melting = folded and result.melting(None if folded == FIRST_FOLD else int(folded) if folded.isdecimal() else folded)
     suffix = "" if temperature is None else f"_{temperature:g}K"
     with RunFolder(folder).adding(out) as staging:
         if answers:
@@ -82,20 +84,23 @@ def analyze(
             rows = ([as_text(text), *_cells(answer)] for text, answer in answers)
             _write_table(staging / f"answers{suffix}.csv", ["question", "mean", "stderr"], rows)
         if melting:
-            _write_melting(staging, melting, unit)
+            _echo_melting(melting, unit)
+            _write_melting(staging, melting)
         for number, (text, profile) in enumerate(profiles.items(), 1):
             stem = f"free_energy_{number}_{plain_name(text)}{suffix}"
             write_profile(staging / f"{stem}.csv", profile)
             profile.plot(staging / f"{stem}.png")
     click.echo(f"wrote {click.format_filename(out)}")
-    return None
 
 
-def _write_melting(folder: Path, melting: Melting, unit: str | None) -> None:
+def _echo_melting(melting: Melting, unit: str | None) -> None:
     click.echo(f"Folded means {melting.state}.")
     echo_tables([melting.table(unit)])
     if melting.midpoint:
         click.echo(f"It melts at about {melting.midpoint:.0f} K.")
+
+
+def _write_melting(folder: Path, melting: Melting) -> None:
     rows = ([kelvin, *_cells(share), *_cells(energy)] for kelvin, share, energy in zip(*melting[1:], strict=True))
     _write_table(folder / "melting.csv", ["temperature", "probability", "stderr", "delta_f", "delta_f_stderr"], rows)
     save_panels(folder / "melting.png", [melting.chart()], 1)

@@ -89,6 +89,7 @@ def _discover(folder: Path, recipe: Recipe, options: dict[str, Any], learning: d
     (potential, given, _), positions = plain.build()
     source, in_rounds = learning.pop("learn_from", None), ("beta", "temperature", "seed", *ROUND_SETTINGS)
     learning |= {"descriptors": recipe.inputs(Vocabulary.of(potential, positions)), "run": source and load(source)}
+    learning = {name: value for name, value in learning.items() if value is not None}
     learning |= {name: getattr(settings, name) for name in in_rounds}
     if others := [f"--{name.replace('_', '-')}" for name in options if name not in in_rounds]:
         logging.getLogger("torchsamp").info(f"for the last run only, and not for the rounds: {', '.join(others)}")

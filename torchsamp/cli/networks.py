@@ -36,7 +36,7 @@ def training_options(command: Any) -> Any:
 
     for option in (
         click.option("--hidden", default="12,12", callback=widths, help="The hidden layers' widths."),
-        click.option("--linearity", default=0.5, help="The share of the CV replaced by its linear fit."),
+        click.option("--linearity", type=float, help="The CV's linear share. [default: 0.5; 0.75 for a protein]"),
         click.option("--epochs", default=40, help="Passes over the samples."),
     ):
         command = option(command)

@@ -15,6 +15,7 @@ MEMORY = 0.85  # the share of what is known that outlasts an update
 #: The acceptance at which a jump is tried most often. One that does better needs fewer trials to mix its motion, and
 #: one that does worse does not repay them.
 SCARCE = 0.02
+REACH = 1.5  # the power of the atoms that a jump moves, by which it is tried more often in a protein
 
 
 class JumpStatistics(NamedTuple):
@@ -29,10 +30,13 @@ class JumpStatistics(NamedTuple):
     def update(self, new: "JumpStatistics") -> "JumpStatistics":
         return JumpStatistics(*(MEMORY * ours + theirs for ours, theirs in zip(self, new, strict=True)))
 
-    def proposals(self, like: Tensor) -> Proposals:
-        """An angle is drawn from the root of its histogram, since the other torsions move its wells."""
+    def proposals(self, like: Tensor, reach: Array | None = None) -> Proposals:
+        """An angle is drawn from the root of its histogram, since the other torsions move its wells.
+
+        Given the atoms that each jump moves, those are tried most that do most for a collective motion.
+        """
         rate = (self.crossed + 1) / (self.proposed + 1 / SCARCE)
-        jumps = _slots(np.sqrt(rate) / (rate + SCARCE))
+        jumps = _slots(np.sqrt(rate) / (rate + SCARCE) if reach is None else reach**REACH * np.sqrt(rate))
         smooth = sum(np.roll(self.histograms, shift, 1) for shift in (-1, 0, 0, 1))
         slots = np.array([_slots(row) for row in np.sqrt(smooth + 1e-9)], dtype=int).reshape(-1, BINS)
         bins = np.array([np.arange(BINS).repeat(row) for row in slots]).reshape(-1, BINS * SLOTS_PER_VALUE)

@@ -38,7 +38,7 @@ class Shaving(NamedTuple):
         """ln(found/expected) about each bin, smoothed by so many `passes`, and the larger of the two counts."""
         expected = _shares(self.free_energy - removed) * counts.sum(1, keepdims=True)
         for _ in range(passes):
-            counts, expected = _smoothed(counts, periodic), _smoothed(expected, periodic)
+            counts, expected = smoothed(counts, periodic), smoothed(expected, periodic)
         return np.log((counts + PRIOR_COUNT) / (expected + PRIOR_COUNT)), np.maximum(counts, expected)
 
     def update(self, counts: Array, removed: Array, periodic: Any, rate: float) -> "Shaving":
@@ -69,7 +69,7 @@ def _shares(energy: Array) -> Array:
     return weight / weight.sum(1, keepdims=True)
 
 
-def _smoothed(table: Array, periodic: Any) -> Array:
+def smoothed(table: Array, periodic: Any) -> Array:
     ends = np.where(np.array(periodic)[:, None], table[:, [-1, 0]], table[:, [0, -1]])
     padded = np.column_stack([ends[:, 0], table, ends[:, 1]])
     return (padded[:, :-2] + 2 * table + padded[:, 2:]) / 4

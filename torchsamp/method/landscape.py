@@ -113,6 +113,10 @@ class Landscape(NamedTuple):
         """The logarithm of the weight that takes the bias out of a sample."""
         return self.beta * self.bias(cv, tuning)[0]
 
+    def untempered(self, cv: Tensor, tuning: Tuning) -> Tensor | float:
+        """The part of `log_weight` that is the same on every rung of a ladder."""
+        return 0.0
+
     def _spline(self, points: Tensor, cv: Tensor) -> tuple[Tensor, Tensor]:
         grid = (part.reshape(-1) for part in (self.lower, self.width, self.periodic))
         axes = list(zip(cv.reshape(len(cv), -1).unbind(1), *grid, strict=True))
@@ -150,6 +154,31 @@ class SeparateBiases(NamedTuple):
 
     def log_weight(self, cv: Tensor, tuning: Tuning) -> Tensor:
         return self.beta * self.bias(cv, tuning)[0]
+
+    def untempered(self, cv: Tensor, tuning: Tuning) -> Tensor | float:
+        return 0.0
+
+
+class TemperedBiases(NamedTuple):
+    """Separate biases that follow F = E − TS at every temperature, and so leave no barrier on any rung of a ladder."""
+
+    beta: Tensor
+    energy: SeparateBiases  #: takes off E,
+    entropy: SeparateBiases  #: and this −S/k
+
+    @property
+    def width(self) -> Tensor:
+        return self.energy.width
+
+    def bias(self, cv: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor]:
+        (energy, force), (entropy, slope) = self.energy.bias(cv, tuning), self.entropy.bias(cv, tuning)
+        return energy + entropy / self.beta, force + slope / _like(self.beta.expand(len(cv)), cv)
+
+    def log_weight(self, cv: Tensor, tuning: Tuning) -> Tensor:
+        return self.beta * self.bias(cv, tuning)[0]
+
+    def untempered(self, cv: Tensor, tuning: Tuning) -> Tensor:
+        return self.entropy.bias(cv, tuning)[0]
 
 
 def locate(value: Tensor, lower: Any, width: Any, periodic: Any, bins: int) -> tuple[Tensor, Tensor, Tensor]:

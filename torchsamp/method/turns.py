@@ -7,6 +7,7 @@ them is data, and one kernel serves for all.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,6 +45,10 @@ class Turns:
             row[list(turn.moving)] = 1
         self._moving = moving.flatten().to(like)
         self._rings = [_Inversion(ring, like) for ring in rings]
+        sizes = [len(turn.moving) for turn in turns]
+        coupled = [max(sizes[a], sizes[b]) / 2 for a, b in (*pairs, *cranks)]
+        #: The atoms that each jump carries far. Two turns at once partly undo each other.
+        self.reach = np.r_[sizes[: len(torsions)], coupled, sizes[len(torsions) :], [len(x.atoms) for x in rings]]
 
     def angles(self, positions: Tensor) -> Tensor:
         """(replicas, torsions)."""

@@ -21,6 +21,7 @@ from torchsamp.molecules.coordinates import Coordinates
 from torchsamp.molecules.drawing import parsed, topology_with_orders, with_hydrogens
 from torchsamp.molecules.echo import echo_atoms
 from torchsamp.molecules.embedding import embedded
+from torchsamp.molecules.folds import MELTING_TEMPERATURE, Fold, find_folds
 from torchsamp.molecules.force_field_files import parametrised
 from torchsamp.molecules.forcefield.translation import ForceField, NotCovered
 from torchsamp.molecules.liquid import Conditions
@@ -51,6 +52,7 @@ from torchsamp.molecules.topology import (
 from torchsamp.molecules.water import solvated, water_model
 from torchsamp.records.motions import Motions, Quadruple
 from torchsamp.records.profile import MAX_CVS
+from torchsamp.records.samples import Samples
 
 #: Our terms visit every pair. Beyond this many atoms their tables take too much memory, and neighbour lists win.
 MAX_FUSED_ATOMS = 3500
@@ -102,6 +104,8 @@ class Molecule(nn.Module):
         self.drawing: str | None = None
         self.is_built = False
         self.solute, self.is_protein = solute, len(amino_acids(topology)) >= MIN_PROTEIN
+        if self.is_protein and not self._source.is_dense:
+            self.min_beta = 1 / (self.boltzmann_constant * MELTING_TEMPERATURE)
         try:
             if self.atoms > MAX_FUSED_ATOMS:
                 raise NotCovered(f"more than {MAX_FUSED_ATOMS:,} atoms")
@@ -334,6 +338,10 @@ class Molecule(nn.Module):
     def in_fold(self, structure: Tensor, frames: Tensor) -> Tensor | None:
         """Which frames of a protein have the fold of that structure, if it has one."""
         return in_fold(residue_contacts(self.topology, self.box), structure, frames)
+
+    def folds(self, frames: Samples) -> list[Fold]:
+        """The clusters of a protein's frames."""
+        return find_folds(self.topology, frames)
 
     def cv_label(self, name: str) -> str:
         """What people are shown for the CV of that name."""

@@ -24,6 +24,11 @@ class Samples(NamedTuple):
     potential: Tensor
     log_weight: Tensor
 
+    @property
+    def spacing(self) -> float:
+        """The steps from one frame to the next."""
+        return float(self.step.diff().double().mean()) if len(self.step) > 1 else 1.0
+
 
 class Followed(Samples):
     """Samples that know more of their frames, and are a tuple like any others.

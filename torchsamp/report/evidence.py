@@ -78,15 +78,15 @@ class Evidence:
     rounding: Rounding = field(default_factory=Rounding)
 
     bounded: Sequence[int] = ()  #: the CVs whose unvisited arcs a ring forbids, or a clash, since jumps have tried them
-    conformers: Sequence[
-        tuple[int, float, float]
-    ] = ()  #: common rows, the error of −ln p, and the least that it can get
+    #: The common rows, each with the error of its −ln p and the least that this can get.
+    conformers: Sequence[tuple[int, float, float]] = ()
     solvation: str = ""  #: the name of its estimate, in a run that answers for nothing else
     searched: bool = True  #: whether the search for wells came to its end, or F is known up to `explore_depth`
     unconfined: bool = False
     cut_short: Sequence[str] = ()  #: the stages of warm-up that ended without their evidence
     cross_check: str = "agreed"
     in_first_fold: int | None = None  #: the replicas that production saw in the fold which a melted protein began with
+    folds: Sequence[tuple[float, float, float]] = ()  #: each one's probability, and its effective replicas and frames
     hidden_motion: HiddenMotion | None = None
 
     @property

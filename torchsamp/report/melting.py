@@ -7,11 +7,10 @@ import numpy as np
 
 from torchsamp.errors import InputError
 from torchsamp.learning.well_map import WellMap
-from torchsamp.records.profile import Array
 from torchsamp.report.charts import Chart, Curve
 from torchsamp.report.questions import Questions
 from torchsamp.report.reweighting import MAX_REWEIGHTING, Average, Ensemble
-from torchsamp.report.text import Table
+from torchsamp.report.text import Table, with_unit
 
 POINTS = 12  # from the run's temperature up, at even steps
 
@@ -35,7 +34,7 @@ class Melting(NamedTuple):
 
     def table(self, unit: str | None) -> Table:
         rows = ([f"{kelvin:.0f}", repr(share), repr(energy)] for kelvin, share, energy in zip(*self[1:], strict=True))
-        return [["T (K)", "folded", "folding free energy" + f" ({unit})" * bool(unit)], *rows]
+        return [["T (K)", "folded", with_unit("folding free energy", unit)], *rows]
 
     def chart(self) -> Chart:
         share, error = np.array(self.probabilities).T
@@ -44,13 +43,12 @@ class Melting(NamedTuple):
 
 
 def melting(run: Questions, folded: Any) -> Melting:
-    """With no `folded` region, it is that state of the run whose energy is lowest, and which heat therefore empties."""
-    if folded is None:
-        name, inside = _lowest_state(run)
+    """`folded` is a region, or the number of one of the run's states. By default it is the most probable fold."""
+    if folded is None or isinstance(folded, int):
+        name, inside = _state(run, folded)
     else:
         name, inside = folded if isinstance(folded, str) else "the given region", run.indicator(folded, "folded state")
-    beta, rungs = run.summary["beta"], (run.summary.get("tempering") or {}).get("temperatures")
-    heats = np.linspace(1, rungs[-1] if rungs else 1 + MAX_REWEIGHTING, POINTS)
+    beta, heats = run.summary["beta"], np.linspace(1, _hottest(run), POINTS)
     ensembles = [Ensemble(run.frames, run.summary, beta / heat) for heat in heats]
     return Melting(
         name,
@@ -60,14 +58,22 @@ def melting(run: Questions, folded: Any) -> Melting:
     )
 
 
-def _lowest_state(run: Questions) -> tuple[str, Any]:
+def _state(run: Questions, number: int | None) -> tuple[str, Any]:
+    """The folds are all states but the one that heat fills."""
     rows, frames = run.summary.get("conformers") or (), run.frames
-    if len(rows) < 2 or frames.cv.ndim > 2 or not run.about.get("wells"):
+    if len(rows) < 2 or not run.summary.get("folding"):
         raise InputError(
-            "this run has no states along one CV. Say what is folded, as in --melting 'rmsd:name CA@folded.pdb < 0.2'."
+            "this run has no states of a protein. Say what is folded, as in --melting 'rmsd:name CA@folded.pdb < 0.2'."
         )
-    wells = WellMap.from_state_dict(run.about["wells"])
-    labels: Array = wells.labels(frames.cv.double().view(-1, 1).numpy()).reshape(frames.cv.shape)
-    states, own = [labels == labels[tuple(row["frame"])] for row in rows], Ensemble(frames, run.summary)
-    energies = [np.average(frames.potential.numpy(), weights=own.weight * inside) for inside in states]
-    return f"state {(lowest := int(np.argmin(energies))) + 1}, whose energy is the lowest", states[lowest]
+    if number is not None and not 1 <= number <= len(rows):
+        raise InputError(f"the run has no state {number}. Choose from 1 to {len(rows)}.")
+    labels = WellMap.from_state_dict(run.about["wells"]).labels(frames.cv.double().flatten(0, 1).numpy())
+    labels = labels.reshape(*frames.potential.shape, -1)
+    states = [(labels == labels[tuple(row["frame"])]).all(2) for row in rows]
+    hot = Ensemble(frames, run.summary, run.summary["beta"] / _hottest(run)).weight
+    number = number or (2 if np.argmax([hot[inside].sum() for inside in states]) == 0 else 1)
+    return f"state {number}", states[number - 1]
+
+
+def _hottest(run: Questions) -> float:
+    return float((run.summary.get("tempering") or {}).get("temperatures", [1 + MAX_REWEIGHTING])[-1])

@@ -12,7 +12,7 @@ from torchsamp.records.profile import Array, Profile
 from torchsamp.records.samples import Traces
 from torchsamp.report.charts import COLOURS, GREY, LEVELS, Bars, Chart, Curve, Map, Sheet, ticks
 from torchsamp.report.status import describe_well
-from torchsamp.report.text import place_text
+from torchsamp.report.text import place_text, with_unit
 
 LABELS = {
     "free_energy": "free energy F",
@@ -162,7 +162,7 @@ def precision(history: Sequence[tuple[int, float | None]], target: float, unit: 
         Curve(steps, 0 * steps + target, GREY, label=f"target {target:g}"),
     ]
     note = "" if np.isfinite(worst).any() else "measured in production"
-    return Chart([] if note else curves, "step", _with_unit("error of a free energy", unit), True, note=note)
+    return Chart([] if note else curves, "step", with_unit("error of a free energy", unit), True, note=note)
 
 
 def ladder(summary: Mapping[str, Any]) -> Bars:
@@ -181,7 +181,7 @@ def conformers(summary: Mapping[str, Any]) -> Bars:
     rows, units = summary["conformers"][:MAX_BARS], summary["units"]["cv"]
     names = [f"{number}: {place_text(row['place'], units, 2)}" for number, row in enumerate(rows, 1)]
     caption = f"probability of each {'state' if summary.get('folding') else 'conformer'}"
-    return Bars(names, [row["probability"] for row in rows], caption, [row["unwidened_stderr"] for row in rows])
+    return Bars(names, [row["probability"] for row in rows], caption, [row["stderr"] for row in rows])
 
 
 def reliance(shares: Mapping[str, float], name: str) -> Bars:
@@ -193,7 +193,7 @@ def cv_label(profile: Profile, axis: int) -> str:
     name, unit = profile.z_names[axis], "°" if profile.z_units[axis] == "rad" else profile.z_units[axis]
     if greek := re.fullmatch(r"(phi|psi|chi)(\d?):.+", name):
         return f"{_GREEK[greek[1]]}{greek[2]} ({', '.join(filter(None, (name, unit)))})"
-    return _with_unit("CV value z" if name == "z" else name, unit)
+    return with_unit("CV value z" if name == "z" else name, unit)
 
 
 def _factor(unit: str | None) -> float:
@@ -220,8 +220,4 @@ def _spans_decades(name: str, values: Array) -> bool:
 def _label(name: str, profile: Profile) -> str:
     unit, z_unit = profile.unit, profile.z_units[0]
     units = {"free_energy": unit, "mean_force": unit and z_unit and f"{unit}/{z_unit}"}
-    return _with_unit(LABELS[name], units.get(name))
-
-
-def _with_unit(label: str, unit: str | None) -> str:
-    return f"{label} ({unit})" if unit else label
+    return with_unit(LABELS[name], units.get(name))

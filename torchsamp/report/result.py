@@ -93,7 +93,7 @@ class Result:
         return self._questions.free_energy(cv, bins, temperature)
 
     def melting(self, folded: Any = None) -> Melting:
-        """The probability and the free energy of a region against the temperature, by default of the lowest state."""
+        """The probability and the free energy of a region or a numbered state, against the temperature."""
         return melting(self._questions, folded)
 
     def strain(self, poses: str | os.PathLike[str]) -> list[Strain]:

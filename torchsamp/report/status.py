@@ -88,7 +88,9 @@ def _is_on_its_way(summary: Mapping[str, Any]) -> bool:
 def _while_on_its_way(summary: Mapping[str, Any]) -> list[str]:
     target, worst = (summary["precision"][key] for key in ("target", "worst"))
     so_far = f" Its worst is {worst:.2g} so far." if worst else ""
-    return [f"It goes on until its errors are below {target:g}, and its checks have enough samples.{so_far}"]
+    lasting = (x for x in summary["diagnostics"] if x["severity"] == "warning" and not x.get("transient"))
+    going_on = f"It goes on until its errors are below {target:g}, and its checks have enough samples.{so_far}"
+    return [going_on, *(f"{found['message']} {found['cure']}".strip() for found in lasting)]
 
 
 def _wells(summary: Mapping[str, Any]) -> tuple[list[str], str]:

@@ -90,9 +90,9 @@ def _conformers(summary: Mapping[str, Any]) -> Table:
         return []
     units, names, is_protein = summary["units"], cv_labels(summary), bool(summary.get("folding"))
     columns = [(axis, unit) for axis, unit in enumerate(units["cv"]) if names != ["V"]]
-    heads = [_with_unit(names[axis], "°" if unit == "rad" else unit) for axis, unit in columns]
+    heads = [with_unit(names[axis], "°" if unit == "rad" else unit) for axis, unit in columns]
     heads += ["copies"] * (not is_protein)
-    table = [["state" if is_protein else "conformer", *heads, "probability", _with_unit("ΔF", units.get("energy"))]]
+    table = [["state" if is_protein else "conformer", *heads, "probability", with_unit("ΔF", units.get("energy"))]]
     for number, one in enumerate(found[:SHOWN_CONFORMERS], 1):
         cells = [place_text([one["place"][axis]], [unit]).removesuffix("°") for axis, unit in columns]
         cells += [str(one.get("degeneracy", 1))] * (not is_protein)
@@ -103,8 +103,9 @@ def _conformers(summary: Mapping[str, Any]) -> Table:
 
 
 def _rests_on(summary: Mapping[str, Any]) -> Table:
-    shares = list(((summary.get("folding") or {}).get("rests_on") or {}).items())[:SHOWN_INPUTS]
-    return [["the CV rests on", "share"], *([name, f"{share:.0%}"] for name, share in shares)]
+    outputs = (summary.get("folding") or {}).get("rests_on") or {}
+    columns = [[f"{name} ({share:.0%})" for name, share in each.items()][:SHOWN_INPUTS] for each in outputs.values()]
+    return [[f"{name} rests on" for name in cv_labels(summary)], *map(list, zip(*columns, strict=True))]
 
 
 def _wells(summary: Mapping[str, Any]) -> Table:
@@ -120,7 +121,7 @@ def _wells(summary: Mapping[str, Any]) -> Table:
         for well in wells
     ]
     return [
-        ["", _with_unit("well at", ", ".join(dict.fromkeys(x for x in units if x and x != "rad"))), "probability"],
+        ["", with_unit("well at", ", ".join(dict.fromkeys(x for x in units if x and x != "rad"))), "probability"],
         *rows,
     ]
 
@@ -141,7 +142,7 @@ def _averages(summary: Mapping[str, Any]) -> Table:
             entry, unit = entry | {key: entry[key] and math.degrees(entry[key]) for key in keys}, "°"
         mean = "no mean direction" if "period" in entry and entry["mean"] is None else measured(entry)
         remark = upper_state(summary) if name == "upper_state" else "(circular)" * ("period" in entry)
-        title = _with_unit(labels.get(name, name), unit if unit == "°" else unit_of.get(name))
+        title = with_unit(labels.get(name, name), unit if unit == "°" else unit_of.get(name))
         table.append([title, mean, _shown(entry["ess"], ",.0f"), _shown(entry["rhat"], ".3f"), remark])
     return table
 
@@ -213,5 +214,5 @@ def _cv_key(number: int) -> str:
     return f"cv{number + 1}" if number else "cv"
 
 
-def _with_unit(name: str, unit: str | None) -> str:
+def with_unit(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name

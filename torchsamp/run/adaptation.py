@@ -59,6 +59,7 @@ class Adaptation:
             rehearse=self.rehearse,
             observe=chain.observe,
             modes=chain.soft_modes(),
+            beta_ratio=chain.ladder.beta_ratio,
             left=left,
             elapsed=elapsed,
             fused=chain.stepper.path == "fused",
@@ -69,7 +70,8 @@ class Adaptation:
         if self.now.rungs and self.now.rungs is not before.rungs:
             chain.ladder = self.now.rungs.ladder(chain.lengths)
         if self.now.jumps and self.now.jumps is not before.jumps:
-            chain.jumps = self.now.jumps.proposals(chain.lengths)
+            reach = self.problem.turns.reach if self.problem.turns and self.problem.chosen.melts else None
+            chain.jumps = self.now.jumps.proposals(chain.lengths, reach)
         if masses := update.get("masses"):
             chain.set_lengths(torch.from_numpy(masses.lengths))
             if len(masses.modes) or chain.modes:

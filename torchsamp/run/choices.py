@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchsamp.run.problem import Problem
 
 #: A protein folds and unfolds only while it is hot, and a brief visit to the cold rungs is enough to weight its states.
-MELTING_TILT = 3.0
+MELTING_TILT = 2.0
 
 
 @dataclass

@@ -112,7 +112,7 @@ def collect(production: Production, warmup: int, rerun: str, early: bool = False
         unconfined=found.unconfined,
         cut_short=found.cut_short,
         cross_check=("disagreed" if hidden else "agreed") if found.cross_check == "made" else found.cross_check,
-        in_first_fold=_in_first_fold(production) if finished and problem.chosen.melts else None,
+        **(_folds(production) if finished and problem.chosen.melts else {}),
         hidden_motion=motion if hidden else None,
     )
     return Collected(evidence, surfaces, sums["totals"], conformers)
@@ -124,12 +124,15 @@ def energy_on(tracker: WellTracker, fes: FreeEnergySurface) -> Array:
     return np.where(known, resampled(fes.free_energy, fes.profile, tracker.grid.axes).ravel(), np.inf)
 
 
-def _in_first_fold(production: Production) -> int | None:
+def _folds(production: Production) -> dict[str, Any]:
     problem, frames = production.problem, stored_frames(production.frames.state_dict())
     if frames is None or (structure := problem.about["structure"]) is None:
-        return None
+        return {}
     inside = problem.offers.in_fold(structure, frames.positions.flatten(0, 1))
-    return None if inside is None else int(inside.view_as(frames.potential).any(0).sum())
+    return {
+        "in_first_fold": None if inside is None else int(inside.view_as(frames.potential).any(0).sum()),
+        "folds": [(fold.probability, fold.witnesses, fold.frames) for fold in problem.offers.folds(frames) or ()],
+    }
 
 
 def _surfaces(production: Production) -> Iterator[Surface]:

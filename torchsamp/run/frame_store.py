@@ -144,7 +144,8 @@ class DrawStore(Reservoir):
             site = Site.at(chain.target.with_lengths(chain.lengths), point, tuning, chain.landscape, plain=True)
             return [energy, log_weight, log_bias, site.position, beta * site.gradient / chain.lengths]
 
-        fields = beta * frames.point.energy + frames.log_bias, frames.log_weight, frames.log_bias
+        tempered = frames.log_bias - chain.landscape.untempered(frames.point.cv, frames.tuning)
+        fields = beta * frames.point.energy + tempered, frames.log_weight, frames.log_bias
         if self._with_positions:
             self._keep(frames, frames.steps, (*fields, frames.point, frames.tuning), with_forces)
         else:

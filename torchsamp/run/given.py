@@ -50,6 +50,7 @@ class Offers(NamedTuple):
     descriptors: Callable[[], list[nn.Module]] = list
     cv_label: Callable[[str], str] = str  #: what people are shown for the name of a CV
     in_fold: Callable[[Tensor, Tensor], Tensor | None] = _nothing  #: given a structure and some frames
+    folds: Callable[[Any], Any] = _nothing  #: of a protein, given its frames
     stiff_part: Callable[[], Any] = _nothing
     motions: Callable[..., Motions | None] = _nothing
     stored_topology: Callable[[], Any] = _nothing

@@ -205,11 +205,8 @@ class Run:
             summary, profiles, wells = {}, self.bias.report(), None
         rows = self._rows()
         positions, around = target.coordinates(rows) if target.coordinates else (rows, Surroundings())
-        if (
-            self.problem.chosen.melts
-            and self.finished
-            and (frames := stored_frames(self.production.frames.state_dict()))
-        ):
+        is_weighted = self.problem.chosen.melts and self.finished
+        if is_weighted and (frames := stored_frames(self.production.frames.state_dict())):
             positions = resampled(frames, len(positions)).positions[0]
         masses = MassArray.of(target.unflatten(chain.lengths[None])[0].cpu().double().numpy() ** -2, chain.soft_modes())
         along = dict(zip(self.problem.axes.names, along_each_cv(profiles, self.problem.beta), strict=True))

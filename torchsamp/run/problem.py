@@ -364,8 +364,8 @@ class Problem:
 
 
 def _folds(offers: Offers, cv: Any, settings: Settings) -> bool:
-    """Whether this is a protein's one CV, and the run is free to choose its bias and its ladder."""
-    if not offers.is_protein or offers.is_dense or cv is None or cv.outputs > 1:
+    """Whether these are a protein's few CVs, and the run is free to choose its bias and its ladder."""
+    if not offers.is_protein or offers.is_dense or cv is None or cv.outputs > MAX_GRID_CVS:
         return False
     fixed = settings.bias is not None or is_pinned(settings) or asks_for_diffusion_factor(settings)
     is_angle = settings.periodic or getattr(cv, "periodic_range", None)

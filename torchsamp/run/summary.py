@@ -108,12 +108,9 @@ def summarise(
         summary["conformers"] = conformers.listed(wells, summary)
         if production.bias.folds:
             cv = unmapped(problem.target.cv.source)
-            shares = (
-                reliance(cv, conformers.frames.positions, problem.about["torsions"])[0]
-                if isinstance(cv, NeuralCV)
-                else None
-            )
-            summary["folding"] = {"rests_on": shares}
+            given = conformers.frames.positions, problem.about["torsions"]
+            shares = reliance(cv, *given) if isinstance(cv, NeuralCV) else ()
+            summary["folding"] = {"rests_on": dict(zip(problem.axes.names, shares, strict=False))}
         summary["conformational_entropy"] = _entropy(summary["conformers"], problem.offers.boltzmann_constant)
     return _for_json(summary), profiles, conformers and conformers.state_dict()
 

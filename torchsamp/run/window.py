@@ -22,7 +22,7 @@ SOFT_SPREADS = 1.5  # a motion that nothing is known of is taken to span so many
 class Draws(NamedTuple):
     """A bounded sample of the frames since a stage asked for one, on the host."""
 
-    energy: Array  #: (samples,), β(V + bias)
+    energy: Array  #: (samples,), β(V + bias), as far as a ladder scales that
     log_weight: Array  #: (samples,),
     log_bias: Array  #: and the part of that which undoes the bias
     position: Array  #: (replicas, frames, coordinates), in the user's order; there may be no coordinates
@@ -43,6 +43,7 @@ class Window(NamedTuple):
     rehearse: Callable[[dict[str, Any], int], float]
     observe: Callable[..., Observation]  #: and their `Chain.observe`
     modes: Array  #: the soft ones, as `Chain.soft_modes` gives them
+    beta_ratio: Tensor  #: of the ladder's rungs
     left: float = math.inf  #: the steps that a given warm-up still allows
     fused: bool = True
     elapsed: int = 0  #: the steps of warm-up so far

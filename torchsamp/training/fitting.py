@@ -84,7 +84,7 @@ def train_cv(
         outputs: for "tica", the number of slow modes, up to three. Each is turned to rest on few descriptors.
         progress: whether to show a bar, with the time left.
     """
-    _check_options(method, lag, epochs, linearity, target, threshold)
+    check_options(method, lag, epochs, linearity, target, threshold)
     if outputs not in (range(1, MAX_GRID_CVS + 1) if method == "tica" else [1]):
         raise InputError(f"outputs is {outputs!r}. Give 1 to {MAX_GRID_CVS} for tica, and 1 for the other methods.")
     positions, weight = positions_and_weights(samples)
@@ -128,8 +128,8 @@ def train_cv(
     generator = torch.Generator().manual_seed(seed)
     head = cv.head.float()
     head.skip.weight.data = objectives[0].linear_solution(objectives[0].draw(LARGE_BATCH, generator)).float()
-    with torch.enable_grad(), _logger(out) as log:
-        loss = _fit(head, objectives[0], objectives[1], epochs, generator, log, progress)
+    with torch.enable_grad(), losses_in(out) as log:
+        loss = fit(head, objectives[0], objectives[1], epochs, generator, log, progress)
     if method == "tica" and loss > 0.9:
         warn(f"the slowest mode found has an autocorrelation of {1 - loss:.2f}. Shorten the lag, or keep more frames.")
     head.requires_grad_(False)
@@ -162,7 +162,7 @@ def train_angles(
     The correction is scaled down until the outputs keep a slope of `linearity` in every direction. Left alone it would
     make steps and folds, at which the mean force has no bound. The rest is as for `train_cv`.
     """
-    _check_options("tica", lag, epochs, linearity, None, None)
+    check_options("tica", lag, epochs, linearity, None, None)
     (positions, weight), which = positions_and_weights(samples), labels_of(samples)
     inputs = private_copy(torsions, torch.zeros((), dtype=torch.float64), "descriptor")
     angles = over_frames(inputs, positions, "descriptors").float()
@@ -173,8 +173,8 @@ def train_angles(
     )
     head = cv.head.float()
     head.skip.requires_grad_(False).weight.copy_(torch.eye(cv.outputs))
-    with torch.enable_grad(), _logger(out) as log:
-        _fit(head, training, held_out, epochs if hidden else 0, torch.Generator().manual_seed(seed), log, progress)
+    with torch.enable_grad(), losses_in(out) as log:
+        fit(head, training, held_out, epochs if hidden else 0, torch.Generator().manual_seed(seed), log, progress)
     if head.requires_grad_(False).last is not None:
         head.last.weight *= (1 - linearity) / max(_steepest_correction(head), 1)  # type: ignore[union-attr]
     cv.report = _report("tica", head, held_out, samples, lag)
@@ -188,7 +188,7 @@ def _steepest_correction(head: Head) -> float:
     return float(torch.linalg.matrix_norm(jacobian, 2).max())
 
 
-def _fit(
+def fit(
     head: Head,
     training: Objective,
     validation: Objective,
@@ -277,13 +277,13 @@ def _report(method: str, head: Head, held_out: Objective, samples: Samples, lag:
     if isinstance(held_out, LeastSquares):
         return Report(method, 1 - loss / (float(held_out.target[batch].var()) or math.nan), [])
     assert isinstance(held_out, SlowMode)
-    steps = lag * float(samples.step.diff().double().mean())
+    steps = lag * samples.spacing
     decays = held_out.decays(head, batch).clamp(1e-9, 1 - 1e-9)
     return Report(method, 1 - loss, (-steps / (-decays).log1p()).tolist())
 
 
 @contextlib.contextmanager
-def _logger(out: str | os.PathLike[str] | None) -> Iterator[Callable[[str, float, int], None]]:
+def losses_in(out: str | os.PathLike[str] | None) -> Iterator[Callable[[str, float, int], None]]:
     if out is None:
         yield lambda tag, value, step: None
         return
@@ -297,7 +297,7 @@ def _logger(out: str | os.PathLike[str] | None) -> Iterator[Callable[[str, float
         yield writer.add_scalar
 
 
-def _check_options(method: str, lag: int, epochs: int, linearity: float, target: Any, threshold: Any) -> None:
+def check_options(method: str, lag: int, epochs: int, linearity: float, target: Any, threshold: Any) -> None:
     if method not in METHODS:
         raise InputError(f"there is no training method {method!r}. Choose from {', '.join(METHODS)}.")
     for name, value in (("lag", lag), ("epochs", epochs)):

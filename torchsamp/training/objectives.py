@@ -87,7 +87,7 @@ class LeastSquares(Objective):
 
     def __init__(self, features: Tensor, weight: Tensor, target: Tensor) -> None:
         super().__init__(features, weight)
-        self.target = target.flatten().to(features.dtype)
+        self.target = target.flatten(0, 1).squeeze(-1).to(features.dtype)
 
     def loss(self, network: nn.Module, batch: Tensor) -> Tensor:
         return (network(self.features[batch]).squeeze(-1) - self.target[batch]).square().mean()

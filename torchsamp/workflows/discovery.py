@@ -150,8 +150,7 @@ class _Search:
 
     def plan(self, result: Result, room: int) -> TrainingPlan:
         frames = result.frames or result.samples
-        spacing = float(frames.step.diff().double().mean()) if frames and len(frames.step) > 1 else 1.0
-        lag = self.lag and max(round(self.lag / spacing), 1)
+        lag = max(round(self.lag / frames.spacing), 1) if self.lag and frames else None
         return training_plan(result, self.candidates, room, self.runs.torsions, lag)
 
     def one_by_one(self, plan: TrainingPlan) -> list[NeuralCV]:

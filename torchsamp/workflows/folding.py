@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,26 +10,24 @@ from torch import Tensor, nn
 
 from torchsamp.cvs import Concatenate
 from torchsamp.cvs.network import NeuralCV
-from torchsamp.intake.prepare import prepare
+from torchsamp.molecules.folds import find_folds
 from torchsamp.molecules.topology import residue_contacts
-from torchsamp.records.samples import Samples, followed, labels_of
+from torchsamp.records.samples import Samples
 from torchsamp.report.result import Result
-from torchsamp.run.budget import Budget
 from torchsamp.run.given import NO_CV
 from torchsamp.run.pace import MIN_SPAN
 from torchsamp.run.replicas import default_replicas
-from torchsamp.training.dataset import over_frames, seamless
-from torchsamp.training.fitting import train_cv
-from torchsamp.training.selection import informative_lag, slowest, standard_features
+from torchsamp.training.dataset import over_frames
+from torchsamp.training.funnels import train_funnels
 from torchsamp.workflows.rounds import Rounds
 
 log = logging.getLogger("torchsamp")
 
-ROUNDS = 4  # at most, by default
-ROUND_SHARE = 0.3  # of the budget of a production; a step has three evaluations, with its jump
-NETWORK_SHARE = 0.25  # of the CV; the rest is its funnel
-MODES = 4  # the slowest, among whose states the fold is sought
-SETTLED = 0.95  # the correlation of a CV with the last, from which on no further round is made
+ROUNDS = 4  # by default
+#: Of a round's production. A replica needs about a quarter of that to climb the ladder and come down again.
+STEPS_PER_ATOM = 500
+MAX_FOLDS = 2  # that get an output each; they share the replicas' time
+MIN_DIFFICULTY = 1 / 3  # of a further one, over that of the first
 
 
 class Plan(NamedTuple):
@@ -47,12 +44,12 @@ def learn_folding(
 ) -> NeuralCV:
     """The first round, unless a `saved` run takes its place, has the ladder and the jumps alone."""
     potential = runs.potential
-    contacts = residue_contacts(potential.topology, potential.box)
-    inputs = seamless(Concatenate(contacts, potential.torsions("backbone")) if inputs is None else inputs)
+    if inputs is None:
+        inputs = Concatenate(residue_contacts(potential.topology, potential.box), potential.torsions("backbone"))
     replicas = default_replicas(potential, positions, runs.options["compile"], soonest=True)
     positions, seen = positions[torch.arange(replicas) % len(positions)], list[Samples]()
     cv: Any = NO_CV
-    steps = plan.steps or _steps(runs, positions)
+    steps = plan.steps or STEPS_PER_ATOM * positions.shape[1]
     options = {"steps": steps, "warmup": max(steps // 2, MIN_SPAN), "tempering": plan.heat or "auto"}
     while runs.number < (plan.rounds or ROUNDS):
         runs.number += 1
@@ -61,79 +58,37 @@ def learn_folding(
         assert result.frames
         seen.append(result.frames)
         frames = pooled(seen)
-        lag = max(round(plan.lag / _spacing(frames)), 1) if plan.lag else None
-        last, cv = cv, runs.trained(functools.partial(funnelled, with_fold(frames, contacts, lag), descriptors=inputs))
+        cv = runs.trained(functools.partial(_trained, runs, frames, inputs, plan.lag))
         runs.keep(cv, frames.positions)
-        values = torch.cat([over_frames(x, frames.positions, "CV") for x in (last, cv) if x is not NO_CV], 2).flatten(
-            0, 1
-        )
-        positions = spread(frames, values[:, -1], replicas).to(positions)
-        if len(seen) > 1 and torch.corrcoef(values.T)[0, 1].abs() > SETTLED:
-            break
+        positions = spread(frames, over_frames(cv, frames.positions, "CV"), replicas).to(positions)
     cv.starts = positions
     return cv
 
 
-def with_fold(frames: Samples, contacts: nn.Module, lag: int | None) -> Samples:
-    """With a CV that is 1 in the fold: of the states that the contacts' slowest modes set apart, that with the most.
-
-    The slowest mode itself is often a misfold, which a few replicas never leave.
-    """
-    features, labels = standard_features(contacts, frames.positions), labels_of(frames)
-    modes = slowest(features, lag or informative_lag(features, labels), labels, MODES)[0].flatten(0, 1)
-    modes = modes * (modes**3).mean(0).sign()  # so that the rarer side is above
-    states = (modes > modes.quantile(0.995, 0) / 2).double()
-    counts = over_frames(contacts, frames.positions, "descriptors").sum(2).flatten() @ states / states.sum(0)
-    return frames._replace(cv=states[:, counts.argmax()].view_as(frames.cv))
-
-
-def funnelled(frames: Samples, **training: Any) -> NeuralCV:
-    """A network that tells the fold from the rest, mostly replaced by a sum of all inputs as they vary with that.
-
-    The network rests on the few contacts that best tell the two apart, and a bias along it would make those alone.
-    The sum leads towards the whole of the fold from far away, as a Gō model does.
-    """
-    # Few replicas have been in the fold, so frames are held out at random, in ten columns, and not whole replicas.
-    order = torch.randperm(frames.cv.numel() // 10 * 10, generator=torch.Generator().manual_seed(0)).view(-1, 10)
-    frames = Samples(order[:, 0], *(field.flatten(0, 1)[order] for field in frames[1:]))
-    cv = train_cv(frames, method="discriminant", threshold=0.5, **training)
-    features, head = over_frames(cv.descriptors, frames.positions, "descriptors").flatten(0, 1), cv.head
-    ranges = (features.amax(0) - features.amin(0)).clamp(
-        min=1
-    )  # what never comes near its bounds gains nothing by that
-    slopes = (features - features.mean(0)).T @ head(features)[:, 0] / ranges**2
-    slopes = slopes / (features @ slopes).std()
-    for weights in (head.skip.weight, head.skip.bias, *([] if head.last is None else [head.last.weight])):
-        weights *= NETWORK_SHARE
-    head.skip.weight += (1 - NETWORK_SHARE) * torch.where(head.inverse_scale > 0, slopes / head.inverse_scale, 0)
-    cv.report = None  # it was of the network alone
-    return cv
+def _trained(runs: Rounds, frames: Samples, inputs: nn.Module, lag: int | None, **training: Any) -> NeuralCV:
+    best, *others = find_folds(runs.potential.topology, frames, runs.number)
+    folds = [best, *(each for each in others if each.difficulty > MIN_DIFFICULTY * best.difficulty)][:MAX_FOLDS]
+    for number, fold in enumerate(folds, 1):
+        stay = fold.lifetime * frames.spacing
+        log.info(f"round {runs.number}: fold {number} holds about {fold.probability:.0%}, and lasts {stay:,.0f} steps")
+    in_frames = lag / frames.spacing if lag else min(fold.lifetime for fold in folds) / 8
+    return train_funnels(frames, torch.stack([x.inside for x in folds], 2), inputs, round(in_frames), **training)
 
 
 def pooled(runs: Sequence[Samples]) -> Samples:
-    """In a row, at about one spacing and with no weights. Their labels keep them from being one trajectory."""
-    spacing, replicas = max(map(_spacing, runs)), min(each.potential.shape[1] for each in runs)
+    """In a row and at about one spacing, with the same weight for each run."""
+    spacing, replicas = max(each.spacing for each in runs), min(each.potential.shape[1] for each in runs)
     parts = []
-    for number, each in enumerate(runs):
-        labels = labels_of(each)
-        labels = (torch.zeros_like(each.potential) if labels is None else labels).long() + 2 * number
-        parts.append([x[:: round(spacing / _spacing(each)), :replicas] for x in (each.positions, labels)])
-    positions, labels = map(torch.cat, zip(*parts, strict=True))
-    zeros = positions.new_zeros(labels.shape)
-    return followed(Samples(round(spacing) * torch.arange(len(labels)), positions, zeros, zeros, zeros), labels)
+    for each in runs:
+        whole = each.positions, each.potential, each.log_weight.double()
+        *fields, log_weight = (x[:: round(spacing / each.spacing), :replicas] for x in whole)
+        parts.append([*fields, log_weight - log_weight.logsumexp((0, 1))])
+    positions, potential, log_weight = map(torch.cat, zip(*parts, strict=True))
+    return Samples(round(spacing) * torch.arange(len(positions)), positions, potential, potential, log_weight)
 
 
 def spread(frames: Samples, values: Tensor, count: int) -> Tensor:
-    """The positions of so many frames, evenly along the `values` that a CV has in them."""
-    places = torch.linspace(values.quantile(1e-3), values.quantile(1 - 1e-3), count)
-    return frames.positions.flatten(0, 1)[(values[:, None] - places).abs().argmin(0)]
-
-
-def _spacing(frames: Samples) -> float:
-    return float(frames.step.diff().double().mean()) if len(frames.step) > 1 else 1.0
-
-
-def _steps(runs: Rounds, positions: Tensor) -> int:
-    prepared = prepare(runs.potential, like=positions, role="potential")
-    budget = Budget.of(positions, prepared, runs.options["compile"])
-    return 1000 * math.ceil(ROUND_SHARE * budget.production / budget.seconds(3 * prepared.cost, len(positions)) / 1000)
+    """The positions of so many frames, evenly on the way from the melt to each fold. `values` are the outputs'."""
+    turn = torch.arange(count)
+    gaps = values.flatten(0, 1)[:, turn % values.shape[2]] - turn / max(count - 1, 1)
+    return frames.positions.flatten(0, 1)[gaps.abs().argmin(0)]

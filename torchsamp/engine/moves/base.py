@@ -53,13 +53,14 @@ class Weights(NamedTuple):
 
     of_bias: Tensor
     of_ladder: Tensor
-    energy: Tensor  #: β(V + bias), at the true β
+    energy: Tensor  #: β(V + bias), at the true β, as far as a rung scales that,
+    untempered: Tensor | float  #: and the rest of it
 
     @classmethod
     def of(cls, point: Point, tuning: Tuning, landscape: Any, ladder: Ladder) -> "Weights":
-        of_bias = landscape.log_weight(point.cv, tuning)
-        energy = landscape.beta * point.energy + of_bias
-        return cls(of_bias, ladder.log_cold_share(energy), energy)
+        of_bias, untempered = landscape.log_weight(point.cv, tuning), landscape.untempered(point.cv, tuning)
+        energy = landscape.beta * point.energy + (of_bias - untempered)
+        return cls(of_bias, ladder.log_cold_share(energy), energy, untempered)
 
     @property
     def whole(self) -> Tensor:
@@ -79,6 +80,11 @@ class Context(NamedTuple):
     def beta_ratio(self, batch: Batch) -> Tensor:
         """The β at which each replica moves, over the true one."""
         return self.shared.ladder.beta_ratio[batch.rung]
+
+    def log_ratio(self, batch: Batch, there: Point) -> Tensor:
+        """Of the density there over that where each replica is, with its bias and on its rung."""
+        old, new = self.weights(batch.state.point), self.weights(there)
+        return self.beta_ratio(batch) * (old.energy - new.energy) + (old.untempered - new.untempered)
 
 
 class Move(Protocol):

@@ -54,8 +54,6 @@ def _tested(
 ) -> tuple[Batch, Count]:
     sampler, state = context.sampler, batch.state
     point, proposed = sampler.target.evaluate(position), sampler.at_rest(state)
-    log_ratio = log_ratio + context.beta_ratio(batch) * (
-        context.weights(state.point).energy - context.weights(point).energy
-    )
+    log_ratio = log_ratio + context.log_ratio(batch, point)
     accepted = proposed & (uniform.log() < log_ratio) & log_ratio.isfinite()
     return batch._replace(state=select(accepted, sampler.moved_to(state, point), state)), Count(proposed, accepted)

@@ -12,7 +12,7 @@ import filelock
 from torchsamp.errors import InputError
 from torchsamp.formats.atomic import write_atomically
 from torchsamp.formats.runs.config import write_config
-from torchsamp.formats.runs.folder import CHECKPOINTS, RunFolder, plain_name
+from torchsamp.formats.runs.folder import RunFolder, plain_name
 from torchsamp.formats.structures.drawings import Record
 from torchsamp.formats.tables.profiles import as_text
 
@@ -25,7 +25,7 @@ class MoleculeList(RunFolder):
     """`STATE` has each molecule and each outcome. The table is written from it, so the user may save over that."""
 
     def exists(self) -> bool:
-        return (self.path / STATE).exists() and not any((self.path / name).exists() for name in CHECKPOINTS)
+        return (self.path / STATE).exists() and not self.has_checkpoint()
 
     def begin(self, records: Sequence[Record], settings: Mapping[str, Any], overwrite: bool) -> None:
         self.refuse_if_used(overwrite, ("settings.toml", STATE, TABLE))

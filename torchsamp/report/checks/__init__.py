@@ -14,6 +14,7 @@ CHECKS = (
     mixing.few_replicas,
     moves.stalls,
     mixing.few_transitions,
+    mixing.scarce_fold,
     coverage.unvisited_arc,
     coverage.incomplete_search,
     mixing.memory,

@@ -151,7 +151,9 @@ def guessed_profile(run: Evidence) -> Iterator[Diagnostic]:
             cause = "there are unvisited bins between its wells"
     if cause and not populations_converged(run):
         message = f"F is only a guess: {cause}, so it needs the histogram, and that has not converged."
-        yield Diagnostic("guessed_profile", Severity.WARNING, message, faster_mixing(run), profile_up_to=0)
+        yield Diagnostic(
+            "guessed_profile", Severity.WARNING, message, faster_mixing(run), profile_up_to=0, transient=True
+        )
 
 
 def coarse_bins(run: Evidence) -> Iterator[Diagnostic]:

@@ -18,6 +18,8 @@ AMPLE_RELAXATIONS = 12.0  # a production this long keeps no trace of its start
 MAX_RHAT_SQUARED = 1.02  # an R-hat of 1.01, the usual limit
 MAX_Z_SCORE = 4.0  # a sound quantity exceeds it once in 16,000 runs
 MAX_KURTOSIS = 5.0  # of the replicas' shares of an error; it is 3 if they are normal, and more if a few bring most
+COMMON_FOLD = 0.05  # of the probability; twice as much would move a folding free energy by 0.05 kT
+MIN_FRAMES = 3 * MIN_WITNESSES
 RARE_PROBABILITY = 1e-3  # a well below it can shift no bounded average by much
 
 
@@ -55,6 +57,21 @@ def few_transitions(run: Evidence) -> Iterator[Diagnostic]:
         floors,
         profile_up_to=0 if unseen else math.inf,
     )
+
+
+def scarce_fold(run: Evidence) -> Iterator[Diagnostic]:
+    """A fold that the CVs do not lead to is entered a few times by luck, which tells little of its weight."""
+    if scarce := [fold for fold in _common_folds(run) if fold[1] < _wanted_witnesses(run)]:
+        probability, witnesses = max(scarce)
+        yield Diagnostic.not_converged(
+            "scarce_fold",
+            f"a fold that holds about {probability:.0%} has its weight from {witnesses:.0f} replica(s), so that "
+            "weight is a guess. The errors are withheld.",
+            "Run for longer, or let torchsamp discover learn a CV that leads there.",
+            list(run.estimates),
+            {"probability": probability, "replicas": witnesses},
+            dict.fromkeys(run.estimates, math.inf),
+        )
 
 
 def memory(run: Evidence) -> Iterator[Diagnostic]:
@@ -113,6 +130,7 @@ def heavy_tail(run: Evidence) -> Iterator[Diagnostic]:
             names,
             {"outside_range": run.outside_range},
             dict.fromkeys(names, math.inf),
+            transient=True,
         )
 
 
@@ -162,15 +180,16 @@ def shortfall(run: Evidence, margin: float) -> float:
         if (run.siblings(state) > 1 or run.solvation) and not _is_rare(run, state):
             least = min(state.entries / MIN_ENTRIES, relaxations(run, state) / MIN_RELAXATIONS)
             factors.append(margin / least if least else math.inf)
+    factors += [_wanted_witnesses(run) / witnesses for _, witnesses in _common_folds(run)]
     return max(factors, default=0.0)
 
 
 def populations_converged(run: Evidence) -> bool:
     """Whether production's histogram along the CVs can be taken for the equilibrium one."""
-    moving = _failing(run, _remembers) | _failing(run, _drifts)
-    along_cv = {"cv", *(state.name for state in run.states)}
     if run.solvation:  # it ends long before that
         return False
+    moving = _failing(run, _remembers) | _failing(run, _drifts)
+    along_cv = {"cv", *(state.name for state in run.states)}
     return not any(few_transitions(run)) and not any(run.owners.get(name, name) in along_cv for name in moving)
 
 
@@ -194,6 +213,15 @@ def _failing(run: Evidence, test: Callable[[Evidence, Estimate], bool]) -> dict[
         for name, estimate in run.estimates.items()
         if test(run, estimate) and name not in rare and not _in_tail(run, name) and run.solvation in ("", name)
     }
+
+
+def _common_folds(run: Evidence) -> list[tuple[float, float]]:
+    """With their witnesses. A cluster of a few stored frames has few of those however long the run is."""
+    return [(share, replicas) for share, replicas, frames in run.folds if share >= COMMON_FOLD and frames >= MIN_FRAMES]
+
+
+def _wanted_witnesses(run: Evidence) -> float:
+    return min(MIN_WITNESSES, run.replicas / 2)
 
 
 def _memory(estimate: Estimate) -> float:

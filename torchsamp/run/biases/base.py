@@ -74,7 +74,9 @@ class Bias(ABC):
     fixed: ClassVar[dict[str, float]] = PLAIN | {"cap": 1.0}  #: the sampler's parameters that it leaves no choice of
     scores_tuning: ClassVar[bool] = False  #: whether the transitions between two of its wells can judge parameters
     guides: ClassVar[bool] = True  #: whether it follows any motion; otherwise a ladder must be seen to mix them all
+    searches: ClassVar[bool] = True  #: whether warm-up first looks for its wells
     window_growth: ClassVar[float] = 1.0  #: of each window of the search over the last
+    refining_growth: ClassVar[float] = 2.0  #: the same while it is refined
     #: The transitions of the mean replica that end its warm-up, if they are too dear to wait for an equilibrium.
     round_trips: ClassVar[float | None] = None
     first_transitions: ClassVar[float] = 8.0  #: of each, before the errors of a run with a precision are first read

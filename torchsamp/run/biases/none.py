@@ -10,7 +10,7 @@ from torchsamp.learning.shaving import Shaving
 from torchsamp.method.target import BareTarget
 from torchsamp.records.profile import Array
 from torchsamp.records.settings import Settings
-from torchsamp.run.biases.base import Reading, Search
+from torchsamp.run.biases.base import Reading
 from torchsamp.run.biases.separate import SeparateBias
 from torchsamp.run.window import Draws, Window
 
@@ -18,7 +18,7 @@ ENERGY_SPREADS = -4.0, 8.0  # the bins reach so many standard deviations from th
 
 
 class NoBias(SeparateBias):
-    target, guides = BareTarget, False
+    target, guides, searches = BareTarget, False, False
 
     @staticmethod
     def suits(cv: Prepared | None) -> bool:
@@ -41,15 +41,6 @@ class NoBias(SeparateBias):
     def place(self, window: Window, stride: float) -> None:
         energy = self.ranks.gather(window.point.cv).double().numpy()
         self._fit(energy, np.zeros(len(energy)))
-
-    def search(self) -> bool:
-        return True
-
-    def close_search(self, last_chance: bool) -> Search:
-        return Search(ended=True)
-
-    def end_search(self) -> tuple[str, ...]:
-        return ()
 
     def learn(self, draws: Draws, in_equilibrium: bool) -> None:
         if draws.energy.size:

@@ -20,9 +20,10 @@ class Explore(Learning):
     reach = reached_at = 0  # the bins that a liquid's replicas have been in, and the window in which that last changed
 
     def begin(self, now: Adapted, window: Window) -> Update:
-        self.own = {"start": window.point.position}
-        if self.bias.search() and self.bias.close_search(False).ended:
+        if not self.bias.searches:
             return {"now": noting(now, explored=True), "done": True}
+        self.own = {"start": window.point.position}
+        self.bias.search()
         return self._following(now) | {"sets": True, "unbiasing": 1.0}
 
     def limit(self, now: Adapted) -> float:

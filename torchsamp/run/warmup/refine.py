@@ -101,13 +101,11 @@ class Refine(Learning):
         corrected = self.bias.end_refining(not done, self.transitions >= FORGETTING)
         now = now._replace(pace=now.pace._replace(relaxing=self.step * corrected))
         self.bias.watch_wells()
-        if (
-            self.problem.chosen.chooses_bias
-        ):  # a barrier is flattened whole: a crossing then costs the same at any height
+        if self.problem.chosen.chooses_bias:  # flattened whole, a barrier of any height costs the same to cross
             now = now._replace(share=float(any(tracker.count > 1 for tracker in self.bias.trackers)))
         # Until the first window counts, the moving replicas may still be high on the walls where the search left them.
         unsettled = not (self.windows or self.counted_from)
-        wanted = not self.problem.chosen.melts and not self.problem.chosen.keeps_unbiased and self.settings.bias != 1
+        wanted = not self.problem.chosen.may_temper and self.settings.bias != 1
         return {"now": now, "from_unbiased": unsettled or wanted, "unbiasing": 0.0, "draws": None}
 
     def _close(self, now: Adapted, window: Window) -> Update:
@@ -120,6 +118,7 @@ class Refine(Learning):
         now, hottest, ladder_serves = self._assess_ladder(self._timed(now, slowest), draws)
         patient = self.elapsed >= max(PATIENCE * now.pace.crossing_time, MIN_SPAN)
         settled, relearns = transitions >= FORGETTING, self._relearns_masses and draws.position.size
+        is_spent = self._is_spent()
         self.relaxed += min(self.bias.relaxations(), slowest)
         serves = self.windows > 1 and made_round_trips and agrees and ladder_serves
         self.bias.learn(draws, settled or (patient and not agrees))
@@ -129,12 +128,12 @@ class Refine(Learning):
                 self.bias.change_masses(window, torch.from_numpy(found.lengths))
                 step = now.pace.step.scaled(found.stride_factor**now.pace.sampler.stride_power)
                 now, update["masses"] = now._replace(pace=now.pace._replace(step=step)), found
-        if self._is_spent() or (serves and "masses" not in update):
+        if is_spent or (serves and "masses" not in update):
             return update | {"now": now, "done": True}
         if now.rungs and draws.energy.size:
             now = now._replace(rungs=now.rungs.update(draws.energy, hottest, self.problem.chosen.tilt))
         self.bias.flatten(window, draws)
-        return update | self._open(now, 2 * self.length)
+        return update | self._open(now, self.bias.refining_growth * self.length)
 
     def _open(self, now: Adapted, length: float) -> Update:
         self.bias.watch_wells()
@@ -185,8 +184,9 @@ class Refine(Learning):
 
     def _is_spent(self) -> bool:
         """In a liquid, a better bias does not repay more of a warm-up than would bring any other run to equilibrium."""
-        is_round = self.crossed >= MIN_CROSSED and self.relaxed + self.bias.relaxations() >= 2 * MIN_RELAXATIONS
-        return self.problem.offers.is_dense and self.elapsed >= MIN_SPAN and self.transitions >= 0.5 and is_round
+        if not (self.problem.offers.is_dense and self.elapsed >= MIN_SPAN and self.transitions >= 0.5):
+            return False
+        return self.crossed >= MIN_CROSSED and self.relaxed + self.bias.relaxations() >= 2 * MIN_RELAXATIONS
 
     def _made_round_trips(self, slowest: float = math.inf) -> bool:
         if enough := self.bias.round_trips:
