@@ -17,6 +17,7 @@ from PIL import Image
 from test_dashboard import events, snapshot, tensorboard_on, texts, titles
 
 import torchsamp
+from torchsamp.cli import main
 from torchsamp.report import cards, dashboard, panels
 from torchsamp.report.dashboard import Dashboard
 from torchsamp.report.status import BAD, GOOD, Status
@@ -168,7 +169,7 @@ def test_a_map_with_high_walls_keeps_its_lowest_levels_close():
 
 def test_a_molecule_is_shown_in_a_chemists_words(tmp_path, capsys):
     pytest.importorskip("rdkit")
-    torchsamp.cli.main(["run", "--smiles", "CCCO", "--precision", "0.5", "--out", str(tmp_path)])
+    main(["run", "--smiles", "CCCO", "--precision", "0.5", "--out", str(tmp_path)])
     said, result = capsys.readouterr().out, torchsamp.load(tmp_path)
     assert said.split()[:3] == ["conformer", "C1-C2-C3-O4", "(°)"] and "rungs up to 500 K" in said
     assert not any(word in said for word in ("dihedrals", "upper_state", "rad", "kappa"))

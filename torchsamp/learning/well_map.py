@@ -32,16 +32,22 @@ class WellMap(NamedTuple):
             ]
         )
 
-    def copies(self, structure: Tensor, label: Label, cv: Callable[[Tensor], Tensor], mirrors: bool) -> set[Label]:
-        """The labels that one structure takes under all symmetries, or under those without `mirrors`."""
-        found, front = {label}, structure[None]
+    def copies(
+        self, structures: Tensor, labels: Sequence[Label], cv: Callable[[Tensor], Tensor], mirrors: bool
+    ) -> list[set[Label]]:
+        """The labels that each structure takes under all symmetries, or under those without `mirrors`."""
+        found, front, owners = [{label} for label in labels], structures, list(range(len(labels)))
         symmetries = [each for each in self.symmetries if mirrors or not each.mirrored]
-        while len(front) and symmetries and len(found) < MAX_DEGENERACY:
+        while owners and symmetries:
             images = torch.cat([front[:, each.order] * (-1 if each.mirrored else 1) for each in symmetries])
             with torch.no_grad():
-                labels = self.labels(cv(images).cpu().double().view(len(images), -1).numpy()).tolist()
-            new = {tuple(row): number for number, row in enumerate(labels) if tuple(row) not in found}
-            found, front = found | new.keys(), images[list(new.values())]
+                rows = self.labels(cv(images).cpu().double().view(len(images), -1).numpy()).tolist()
+            reached = enumerate(zip(owners * len(symmetries), map(tuple, rows), strict=True))
+            new = {(owner, label): number for number, (owner, label) in reached if label not in found[owner]}
+            for owner, label in new:
+                found[owner].add(label)
+            new = {key: number for key, number in new.items() if len(found[key[0]]) < MAX_DEGENERACY}
+            front, owners = images[list(new.values())], [owner for owner, _ in new]
         return found
 
     def state_dict(self) -> dict[str, Any]:

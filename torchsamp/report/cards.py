@@ -197,14 +197,13 @@ class _Card:
     def _curves(self, frame: Frame, chart: Chart, most: int = 5) -> None:
         picture = frame.blank()
         pen = ImageDraw.Draw(picture, "RGBA")
-        for x in () if chart.note else _within(*frame.xlim, most):
-            pen.line(frame.points([x, x], frame.ylim), GRID, FINE)
-        for y in () if chart.note else _within(*frame.ylim, most, frame.logarithmic):
-            pen.line(frame.points(frame.xlim, [y, y]), GRID, FINE)
+        for x in () if chart.note else FINE * frame.across(_within(*frame.xlim, most)):
+            pen.line([x, 0, x, picture.height], GRID, FINE)
+        for y in () if chart.note else FINE * frame.down(_within(*frame.ylim, most, frame.logarithmic)):
+            pen.line([0, y, picture.width, y], GRID, FINE)
         for curve in chart.curves:
             rgb, x, y = ImageColor.getrgb(curve.colour)[:3], np.asarray(curve.x), chart.drawable(curve.y)
-            band = np.full(len(x), np.nan) if curve.band is None else curve.band
-            for run in _runs(np.isfinite(y + band), 2):
+            for run in () if (band := curve.band) is None else _runs(np.isfinite(y + band), 2):
                 outline = np.r_[x[run], x[run][::-1]], np.r_[(y - band)[run], (y + band)[run][::-1]]
                 pen.polygon(frame.points(*outline), (*rgb, 70))
             for run in _runs(np.isfinite(y), 1):
@@ -244,6 +243,7 @@ def _fitted(text: str, size: int, room: int) -> str:
     return text
 
 
+@functools.lru_cache(256)
 def _within(low: float, high: float, most: int, logarithmic: bool = False) -> Array:
     found = ticks(low, high, most, logarithmic)
     return found[(found >= low) & (found <= high)]

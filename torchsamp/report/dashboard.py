@@ -138,6 +138,8 @@ class Dashboard(Events):
         title = f"{'final' if finished else snapshot.phase}, step {step:,}" + ", in doubt" * in_doubt
         most = math.inf if finished else FILM_LENGTHS[snapshot.phase == "production"] * is_scene
         for tag, drawing in self.film.drawings(result, snapshot.rests_on, snapshot.labels).items():
+            if isinstance(drawing, Chart) and not drawing.curves and self.pictures[tag]:
+                continue  # it has said already that it waits for production
             if in_doubt and isinstance(drawing, Chart) and (tag == FREE_ENERGY or tag.startswith(FILM)):
                 curves = [
                     each if each.opacity < 1 or each.label else each._replace(colour=BAD) for each in drawing.curves

@@ -79,7 +79,8 @@ class _Poses:
         def cv(positions: Tensor) -> Tensor:
             return torch.cat([each(positions).view(len(positions), -1) for each in self.cvs], 1)
 
-        return self.wells.copies(structure, tuple(self.wells.labels(cv(structure[None]).numpy())[0]), cv, mirrors=True)
+        label = tuple(self.wells.labels(cv(structure[None]).numpy())[0])
+        return self.wells.copies(structure[None], [label], cv, mirrors=True)[0]
 
 
 def _among(labels: Any, copies: Any) -> Any:

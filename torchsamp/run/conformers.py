@@ -1,7 +1,8 @@
 """A molecule's conformers: the combinations of its CVs' wells, with those that a symmetry exchanges as one."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 ROWS = 12, 200  # at least and at most
 MIN_PROBABILITY, COVERED = 1e-4, 0.95
 COMMON = 0.05  # a conformer of this probability is held to the precision
+COPIES_AT_ONCE = 128  # about; they are sought for several structures together, since each call of the CVs is slow
 HEAVIEST_SHARE = 0.25  # of a conformer's frames, among which its structure is chosen, so that it is not a hot one
 
 
@@ -82,7 +84,8 @@ class Conformers:
     def listed(self, wells: list[list[dict[str, Any]]], summary: dict[str, Any]) -> list[dict[str, Any]]:
         """For the summary, each with its free energy above the first. `wells` are the summary's, of each surface."""
         ensemble, found, widening = Ensemble(self.frames, summary), [], list[float]()
-        for row in self.rows:
+        proper = self._copies([row.label for row in self.rows], [row.frame for row in self.rows], mirrors=False)
+        for row, unmirrored in zip(self.rows, proper, strict=True):
             place, error = row.place.tolist(), ensemble.error_of(row.estimate, row.weight)
             if len(wells) == 1:
                 own = [wells[0][label[0]] for label in sorted(row.copies, key=row.label.__ne__)]
@@ -97,7 +100,7 @@ class Conformers:
                 {
                     "place": place,
                     "degeneracy": row.degeneracy,
-                    "mirrored": row.degeneracy > len(self._copies(row.label, row.frame, mirrors=False)),
+                    "mirrored": row.degeneracy > len(unmirrored),
                     "probability": row.estimate.mean,
                     "stderr": error,
                     "unwidened_stderr": row.estimate.stderr,
@@ -110,20 +113,28 @@ class Conformers:
 
     def _merged(self, labels: Any) -> list[Conformer]:
         """Twice as many as may be listed, since many rare copies can make a common conformer."""
-        distinct, which = _distinct(labels)
-        weight = np.bincount(which, np.exp(self.log_weight - self.log_weight.max()))
         rows, taken = list[Conformer](), dict[Label, Conformer]()
-        for number in np.argsort(-weight, kind="stable"):
-            if (label := distinct[number]) in taken or len(rows) == 2 * ROWS[1]:
-                continue
-            place, frame = self._typical(label, np.flatnonzero(which == number))
-            copies = self._copies(label, frame, mirrors=True)
+        for label, place, frame, copies in self._candidates(labels, taken):
+            if len(rows) == 2 * ROWS[1]:
+                break
             # Noise may have split a shallow well, and not its copy. It is then one conformer with that.
             if not (row := next((taken[each] for each in sorted(copies) if each in taken), None)):
                 rows.append(row := Conformer(label, place, frame, set(), len(copies)))
             row.copies.update(copies - taken.keys())
-            taken = dict.fromkeys(copies, row) | taken
+            taken.update(dict.fromkeys(copies - taken.keys(), row))
         return rows
+
+    def _candidates(self, labels: Any, taken: Container[Label]) -> Iterator[tuple[Label, Array, int, set[Label]]]:
+        """The heaviest first, each with its place, its frame and its copies, unless it is `taken` by its turn."""
+        distinct, which = _distinct(labels)
+        weight, size = np.bincount(which, np.exp(self.log_weight - self.log_weight.max())), 1
+        waiting = (number for number in np.argsort(-weight, kind="stable") if distinct[number] not in taken)
+        while numbers := list(itertools.islice(waiting, size)):
+            own = [distinct[number] for number in numbers]
+            places, frames = zip(*map(self._typical, own, (np.flatnonzero(which == n) for n in numbers)), strict=True)
+            copies = self._copies(own, frames, mirrors=True)
+            yield from (each for each in zip(own, places, frames, copies, strict=True) if each[0] not in taken)
+            size = max(COPIES_AT_ONCE // max(map(len, copies)), 1)
 
     def _typical(self, label: Label, members: Any) -> tuple[Array, int]:
         """A CV's well is a sum over all conformers, each of which lies elsewhere within it."""
@@ -135,9 +146,9 @@ class Conformers:
         gap = self._wrapped(self.cv[members] - place, -self.periods / 2)
         return self._wrapped(place, self.lower), int(members[((gap / self.widths) ** 2).sum(1).argmin()])
 
-    def _copies(self, label: Label, frame: int, mirrors: bool) -> set[Label]:
-        structure = self.frames.positions.flatten(0, 1)[frame].to(self.problem.positions)
-        return self.wells.copies(structure, label, self.problem.on_atoms.cv, mirrors)
+    def _copies(self, labels: Sequence[Label], frames: Sequence[int], mirrors: bool) -> list[set[Label]]:
+        structures = self.frames.positions.flatten(0, 1)[list(frames)].to(self.problem.positions)
+        return self.wells.copies(structures, labels, self.problem.on_atoms.cv, mirrors)
 
     def _estimated(self, rows: list[Conformer], labels: Any, sums: dict[str, Any]) -> list[Conformer]:
         """Production sums the wells of one surface over all its frames. It stores the labels of several."""

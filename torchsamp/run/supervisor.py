@@ -84,7 +84,7 @@ class Supervisor:
         self._saved_step, self._compiling = run.step, False
         self._last_poll, self._next_poll = (time.monotonic(), run.step), run.step
         self._last_logged = time.monotonic(), 0, run.chain.lifetime.cpu()
-        self._stopwatch, self._scene = Stopwatch(), self._current_scene()
+        self._stopwatch, self._drawn = Stopwatch(), {self._scene()}
 
     def finish(self) -> Result | None:
         """None if a kernel has proved wrong."""
@@ -166,15 +166,12 @@ class Supervisor:
                 self._save()
             if stop:
                 raise self._stopped(stop)
-            if (
-                (draw := watched.get() and self._scene != self._current_scene())
-                or log
-                or (watched.get() and phase != run.phase)
-            ):
-                self._scene = self._current_scene()
+            draw = watched.get() and self._scene() not in self._drawn
+            if draw or log or (watched.get() and phase != run.phase):
+                self._drawn.add(self._scene())
                 self._log_and_pause(draw, bool(draw or pictures))
             elif news:
-                self._log_news()
+                self._log(None)
             if producing:
                 run.production.seconds += time.perf_counter() - started
 
@@ -201,8 +198,8 @@ class Supervisor:
         self._last_poll, self._next_poll = now, self.run.step - negative_steps
         return flags
 
-    def _current_scene(self) -> tuple[str, int]:
-        """The estimates are drawn whenever this changes: after 1, 2, 4… windows of a stage, and at milestones."""
+    def _scene(self) -> tuple[str, int]:
+        """The estimates are drawn whenever this is new: after 1, 2, 4… windows of a stage, and at milestones."""
         production = self.run.production
         if stage := self.run.warmup.stage:
             return (stage.name, stage.windows.bit_length()) if stage.has_goal else ("", 0)
@@ -212,9 +209,6 @@ class Supervisor:
         began = time.monotonic()
         self._log(self.run.result(early=pictures), draw)
         self._quiet_until = max(self._quiet_until, began) + (time.monotonic() - began) / LOG_SHARE
-
-    def _log_news(self) -> None:
-        self._log(None)
 
     def _show_the_end(self, _: Any, error: BaseException | None, __: Any) -> None:
         if error and self.dashboard and self.folder:
