@@ -1,8 +1,8 @@
 """Where a run's time goes beside its steps. The arguments are those of `torchsamp`, as in `run --system double-well`.
 
 The store's share includes all the writing of checkpoints, of which it is the bulk. That of logging includes the
-estimates that are made for it, and the import of TensorBoard. The imports that a run's last verdict and its saved figure
-need anyway count for no part.
+estimates that are made for it, and the import of TensorBoard. The imports that a run's last verdict and its saved
+figure need anyway count for no part.
 """
 
 import collections

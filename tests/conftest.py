@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -28,6 +29,11 @@ def pytest_ignore_collect(collection_path, config):
     return (
         config.option.markexpr == "gpu" and "gpu" not in (collection_path.name, collection_path.parent.name)
     ) or None
+
+
+def pytest_collection_finish():
+    """Or else each full collection of garbage would go through all that has been imported."""
+    gc.freeze()
 
 
 def pytest_report_header():

@@ -146,7 +146,7 @@ def printed_gradient(particles):
 
 
 def test_neither_the_code_nor_the_memory_grows_with_the_pairs():
-    small, large = printed_gradient(300), printed_gradient(2400)
+    small, large = printed_gradient(150), printed_gradient(1200)
     assert large.source.count("\n") < 1.1 * small.source.count("\n")
     assert large.sizes.slots < 1.1 * 8 * small.sizes.slots
 

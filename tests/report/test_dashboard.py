@@ -70,8 +70,17 @@ def test_several_cvs_get_maps_and_a_histogram_each(tmp_path, count):
     logged = events(tmp_path)
     assert sum("free_energy" in tag for tag in logged.Tags()["images"]) == {2: 1, 3: 3}[count]
     assert len(logged.Tags()["histograms"]) == count
-    assert logged.Scalars(dashboard.CHANGE)[-1].value == pytest.approx(np.nanstd(made_up(count, 1).profile.free_energy))
+    change, samples = np.nan_to_num(made_up(count, 1).profile.free_energy), made_up(count).profile.count
+    variance = np.average((change - np.average(change, weights=samples)) ** 2, weights=samples)
+    assert logged.Scalars(dashboard.CHANGE)[-1].value == pytest.approx(variance**0.5)
     assert logged.Scalars("7_errors/well_2")[-1].value == pytest.approx(0.002)
+
+
+def test_the_cards_of_a_diffusion_factor_begin_with_its_trial_and_end_with_the_choice(tmp_path):
+    with Dashboard(tmp_path, 0, {}) as board:
+        for step, balance in enumerate([1, 3, 1], 1):
+            board.log(snapshot(made_up(1), [0.0], step)._replace(tuning={"alpha": 0, "balance": balance, "kappa": 1}))
+    assert [(each.step, each.value) for each in events(tmp_path).Scalars("5_tuning/balance")] == [(2, 3), (3, 1)]
 
 
 def test_warnings_spill_onto_more_cards_which_clear_when_they_are_gone(tmp_path):

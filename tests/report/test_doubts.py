@@ -219,7 +219,7 @@ def traced_otherwise(function, term):
 def test_a_wrong_kernel_is_dropped_and_the_run_comes_out_right(role, term, named, tmp_path):
     modules = {"potential": Tilted(), "reference_cv": Curved()}
     modules[role] = traced_otherwise(modules[role], term)
-    options = {"cv": Curved(), "beta": BETA, "steps": 1000, "transition_sets": (-0.8, 0.8)}
+    options = {"cv": Curved(), "beta": BETA, "steps": 1000, "transition_sets": (-0.8, 0.8), "cross_check": False}
     start = Tilted().initial_positions(256)
     result = quietly(
         torchsamp.sample, modules["potential"], start, reference_cv=modules["reference_cv"], out=tmp_path, **options

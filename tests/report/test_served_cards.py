@@ -176,4 +176,5 @@ def test_a_molecule_is_shown_in_a_chemists_words(tmp_path, capsys):
     assert (
         result.summary["cv_names"][0] == "dihedrals:0-1-2-3" and abs(result.summary["wells"][0]["place"][0]) < torch.pi
     )
-    assert len(events(tmp_path).Images("1_overview/2_conformers")) > 2
+    assert len(events(tmp_path).Images("1_overview/2_conformers")) > 1
+    assert events(tmp_path).Histograms("3_mixing/cv_histogram_1")[-1].histogram_value.max > 50

@@ -145,6 +145,8 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
     )
     assert contacts(torch.tensor(states.xyz)).numpy() == pytest.approx(1 / (1 + (distances / 0.4) ** 6), abs=1e-5)
     assert set(summary["folding"]["rests_on"]["cv"]) > set(contacts.cv_name) >= {"ALA6:N–ALA2:O"}
+    main(["analyze", str(out / "final")])
+    assert "Folded means state" in capsys.readouterr().out and not (out / "final/analysis").exists()
     main(["analyze", str(out / "final"), "--melting", "rg < 0.6"])
     rows = list(csv.DictReader((out / "final/analysis/melting.csv").open()))
     assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 650]

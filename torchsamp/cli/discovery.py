@@ -38,8 +38,8 @@ PRECISION = 1.0  # kJ/mol, of a protein's last run, whose length nothing else fo
 @click.option(
     "--out", type=PATH, help="The folder for the rounds, cv.pt and the last run. [default: the next free runs/N]"
 )
-@click.option("--rounds", type=int, help="Of sampling and training, at most. [default: until nothing is missed]")
-@click.option("--round-steps", type=int, help="Of each round's production, for a protein. [default: by their cost]")
+@click.option("--rounds", type=int, help="Of sampling and training, at most. [default: as needed; 4 for a protein]")
+@click.option("--round-steps", type=int, help="Of each round's production, for a protein. [default: 500 an atom]")
 @click.option("--lag", type=int, help="The time lag, in steps. [default: measured]")
 @click.option("--heat", type=float, help="The ladder's top rung, over the true temperature. [default: chosen]")
 @click.option("--network", is_flag=True, help="End in one network of up to three outputs, even for plain torsions.")

@@ -18,6 +18,7 @@ from torchsamp.report import cards
 from torchsamp.report.charts import Chart
 from torchsamp.report.events import Events
 from torchsamp.report.film import FREE_ENERGY, Film
+from torchsamp.report.panels import shown_factor
 from torchsamp.report.status import BAD, Status
 from torchsamp.report.text import shown_observables, used_tuning
 
@@ -74,6 +75,7 @@ class Snapshot(NamedTuple):
     notes: Sequence[str] = ()  #: of a run that has no summary yet
     rests_on: Mapping[str, Mapping[str, float]] = {}  #: for each neural CV, the share of each of its inputs
     labels: Mapping[str, str] = {}  #: what people are shown for each CV
+    units: Sequence[str | None] = (None,) * MAX_GRID_CVS  #: of the CVs
 
 
 class Dashboard(Events):
@@ -96,6 +98,7 @@ class Dashboard(Events):
         self.started = self.next_log = self.next_verdict = self.next_pictures = time.monotonic()
         self.film, self.latest, self.words = Film(list(history), settings.get("precision")), summary or {}, ""
         self.previous: Profile | None = None
+        self.tuned: set[str] = set()
         status = Status.of(self.latest, phase)
         # Before all else, since a page that is opened now stays on the first tab that has anything.
         self._verdict(step + 1, status._replace(stage="compiling the kernel", outlook=""), True)
@@ -118,7 +121,8 @@ class Dashboard(Events):
         """`draw` is for a step at which the estimates are due, such as the end of one of warm-up's windows."""
         started, step, result = time.monotonic(), snapshot.step, snapshot.result
         summary = self.latest = result.summary if result else self.latest
-        for tag, value in (_recent(snapshot) | (self._estimates(result) if result else {})).items():
+        recent = _recent(snapshot) | self._tuning(snapshot.tuning)
+        for tag, value in (recent | (self._estimates(result) if result else {})).items():
             self.scalar(step, tag, value)
         self._histograms(snapshot)
         status = Status.of(summary, snapshot.phase, snapshot.time_left)
@@ -157,8 +161,9 @@ class Dashboard(Events):
 
     def _histograms(self, snapshot: Snapshot) -> None:
         columns = snapshot.cv.reshape(len(snapshot.cv), -1).T[:MAX_GRID_CVS]
-        for tag, values in zip(numbered("3_mixing/cv_histogram", len(columns)), columns, strict=True):
-            if len(cv := values[np.abs(values) < 1e30].astype(float)):
+        tags = numbered("3_mixing/cv_histogram", len(columns))
+        for tag, values, unit in zip(tags, columns, snapshot.units, strict=False):
+            if len(cv := shown_factor(unit) * values[np.abs(values) < 1e30].astype(float)):
                 margin = 1e-6 * np.abs(cv).max() + 1e-30
                 edges = np.linspace(cv.min() - margin, cv.max() + margin, 49)
                 self.write(snapshot.step, summary=self.summary.histogram(tag, cv, edges))
@@ -176,6 +181,11 @@ class Dashboard(Events):
             pictures, self.next_verdict = cards.verdict(status, at_least=pages), time.monotonic() + VERDICT_SECONDS
             for page, picture in enumerate(pictures):
                 self.picture(step, f"{cards.FURTHER_WARNINGS}/page_{page + 1}" if page else VERDICT, picture)
+
+    def _tuning(self, tuning: dict[str, Any]) -> dict[str, float | None]:
+        """A card that has shown a trial goes on, so that it ends with what the run chose."""
+        self.tuned |= used_tuning(tuning).keys()
+        return {f"5_tuning/{name}": value for name, value in tuning.items() if name in self.tuned}
 
     def _estimates(self, result: "Result") -> dict[str, float | None]:
         summary, scalars = result.summary, {CHANGE: self._change(result.profile)}
@@ -210,18 +220,19 @@ class Dashboard(Events):
         return scalars
 
     def _change(self, profile: Profile) -> float | None:
-        """The root-mean-square change of F since the last snapshot, where both know it."""
+        """The root-mean-square change of F since the last snapshot, over the samples that were binned by then."""
         before, self.previous = self.previous, profile
         if before is None:
             return None
         change = resampled(profile.free_energy, profile, before.axes) - before.free_energy
-        return float(np.nanstd(change)) if np.isfinite(change).any() else None
+        if not (known := np.isfinite(change) & (before.count > 0)).any():
+            return None
+        return float(np.cov(change[known], aweights=before.count[known], bias=True)) ** 0.5
 
 
 def _recent(snapshot: Snapshot) -> dict[str, float | None]:
     """Warm-up's transitions are those under a bias that production may not have."""
-    recent, tuning = snapshot.recent, {"kappa" if x == "scale" else x: value for x, value in snapshot.tuning.items()}
-    is_plain = "alpha" not in (tuning := used_tuning(tuning))
+    recent, is_plain = snapshot.recent, "alpha" not in used_tuning(snapshot.tuning)
     return {
         WAIT: recent["longest_wait"],
         SPEED: recent["replica_steps_per_second"],
@@ -234,7 +245,6 @@ def _recent(snapshot: Snapshot) -> dict[str, float | None]:
         },
         "4_moves/non_finite": recent["non_finite"],
         **{f"4_moves/rejected_{cause}": x for cause, x in recent["rejections"].items() if not is_plain},
-        **{f"5_tuning/{name}": value for name, value in tuning.items()},
     }
 
 

@@ -120,7 +120,8 @@ def contours(
 def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Chart:
     """Several CVs share the panel, for one replica. `profiles` name them."""
     step, cv = kept.step.numpy(), kept.cv.double().numpy()
-    cv = cv * np.squeeze([_factor(unit) for profile in profiles for unit in profile.z_units])
+    units = [unit for profile in profiles for unit in profile.z_units]
+    cv = cv * np.squeeze(list(map(shown_factor, units)))
     if len(step) > 2:  # no line is drawn across a stage in which these replicas rest
         pauses = 1 + np.flatnonzero(np.diff(step) > MIN_PAUSE * (step[-1] - step[0]) + 2 * np.median(np.diff(step)))
         step, cv = np.insert(step, pauses, step[pauses]), np.insert(cv, pauses, np.nan, 0)
@@ -129,9 +130,8 @@ def traces(kept: Traces, profiles: Sequence[Profile], replicas: int = 2) -> Char
         return Chart(curves, "step", f"{cv_label(profiles[0], 0)} of single replicas")
     names = [name for profile in profiles for name in profile.z_names]
     shown = zip(cv[:, 0].T[:MAX_TRACES], COLOURS, names, strict=False)
-    return Chart(
-        [Curve(step, own, colour, label=name, thin=True) for own, colour, name in shown], "step", "CVs of one replica"
-    )
+    label = with_unit("CVs of one replica", "°" if set(units[:MAX_TRACES]) == {"rad"} else None)
+    return Chart([Curve(step, own, colour, label=name, thin=True) for own, colour, name in shown], "step", label)
 
 
 def wells(history: Sequence[Wells], along: str = "", units: Sequence[str | None] = ()) -> Chart:
@@ -196,13 +196,13 @@ def cv_label(profile: Profile, axis: int) -> str:
     return with_unit("CV value z" if name == "z" else name, unit)
 
 
-def _factor(unit: str | None) -> float:
+def shown_factor(unit: str | None) -> float:
+    """People are shown angles in degrees."""
     return 180 / np.pi if unit == "rad" else 1.0
 
 
 def _points(profile: Profile) -> list[Array]:
-    """With angles in degrees."""
-    return [z * _factor(unit) for z, unit in zip(profile.axes, profile.z_units, strict=True)]
+    return [z * shown_factor(unit) for z, unit in zip(profile.axes, profile.z_units, strict=True)]
 
 
 def _values(name: str, profile: Profile, diffusion_factor: Array | None, known: Any) -> Array:

@@ -41,7 +41,7 @@ MAX_POLL_GROWTH = 4
 LOG_SHARE = 0.03
 NEWS_SECONDS = 2  # by which a log may be late, before the verdict and the rates go out without new estimates
 BAR = "{desc} [{elapsed}]"
-#: Production is drawn at these shares of its length.
+#: Production is drawn at these shares of its length, or with a precision halfway to each that is planned.
 MILESTONES = 1 / 16, 1 / 4, 1 / 2
 #: Whether anyone may follow this run's learning. One among many is drawn only as time passes, and at its end.
 watched = ContextVar("watched", default=True)
@@ -203,6 +203,8 @@ class Supervisor:
         production = self.run.production
         if stage := self.run.warmup.stage:
             return (stage.name, stage.windows.bit_length()) if stage.has_goal else ("", 0)
+        if self.run.settings.precision:
+            return "production", production.length * (2 * production.step >= production.length)
         return "production", sum(production.step >= share * production.length for share in MILESTONES)
 
     def _log_and_pause(self, draw: bool, pictures: bool) -> None:
@@ -258,7 +260,7 @@ class Supervisor:
                 "longest_wait": float(waits),
                 "moves": made,
             }
-            tuning = run.adaptation.tuning()
+            tuning = {"kappa" if name == "scale" else name: x for name, x in run.adaptation.tuning().items()}
             if not run.warmup.done:
                 tuning["step_size"] = float(chain.tuning.step_size.median())
             notes = [*chain.target.cv.warnings, *run.problem.notes, *run.adaptation.now.findings.notes, *chain.notes]
@@ -266,7 +268,7 @@ class Supervisor:
                 reliance_of_cvs(run.problem, chain) if result and (draw or self.dashboard.wants_pictures()) else {}
             )
             left = self._stopwatch.time_left(run)
-            shown = recent, tuning, cv.numpy(), left, notes, rests_on, run.problem.labels
+            shown = recent, tuning, cv.numpy(), left, notes, rests_on, run.problem.labels, run.problem.axes.units
             self.dashboard.log(Snapshot(run.step, run.phase, result, *shown), draw)
 
     @contextlib.contextmanager

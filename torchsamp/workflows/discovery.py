@@ -67,7 +67,7 @@ def discover_cv(
         cv: one CV or a list, which is kept. Only what it misses is learned.
         descriptors: the network's inputs. By default, the fewest of `potential.descriptors()` that will do, which for a
             molecule are its torsions, or else the coordinates.
-        rounds: of sampling and training, at most. By default, until nothing is missed.
+        rounds: of sampling and training, at most. By default, until nothing is missed, or four for a protein.
         lag: the time lag, in steps. By default, it follows from how fast the slowest mode decays.
         heat: the top rung of the ladder, as a multiple of the temperature. By default, the run chooses.
         out: a folder for each round's run, its losses and its CV.
@@ -75,7 +75,7 @@ def discover_cv(
         network: whether to end in one network of up to three outputs. Otherwise each mode is a CV of its own, and a
             slow torsion stays as it is.
         run: a finished run of this potential, whose frames take the place of the first round's.
-        round_steps: of each round's production, for a protein. By default, they follow from the cost of a step.
+        round_steps: of each round's production, for a protein. By default, 500 for each atom.
         resume: whether to go on from the rounds that `out` holds. Give the other arguments as they were.
         **training: for `train_cv`.
 
