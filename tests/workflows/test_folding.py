@@ -11,11 +11,11 @@ from models import quietly
 
 import torchsamp
 from torchsamp.cli import main
-from torchsamp.molecules.folds import find_folds
+from torchsamp.molecules.folds import Fold, find_folds
 from torchsamp.records.samples import Samples
 from torchsamp.run.loop import Run
 from torchsamp.training.funnels import train_funnels
-from torchsamp.workflows.folding import pooled
+from torchsamp.workflows.folding import pooled, worth_an_output
 
 
 def energy(x):
@@ -97,6 +97,11 @@ def test_the_first_fold_is_the_cluster_that_lasts_and_not_the_commonest():
     first, second, *_ = find_folds(topology, unweighted(positions))
     assert torch.equal(first.inside, lasting) and torch.equal(second.inside, fleeting & ~lasting)
     assert (first.probability, first.witnesses) == pytest.approx((1 / 8, 4)) and first.lifetime > 40
+
+
+def test_a_replica_that_sat_in_one_fold_does_not_cost_the_next_its_output():
+    lucky, rare, native, third = (Fold(None, *each, 1, 1) for each in [(0.6, 99), (0.01, 300), (0.07, 40), (0.05, 20)])
+    assert worth_an_output([lucky, rare, native, third]) == [lucky, native]
 
 
 def test_a_funnel_rises_with_every_input_of_its_state_where_one_would_tell_it_apart():

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchsamp.cvs import Concatenate
 from torchsamp.cvs.network import NeuralCV
-from torchsamp.molecules.folds import find_folds
+from torchsamp.molecules.folds import Fold, find_folds
 from torchsamp.molecules.topology import residue_contacts
 from torchsamp.records.samples import Samples
 from torchsamp.report.result import Result
@@ -27,7 +27,8 @@ ROUNDS = 4  # by default
 #: Of a round's production. A replica needs about a quarter of that to climb the ladder and come down again.
 STEPS_PER_ATOM = 500
 MAX_FOLDS = 2  # that get an output each; they share the replicas' time
-MIN_DIFFICULTY = 1 / 3  # of a further one, over that of the first
+#: Of a further one. It is not held against the first, whose weight and stay may both be one lucky replica's.
+MIN_PROBABILITY = 0.02
 
 
 class Plan(NamedTuple):
@@ -66,13 +67,16 @@ def learn_folding(
 
 
 def _trained(runs: Rounds, frames: Samples, inputs: nn.Module, lag: int | None, **training: Any) -> NeuralCV:
-    best, *others = find_folds(runs.potential.topology, frames, runs.number)
-    folds = [best, *(each for each in others if each.difficulty > MIN_DIFFICULTY * best.difficulty)][:MAX_FOLDS]
+    folds = worth_an_output(find_folds(runs.potential.topology, frames, runs.number))
     for number, fold in enumerate(folds, 1):
         stay = fold.lifetime * frames.spacing
         log.info(f"round {runs.number}: fold {number} holds about {fold.probability:.0%}, and lasts {stay:,.0f} steps")
     in_frames = lag / frames.spacing if lag else min(fold.lifetime for fold in folds) / 8
     return train_funnels(frames, torch.stack([x.inside for x in folds], 2), inputs, round(in_frames), **training)
+
+
+def worth_an_output(folds: Sequence[Fold]) -> list[Fold]:
+    return [folds[0], *(each for each in folds[1:] if each.probability > MIN_PROBABILITY)][:MAX_FOLDS]
 
 
 def pooled(runs: Sequence[Samples]) -> Samples:
