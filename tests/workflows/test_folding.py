@@ -101,7 +101,12 @@ def test_the_first_fold_is_the_cluster_that_lasts_and_not_the_commonest():
 
 def test_a_replica_that_sat_in_one_fold_does_not_cost_the_next_its_output():
     lucky, rare, native, third = (Fold(None, *each, 1, 1) for each in [(0.6, 99), (0.01, 300), (0.07, 40), (0.05, 20)])
-    assert worth_an_output([lucky, rare, native, third]) == [lucky, native]
+    assert worth_an_output([lucky, rare, native, third], 1) == [lucky, native]
+
+
+def test_a_fold_that_rounds_have_confirmed_keeps_its_output_beside_one_long_stay():
+    first, lucky, native = (Fold(None, *each, 99) for each in [(0.21, 107, 1.8), (0.077, 101, 1.3), (0.091, 73, 6.8)])
+    assert worth_an_output([first, lucky, native], 4) == [first, native]
 
 
 def test_a_funnel_rises_with_every_input_of_its_state_where_one_would_tell_it_apart():

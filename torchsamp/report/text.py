@@ -98,7 +98,8 @@ def _conformers(summary: Mapping[str, Any]) -> Table:
         cells += [str(one.get("degeneracy", 1))] * (not is_protein)
         table.append([str(number), *cells, measured(one), with_error(one["delta_f"], one["delta_f_stderr"])])
     further = sum(one["probability"] for one in found[SHOWN_CONFORMERS:])
-    rests = {f"{SHOWN_CONFORMERS + 1} to {len(found)}": further, "others": 1 - sum(x["probability"] for x in found)}
+    span = f"{SHOWN_CONFORMERS + 1}" + f" to {len(found)}" * (len(found) > SHOWN_CONFORMERS + 1)
+    rests = {span: further, "others": 1 - sum(x["probability"] for x in found)}
     return table + [[name, *[""] * len(heads), f"{rest:.2g}", ""] for name, rest in rests.items() if rest > 1e-4]
 
 

@@ -67,7 +67,7 @@ def learn_folding(
 
 
 def _trained(runs: Rounds, frames: Samples, inputs: nn.Module, lag: int | None, **training: Any) -> NeuralCV:
-    folds = worth_an_output(find_folds(runs.potential.topology, frames, runs.number))
+    folds = worth_an_output(find_folds(runs.potential.topology, frames, runs.number), runs.number)
     for number, fold in enumerate(folds, 1):
         stay = fold.lifetime * frames.spacing
         log.info(f"round {runs.number}: fold {number} holds about {fold.probability:.0%}, and lasts {stay:,.0f} steps")
@@ -75,8 +75,10 @@ def _trained(runs: Rounds, frames: Samples, inputs: nn.Module, lag: int | None, 
     return train_funnels(frames, torch.stack([x.inside for x in folds], 2), inputs, round(in_frames), **training)
 
 
-def worth_an_output(folds: Sequence[Fold]) -> list[Fold]:
-    return [folds[0], *(each for each in folds[1:] if each.probability > MIN_PROBABILITY)][:MAX_FOLDS]
+def worth_an_output(folds: Sequence[Fold], rounds: int) -> list[Fold]:
+    """The more rounds have had the chance to confirm a fold, the less it counts if few replicas have."""
+    best, *others = sorted(folds, key=lambda each: -each.difficulty * each.witnesses / (each.witnesses + rounds - 1))
+    return [best, *(each for each in others if each.probability > MIN_PROBABILITY)][:MAX_FOLDS]
 
 
 def pooled(runs: Sequence[Samples]) -> Samples:
