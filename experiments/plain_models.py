@@ -13,6 +13,7 @@ from torchsamp.molecules.forcefield.reading import rows_of
 from torchsamp.molecules.peptide import apply_force_field
 from torchsamp.systems import Molecule
 
+TRAP = 0.01
 CLUSTER_SIDE = 5
 
 
@@ -55,10 +56,10 @@ class Amber(torch.nn.Module):
 
 
 def lennard_jones(x):
-    """By broadcasting over all pairs, with the diagonal masked."""
+    """By broadcasting over all pairs, with the diagonal masked. A weak trap keeps the particles from drifting off."""
     apart = ~torch.eye(x.shape[1], dtype=torch.bool)
     squares = torch.where(apart, (x[:, :, None] - x[:, None]).square().sum(3), 1)
-    return torch.where(apart, 20 * (squares**-6 - squares**-3), 0).sum((1, 2))
+    return torch.where(apart, 20 * (squares**-6 - squares**-3), 0).sum((1, 2)) + TRAP * x.square().sum((1, 2))
 
 
 def built_in_amber():
@@ -77,7 +78,8 @@ def plain_cluster():
 
 def built_in_cluster():
     system, force = openmm.System(), openmm.NonbondedForce()
-    for _ in range(CLUSTER_SIDE**3):
-        system.addParticle(1), force.addParticle(0, 1, 10)
-    system.addForce(force)
+    trap = openmm.CustomExternalForce(f"{TRAP} * (x^2 + y^2 + z^2)")
+    for particle in range(CLUSTER_SIDE**3):
+        system.addParticle(1), force.addParticle(0, 1, 10), trap.addParticle(particle)
+    system.addForce(force), system.addForce(trap)
     return Molecule(system), plain_cluster()[1]

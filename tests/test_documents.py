@@ -100,3 +100,19 @@ def test_the_molecules_benchmark_runs_at_a_tiny_scale():
     command = [sys.executable, ROOT / "experiments/molecule_benchmark.py", "tetrapeptide", "--tiny", "--seeds", "0"]
     table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     assert all(words in table for words in ("steps, fused", "plain dynamics", "metadynamics", "simulated tempering"))
+
+
+@pytest.mark.long
+def test_the_plain_models_run_beside_the_built_in_ones():
+    command = [
+        sys.executable,
+        ROOT / "experiments/size_benchmark.py",
+        "--plain",
+        "1",
+        "--repeats",
+        "1",
+        "--seconds",
+        "0",
+    ]
+    table = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert "| amber | fused" in table and "| cluster | fused" in table

@@ -220,18 +220,17 @@ def test_two_named_cvs_get_their_names_and_cards_of_the_mean_force(tmp_path, mon
     } <= labels
 
 
+def pixels(drawing):
+    return np.array(Image.open(io.BytesIO(cards.paint(drawing, ""))).convert("RGB")).astype(int)
+
+
 def test_a_long_curve_keeps_its_gap_when_it_is_thinned():
     x, y = np.arange(2002.0), np.r_[np.zeros(1001), np.nan, np.ones(1000)]
-    blue = (
-        np.array(Image.open(io.BytesIO(cards.paint(Chart([Curve(x, y)], "x", "y"), "")))).astype(int) @ [-1, 0, 1] > 80
-    )
+    blue = pixels(Chart([Curve(x, y)], "x", "y")) @ [-1, 0, 1] > 80
     assert blue.any(1).sum() < 10
 
 
 def test_a_card_puts_a_curve_and_a_map_where_their_values_are():
-    def pixels(drawing):
-        return np.array(Image.open(io.BytesIO(cards.paint(drawing, "")))).astype(int)
-
     blue = pixels(Chart([Curve([0, 1, 4], np.array([1.0, 0, 1]))], "x", "y")) @ [-1, 0, 1] > 80
     rows, columns = blue.nonzero()
     assert (columns[rows.argmax()] - columns.min()) / np.ptp(columns) == pytest.approx(0.25, abs=0.02)

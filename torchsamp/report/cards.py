@@ -68,6 +68,7 @@ def paint(drawing: Drawing, title: str, colour: str = "black") -> bytes:
             card.bars(drawing)
         case Sheet():
             card.sheet(drawing)
+    card.image = card.image.quantize(method=Image.Quantize.FASTOCTREE)  # half the bytes, whose checksum is slow
     return card.png()
 
 
