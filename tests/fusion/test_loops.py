@@ -146,9 +146,9 @@ def printed_gradient(particles):
 
 
 def test_neither_the_code_nor_the_memory_grows_with_the_pairs():
-    small, large = printed_gradient(150), printed_gradient(1200)
+    small, large = printed_gradient(300), printed_gradient(1200)
     assert large.source.count("\n") < 1.1 * small.source.count("\n")
-    assert large.sizes.slots < 1.1 * 8 * small.sizes.slots
+    assert large.sizes.slots < 1.1 * 4 * small.sizes.slots
 
 
 def test_a_sum_of_a_million_terms_keeps_its_digits_in_float32():
