@@ -204,7 +204,8 @@ class _Card:
             pen.line([0, y, picture.width, y], GRID, FINE)
         for curve in chart.curves:
             rgb, x, y = ImageColor.getrgb(curve.colour)[:3], np.asarray(curve.x), chart.drawable(curve.y)
-            for run in () if (band := curve.band) is None else _runs(np.isfinite(y + band), 2):
+            band = np.nan if curve.band is None else curve.band
+            for run in _runs(np.isfinite(y + band), 2):
                 outline = np.r_[x[run], x[run][::-1]], np.r_[(y - band)[run], (y + band)[run][::-1]]
                 pen.polygon(frame.points(*outline), (*rgb, 70))
             for run in _runs(np.isfinite(y), 1):
