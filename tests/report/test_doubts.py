@@ -65,9 +65,10 @@ def test_a_hidden_state_that_drowns_in_each_replicas_noise_is_found_if_it_change
     def potential(q):
         return hidden(q, 0) + tilt * (q[:, 1] > 0) * q[:, 1] ** 2 + 0.5 * q[:, 2:].square().sum(1)
 
-    # About 20 copies cross when hot. With half as many, as some seeds have it, the check is blind to this state.
-    summary = run(potential, torch.tensor([-1.0, -1.0] + [0.0] * 200), 64, steps=500, tempering="off", seed=1).summary
-    assert summary["cross_check"] == ("disagreed" if tilt else "agreed")
+    # About 20 copies cross when hot. Their V then stands out by 5 to 9 errors, so a run can fall short of the 4 needed.
+    start, seeds = torch.tensor([-1.0, -1.0] + [0.0] * 200), range(3) if tilt else [1]
+    found = [run(potential, start, 64, steps=500, tempering="off", seed=seed).summary["cross_check"] for seed in seeds]
+    assert found.count("disagreed") >= 2 if tilt else found == ["agreed"]
 
 
 def test_replicas_that_keep_the_hidden_state_that_they_began_in_are_reported():
