@@ -137,6 +137,7 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
             signal.raise_signal(signal.SIGINT)
 
     flags = "--forcefield amber99sbildn.xml --rounds 2 --round-steps 3000 --epochs 2 --warmup 4000 --steps 6000"
+    flags += " --temperature 500"  # when cold, so short a run may see only one state
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(Run, "advance", interrupted)
         main(["discover", "--system", str(path), *flags.split(), "--replicas", "32", "--out", str(out)])
@@ -159,7 +160,7 @@ def test_a_short_discover_of_a_peptide_resumes_and_gives_its_states(tmp_path, mo
     assert "Folded means state" in capsys.readouterr().out and not (out / "final/analysis").exists()
     main(["analyze", str(out / "final"), "--melting", "rg < 0.6"])
     rows = list(csv.DictReader((out / "final/analysis/melting.csv").open()))
-    assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [300, 650]
+    assert [round(float(rows[end]["temperature"])) for end in (0, -1)] == [500, 650]
     result, first_state = quietly(torchsamp.load, out / "final"), summary["conformers"][0]["probability"]
     assert quietly(result.melting, 1).probabilities[0].mean == pytest.approx(first_state, abs=0.1)
     with pytest.raises(torchsamp.InputError, match="no state 5"):
