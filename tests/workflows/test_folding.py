@@ -1,6 +1,7 @@
 """A protein's CV: its bias beside the ladder, its melting curve, and the rounds that learn it."""
 
 import csv
+import dataclasses
 import json
 import signal
 
@@ -50,6 +51,9 @@ def test_the_melting_curve_is_that_by_quadrature_from_a_start_in_either_state(st
     for kelvin, (share, error) in zip(curve.temperatures, curve.probabilities, strict=True):
         assert abs(share - folded_share(1 / kelvin)) < 4 * error < 0.06
     assert folded_share(1 / curve.midpoint) == pytest.approx(0.5, abs=0.06)
+
+    few = dataclasses.replace(result, frames=Samples(result.frames.step[:8], *(x[:8, :12] for x in result.frames[1:])))
+    assert quietly(few.melting, lambda q: q[:, 0] < 1.5).probabilities[-1].stderr == np.inf
 
     # The other coordinates are a thermometer. With one bias for all rungs, the narrow well would be the colder by 15 %.
     inside, heat = result.frames.cv.abs() < 0.2, result.frames.positions[..., 1:].square().mean(2)

@@ -230,7 +230,7 @@ class Ensemble:
         return reason and f"the run is not to be trusted: {reason}"
 
     def _poor_coverage(self, log_weight: Array) -> str | None:
-        heat, weight = self.summary["beta"] / self.beta, self.weight
+        heat, weight = float(self.summary["beta"] / self.beta), self.weight
         if math.isclose(heat, 1, rel_tol=1e-4):
             return None
         hottest = max([1 + MAX_REWEIGHTING, *(self.summary.get("tempering") or {}).get("temperatures", ())])
